@@ -1,0 +1,103 @@
+"""Early checks of arguments. Each error names the argument and the remedy."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """Return ``value`` as an int from ``low`` to ``high``."""
+    span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+    message = f"{name} must be an integer {span}, got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(message)
+    if not low <= int(value) <= high:
+        raise ValueError(message)
+    return int(value)
+
+
+def number(
+    name: str,
+    value: Any,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    strict: bool = False,
+) -> float:
+    """Return ``value`` as a finite float in an interval, open if ``strict``."""
+    left = "(" if strict or low == -math.inf else "["
+    right = ")" if strict or high == math.inf else "]"
+    message = f"{name} must be a number in {left}{low}, {high}{right}, got {value!r}."
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+    value = float(value)
+    inside = low < value < high if strict else low <= value <= high
+    if not (inside and math.isfinite(value)):
+        raise ValueError(message)
+    return value
+
+
+def fraction(name: str, value: Any) -> float:
+    """Return ``value`` as a float strictly between 0 and 1."""
+    return number(name, value, 0, 1, strict=True)
+
+
+def matrix_shape(shape: Any) -> tuple[int, int]:
+    """Return ``shape`` as a pair of positive ints."""
+    if np.shape(shape) != (2,):
+        raise ValueError(f"shape must be a pair (m, n), got {shape!r}.")
+    return integer("shape[0]", shape[0], 1), integer("shape[1]", shape[1], 1)
+
+
+def real_array(name: str, value: Any) -> Array:
+    """Return ``value`` as a float64 array, with NaN for masked and null cells.
+
+    The result may share memory with ``value``, so callers must not write to it.
+    """
+    if hasattr(value, "isna"):  # pandas, whose nullable types have no NumPy twin
+        kinds = value.dtypes if value.ndim == 2 else [value.dtype]
+        if all(kind.kind in "biuf" for kind in kinds):
+            return value.to_numpy(dtype=np.float64, na_value=np.nan)
+        value = np.where(np.asarray(value.isna()), np.nan, np.asarray(value, object))
+    try:
+        array = np.asanyarray(value)
+        if array.dtype.kind in "biufO":
+            return np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of real numbers: {error}"
+        ) from None
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} is complex. Only real matrices are supported.")
+    raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+
+
+def finite_array(name: str, value: Any) -> Array:
+    """Return ``value`` as a float64 array with no NaN or infinity."""
+    array = real_array(name, value)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity. All of it must be finite.")
+    return array
+
+
+def fits_in_memory(what: str, cells: int, remedy: str) -> None:
+    """Refuse an array of float64 cells that is larger than the machine's memory."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return  # Windows: NumPy's own MemoryError has to do
+    if 8 * cells > memory:
+        raise MemoryError(
+            f"{what} needs {8e-9 * cells:,.0f} GB and this machine has "
+            f"{1e-9 * memory:,.0f} GB of memory. {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Thin factors, and the partial SVD of an operator."""

@@ -1,0 +1,115 @@
+"""One view of dense, sparse, factored and implicit matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from .._checks import Array, real_array
+
+
+class Operator(NamedTuple):
+    """A matrix known by its products with thin blocks."""
+
+    shape: tuple[int, int]
+    matmat: Callable[[Array], Array]
+    rmatmat: Callable[[Array], Array]
+    norm: Callable[[], float] | None = None
+    """The Frobenius norm, where it is cheap."""
+
+    def transposed(self) -> Operator:
+        m, n = self.shape
+        return Operator((n, m), self.rmatmat, self.matmat, self.norm)
+
+
+def product(left: Array, right: Array) -> Operator:
+    """The matrix ``left @ right.T``."""
+    return Operator(
+        (len(left), len(right)),
+        lambda block: left @ (right.T @ block),
+        lambda block: right @ (left.T @ block),
+        lambda: float(np.linalg.norm(left @ np.linalg.qr(right, mode="r").T)),
+    )
+
+
+def is_factored(matrix: Any) -> bool:
+    """Tell a tuple of factors from a matrix written as nested lists."""
+    return (
+        isinstance(matrix, (tuple, list))
+        and len(matrix) in (2, 3)
+        and np.ndim(matrix[0]) == 2
+    )
+
+
+def as_factors(name: str, factors: Any) -> tuple[Array, Array]:
+    """Return ``left, right`` with ``left @ right.T`` the matrix of ``factors``.
+
+    These are ``(left, right)``, ``(u, s, vt)`` with a vector ``s``, or Pymanopt's
+    ``(U, S, V)`` with a matrix ``S``.
+    """
+    parts = [real_array(name, factor) for factor in factors]
+    left, right = parts[0], parts[-1]
+    middle = parts[1] if len(parts) == 3 else np.ones(left.shape[1])
+    if len(parts) == 3 and middle.ndim == 1:
+        right = right.T
+    if right.ndim != 2 or middle.shape not in {
+        (left.shape[1], right.shape[1]),
+        (left.shape[1],) if left.shape[1] == right.shape[1] else None,
+    }:
+        raise ValueError(
+            f"The factors of {name} have shapes {[part.shape for part in parts]}. "
+            "Give (u, s, vt) with shapes (m, r), (r,) and (r, n)."
+        )
+    return (left * middle if middle.ndim == 1 else left @ middle), right
+
+
+def as_operator(name: str, matrix: Any, shape: tuple[int, int]) -> Operator:
+    """View any supported form of a matrix as an operator of the given shape."""
+    operator = _view(name, matrix)
+    if operator.shape != shape:
+        raise ValueError(
+            f"{name} has shape {operator.shape}, but the manifold holds matrices "
+            f"of shape {shape}. Make the two agree."
+        )
+    return operator
+
+
+def _view(name: str, matrix: Any) -> Operator:
+    if isinstance(matrix, Operator):
+        return matrix
+    if is_factored(matrix):
+        return product(*as_factors(name, matrix))
+    if isinstance(matrix, LinearOperator):
+        real_array(name, np.empty(0, matrix.dtype))
+        return Operator(matrix.shape, _guard(matrix.matmat), _guard(matrix.rmatmat))
+    if scipy.sparse.issparse(matrix):
+        real_array(name, np.empty(0, matrix.dtype))
+        sparse = scipy.sparse.csr_array(matrix, dtype=float)
+        return Operator(
+            sparse.shape,
+            sparse.__matmul__,
+            sparse.T.__matmul__,
+            lambda: float(np.sqrt(sparse.multiply(sparse).sum())),
+        )
+    dense: Any = real_array(name, matrix)
+    return Operator(
+        dense.shape,
+        dense.__matmul__,
+        dense.T.__matmul__,
+        lambda: float(np.linalg.norm(dense)),
+    )
+
+
+def _guard(multiply: Callable[[Array], Any]) -> Callable[[Array], Array]:
+    """SciPy's operators fail on blocks with no columns, which rank zero has."""
+
+    def guarded(block: Array) -> Array:
+        width = block.shape[1]
+        padded = block if width else np.zeros((len(block), 1))
+        return np.asarray(multiply(padded), dtype=float)[:, :width]
+
+    return guarded

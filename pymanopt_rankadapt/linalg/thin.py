@@ -1,0 +1,88 @@
+"""Factorizations of tall, thin matrices."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from .._checks import Array
+
+EPS = float(np.finfo(float).eps)
+
+
+def dot(a: Array, b: Array) -> float:
+    """The Frobenius inner product."""
+    return float(np.vdot(a, b))
+
+
+def norm(a: Array) -> float:
+    """The Frobenius norm."""
+    return math.sqrt(dot(a, a))
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD ``u, s, vt``, without NumPy's overhead on small matrices."""
+    if matrix.size == 0:
+        return matrix[:, :0], np.zeros(0), matrix[:0]
+    if not math.isfinite(matrix.sum()):
+        raise FloatingPointError("A factor or a gradient holds NaN or infinity.")
+    u, s, vt, failed = lapack.dgesdd(matrix, full_matrices=0)
+    if failed:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return u, s, vt
+
+
+def inverse_cholesky(gram: Array) -> tuple[Array, Array] | None:
+    """Return the upper Cholesky factor and its inverse, or None if there is none."""
+    factor, failed = lapack.dpotrf(gram)
+    if failed:
+        return None
+    return factor, lapack.dtrtri(factor)[0]
+
+
+def svd_of_product(left: Array, right: Array) -> tuple[Array, Array, Array]:
+    """Return ``u, s, v`` with ``(u * s) @ v.T == left @ right.T``."""
+    left_basis, left_core = np.linalg.qr(left)
+    right_basis, right_core = np.linalg.qr(right)
+    u, s, vt = svd(left_core @ right_core.T)
+    return left_basis @ u, s, right_basis @ vt.T
+
+
+def polished(basis: Array) -> Array:
+    """Remove a small loss of orthonormality, moving the basis as little as can be."""
+    return basis @ (1.5 * np.eye(basis.shape[1]) - 0.5 * (basis.T @ basis))
+
+
+def is_orthonormal(basis: Array) -> bool:
+    """Whether the columns are orthonormal to rounding."""
+    defect = basis.T @ basis - np.eye(basis.shape[1])
+    return bool(np.abs(defect).max(initial=0) <= 1e-13)
+
+
+def orthonormalize(block: Array, against: Array, rng: np.random.Generator) -> Array:
+    """An orthonormal basis for ``block`` with the span of ``against`` removed.
+
+    The result has the width of ``block``: random directions replace lost ones.
+    """
+    for _ in range(8):
+        overlap = against.T @ block
+        remainder = block - against @ overlap if overlap.size else block
+        gram = remainder.T @ remainder
+        lengths = np.sqrt(gram.diagonal() + np.einsum("ij,ij->j", overlap, overlap))
+        if not math.isfinite(lengths.sum()):
+            break
+        factors = inverse_cholesky(gram)
+        # Rounding errors grow by the square of this.
+        growth = np.abs(lengths[:, None] * factors[1]).max() if factors else math.inf
+        if factors and growth < 1e6:
+            block = remainder @ factors[1]
+            if growth < 10:
+                return block
+        else:
+            noise = rng.standard_normal(block.shape) / math.sqrt(len(block))
+            unit = remainder / np.where(lengths > 0, lengths, 1)
+            block = np.linalg.qr(unit + EPS * noise)[0]
+    raise FloatingPointError("A factor or a gradient holds NaN or infinity.")

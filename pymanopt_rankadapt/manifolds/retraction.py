@@ -1,0 +1,136 @@
+"""Best low-rank approximation along a tangent line, and geodesics."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from ..linalg import thin
+from .constraints import Unconstrained
+from .points import Point, from_product
+
+# How much the Gram matrices may magnify a column before QR has to take over.
+_MAX_GROWTH = 30.0
+
+
+class _Side(NamedTuple):
+    """A block split as ``basis @ inside + Q @ outside``, with Q never formed."""
+
+    basis: Array
+    block: Array
+    inside: Array
+    outside: Array
+    inverse: Array
+    lengths: Array
+
+    def combine(self, vectors: Array) -> Array | None:
+        """Return ``[basis, Q] @ vectors``, or None if that would lose accuracy."""
+        rank = len(self.inside)
+        weights = self.inverse @ vectors[rank:]
+        growth = np.abs(self.lengths[:, None] * weights).max()
+        if not growth < _MAX_GROWTH:
+            return None
+        result = self.basis @ (vectors[:rank] - self.inside @ weights)
+        result += self.block @ weights
+        last = result[:, -1]
+        if growth > 0.5 or abs(last @ last - 1) > 1e-14:
+            return thin.polished(result)
+        return result
+
+
+def _split(basis: Array, block: Array) -> _Side | None:
+    inside, gram = basis.T @ block, block.T @ block
+    squares = gram.diagonal().copy()
+    gram -= inside.T @ inside
+    # A ridge at the level of rounding lets a rank-deficient block through.
+    gram.flat[:: len(gram) + 1] += 16 * thin.EPS * squares + 1e-300
+    factors = thin.inverse_cholesky(gram)
+    return factors and _Side(basis, block, inside, *factors, np.sqrt(squares))
+
+
+class TangentLine:
+    """The best rank-r approximations of X + t (A Vᵀ + U Bᵀ), X of rank r.
+
+    A and B are factored once, through r×r Gram matrices, for all steps t.
+    """
+
+    def __init__(self, point: Point, a: Array, b: Array) -> None:
+        self._point, self._a, self._b = point, a, b
+        self._left = _split(point.u, a) if len(point.s) else None
+        self._right = _split(point.vt.T, b) if len(point.s) else None
+
+    def at(self, step: float) -> tuple[Point, Array, Array]:
+        """Return the new point, with ``u_new.T @ u`` and ``v_new.T @ v``.
+
+        Singular values may come out as zero.
+        """
+        u, s, vt = self._point
+        rank = len(s)
+        if self._left and self._right:
+            core = np.zeros((2 * rank, 2 * rank))
+            core[:rank, :rank] = self._left.inside + self._right.inside.T
+            core[rank:, :rank] = self._left.outside
+            core[:rank, rank:] = self._right.outside.T
+            core *= step
+            core[:rank, :rank] += np.diag(s)
+            left, values, right_t = thin.svd(core)
+            new_u = self._left.combine(left[:, :rank])
+            new_v = self._right.combine(right_t[:rank].T)
+            if new_u is not None and new_v is not None:
+                point = Point(new_u, values[:rank], new_v.T)
+                return point, left[:rank, :rank].T, right_t[:rank, :rank]
+        point = from_product(
+            np.hstack([u * s + step * self._a, u]), np.hstack([vt.T, step * self._b])
+        ).truncated(rank)
+        return point, point.u.T @ u, point.vt @ vt.T
+
+
+def positive(s: Array, scale: float) -> Array:
+    """Lift zeros far below rounding, so that a point stays on its stratum."""
+    return s if s.all() else np.maximum(s, thin.EPS**2 * scale)
+
+
+def geodesic(point: Point, vector: Any, constraint: Unconstrained) -> Point:
+    """Follow the geodesic of the point's stratum for unit time.
+
+    It stays within the row and column spaces of the point and the vector, so its
+    equation is integrated on a matrix of order at most 2r.
+    """
+    from scipy.integrate import solve_ivp  # slow to import, and seldom needed
+
+    u, s, vt = point
+    Up, M, Vp = vector
+    rank, scale = len(s), s[0]
+    left, left_core = np.linalg.qr(np.hstack([u, Up / scale]))
+    right, right_core = np.linalg.qr(np.hstack([vt.T, Vp / scale]))
+    zero, identity = np.zeros((rank, rank)), np.eye(rank)
+    start = left_core[:, :rank] * (s / scale) @ right_core[:, :rank].T
+    speed = left_core @ np.block([[M / scale, identity], [identity, zero]])
+    speed = speed @ right_core.T
+
+    def derivative(_: float, state: Array) -> Array:
+        shift, velocity = state.reshape(2, *start.shape)
+        a, values, bt = np.linalg.svd(start + shift)
+        blocks = a.T @ velocity @ bt.T
+        bend = 2 * (blocks[rank:, :rank] / values[:rank]) @ blocks[:rank, rank:]
+        pull = constraint.acceleration(scale * (start + shift), scale * velocity)
+        return np.ravel([velocity, a[:, rank:] @ bend @ bt[rank:] + pull / scale])
+
+    solution = solve_ivp(
+        derivative,
+        (0, 1),
+        np.ravel([0 * start, speed]),
+        method="DOP853",
+        first_step=1.0,
+        rtol=1e-10,
+        atol=1e-12 * thin.norm(speed) + 1e-300,
+    )
+    if not solution.success:
+        raise ValueError(
+            "The geodesic leaves the stratum before unit time. "
+            "Use a shorter tangent_vector, or the retraction."
+        )
+    a, values, bt = thin.svd(start + solution.y[: start.size, -1].reshape(start.shape))
+    return Point(left @ a, scale * values, bt @ right.T).truncated(rank)

@@ -1,0 +1,90 @@
+"""The optimizer that finds a matrix and its rank."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from pymanopt.optimizers.optimizer import Optimizer
+
+from .base import VarietyOptimizer
+from .moves import Strategy
+from .result import State
+from .strategies import Auto, GaoAbsil, Zhou
+
+_NAMED = {"auto": Auto, "zhou": Zhou, "gao-absil": GaoAbsil}
+
+
+class RankAdaptive(VarietyOptimizer):
+    """Minimize f(X) subject to rank(X) ≤ k, raising and lowering the rank as needed.
+
+    It alternates between descent at a fixed rank and changes of rank, which it takes
+    from the part of the gradient that is normal to the current stratum. It has
+    converged when stationarity, the norm of the projection of −∇f on the tangent
+    cone, is at most ``tolerance`` times the spectral norm of ∇f at zero.
+
+    Args:
+        strategy: ``"auto"``, ``"zhou"``, ``"gao-absil"``, or an object of
+            ``strategies`` that holds that method's parameters.
+        inner: A Pymanopt optimizer for the descent at fixed rank. By default
+            L-BFGS, or for ``"gao-absil"`` its ``BarzilaiBorwein``.
+        tolerance: The relative stationarity to reach. By default 1e-10.
+        target_cost: Stop at this cost, at a rank no higher than it needs.
+        seed: For the partial SVDs. NumPy's global random state is not touched.
+        callback: Called with a ``State`` after each iteration. True stops the run.
+        **kwargs: Pymanopt's ``max_time`` (1000), ``max_iterations`` (10,000),
+            ``max_cost_evaluations`` (50,000), ``verbosity`` and ``log_verbosity``,
+            all over the whole run. Its absolute ``min_gradient_norm`` and
+            ``min_step_size`` apply only if given; the first then bounds
+            stationarity in place of the default tolerance.
+
+    Attributes:
+        best_point: The best point of the last run, even if an exception ended it.
+
+    Example:
+        >>> import autograd.numpy as np, pymanopt
+        >>> from pymanopt_rankadapt import BoundedRank
+        >>> manifold = BoundedRank(4, 4, 3)
+        >>> @pymanopt.function.autograd(manifold)
+        ... def cost(u, s, vt):
+        ...     return np.sum(((u * s) @ vt - np.diag([5.0, 2.0, 0.0, 0.0])) ** 2)
+        >>> result = RankAdaptive(verbosity=0).run(pymanopt.Problem(manifold, cost))
+        >>> result.rank, result.converged
+        (2, True)
+    """
+
+    def __init__(
+        self,
+        *,
+        strategy: str | Strategy = "auto",
+        inner: Optimizer | None = None,
+        tolerance: float | None = None,
+        target_cost: float | None = None,
+        seed: Any = 0,
+        callback: Callable[[State], Any] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if isinstance(strategy, str) and strategy in _NAMED:
+            strategy = _NAMED[strategy]()
+        if not isinstance(strategy, Strategy):
+            raise ValueError(
+                f"strategy must be one of {', '.join(map(repr, _NAMED))}, or an object "
+                f"such as strategies.Zhou(), got {strategy!r}."
+            )
+        if inner is not None and (
+            not isinstance(inner, Optimizer) or isinstance(inner, VarietyOptimizer)
+        ):
+            raise TypeError(
+                "inner must be an instance of a fixed-rank optimizer, such as "
+                f"pymanopt.optimizers.ConjugateGradient(), got {inner!r}."
+            )
+        super().__init__(
+            strategy,
+            inner=inner,
+            adapts=True,
+            tolerance=tolerance,
+            target_cost=target_cost,
+            seed=seed,
+            callback=callback,
+            **kwargs,
+        )

@@ -1,0 +1,111 @@
+"""Calls into the user's cost and gradient, with what they return checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+
+from .. import _pymanopt
+from .._checks import Array, real_array
+from ..manifolds.points import Point
+from .layout import Layout, Rest
+
+
+class UserFunctions:
+    """The cost and first derivative of a Pymanopt problem, at any width."""
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        self._problem, self._layout = problem, layout
+        self.written = _pymanopt.written_derivatives(problem)
+        self.backend = _pymanopt.backend_name(problem)
+        self.is_riemannian = "riemannian_gradient" in self.written
+        self.is_automatic = not any("gradient" in name for name in self.written)
+        if self.is_automatic and self.backend == "NumPy":
+            raise ValueError(
+                "A NumPy cost has no automatic gradient. Pass euclidean_gradient to "
+                "the problem, or decorate the cost with pymanopt.function.autograd."
+            )
+        self._fused = None
+        if self.is_automatic and self.backend == "Autograd":
+            self._fused = _pymanopt.autograd_value_and_gradient(problem)
+
+    def cost(self, point: Point, rest: Rest) -> float:
+        """The cost, or infinity if it is not finite."""
+        value = np.asarray(self._call(self._problem.cost, point, rest))
+        if value.size != 1 or value.dtype.kind not in "fiu":
+            raise ValueError(
+                f"The cost must return a real scalar, got shape {value.shape} and "
+                f"dtype {value.dtype}. Sum or average its terms."
+            )
+        return float(value.item()) if np.isfinite(value).all() else math.inf
+
+    def gradient(self, point: Point, rest: Rest) -> tuple[Any, Rest]:
+        """The gradient in the form that the user chose, split as points are."""
+        problem = self._problem
+        function = (
+            problem.riemannian_gradient
+            if self.is_riemannian
+            else problem.euclidean_gradient
+        )
+        low_rank, others = self._layout.split(self._call(function, point, rest))
+        return low_rank, self._checked(others, rest)
+
+    def both(self, point: Point, rest: Rest) -> tuple[float, Any, Rest]:
+        """The cost and the gradient, which is None if the cost is not finite."""
+        if self._fused is None:
+            cost = self.cost(point, rest)
+            if cost == math.inf:
+                return cost, None, ()
+            return cost, *self.gradient(point, rest)
+        fused, index = self._fused, self._layout.index
+
+        def call(whole: Any) -> Any:
+            factors, others = self._layout.split(whole)
+            return fused([*others[:index], *factors, *others[index:]])
+
+        cost, parts = self._call(call, point, rest)
+        others = (*parts[:index], *parts[index + 3 :])
+        return np.asarray(cost).item(), parts[index : index + 3], others
+
+    @staticmethod
+    def _checked(gradients: Rest, rest: Rest) -> Rest:
+        arrays = tuple(real_array("The gradient", part) for part in gradients)
+        for gradient, part in zip(arrays, rest):
+            if gradient.shape != part.shape:
+                raise ValueError(
+                    f"The gradient has shape {gradient.shape} for an argument of "
+                    f"shape {part.shape}. Return one array like each argument."
+                )
+        return arrays
+
+    def _call(self, function: Callable[[Any], Any], point: Point, rest: Rest) -> Any:
+        try:
+            return function(self._layout.join(point, rest))
+        except Exception as error:
+            if self._needs_width_k(function, point, rest):
+                raise ValueError(
+                    f"The cost or its gradient fails on factors of width "
+                    f"{len(point.s)}, though it works at a fixed width of "
+                    f"k = {self._layout.variety.max_rank}. The width varies with the "
+                    "rank: take it from len(s), and size no array by k."
+                ) from error
+            raise
+
+    def _needs_width_k(
+        self, function: Callable[[Any], Any], point: Point, rest: Rest
+    ) -> bool:
+        def works(candidate: Point) -> bool:
+            try:
+                function(self._layout.join(candidate, rest))
+            except Exception:
+                return False
+            return True
+
+        (m, n), k = self._layout.variety.shape, self._layout.variety.max_rank
+        s: Array = np.linspace(2, 1, k) * point.s.max()
+        full = Point(np.eye(m, k), s, np.eye(k, n))
+        return len(point.s) != k and works(full) and not works(point)

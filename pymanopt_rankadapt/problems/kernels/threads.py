@@ -1,0 +1,96 @@
+"""The kernels' threads, and the limit that keeps BLAS from competing with them.
+
+The kernels release the GIL and run on plain Python threads, because none of numba's
+own threading layers that install everywhere is both thread-safe and fork-safe.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from ... import _checks
+
+T = TypeVar("T")
+
+
+class _Shared:
+    """The state that all solves in a process share."""
+
+    def __init__(self) -> None:
+        self.requested: int | None = None
+        self.limit: Any = None
+        self.reset()
+
+    def reset(self) -> None:
+        """Start afresh, as a forked child must: it inherits no threads."""
+        self.lock = threading.Lock()
+        self.pool = ThreadPoolExecutor(os.cpu_count(), "rankadapt")
+        self.solves = 0
+        self.lift_limit()
+
+    def lift_limit(self) -> None:
+        if self.limit is not None:
+            self.limit.restore_original_limits()
+            self.limit = None
+
+
+_shared = _Shared()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_shared.reset)
+
+
+def set_num_threads(count: int | None) -> None:
+    """Set the most threads that the sparse kernels use, or None for the default.
+
+    The default is ``NUMBA_NUM_THREADS``, else ``OMP_NUM_THREADS``, else all cores.
+    The count never exceeds the cores that the process may run on.
+    """
+    _shared.requested = None if count is None else _checks.integer("count", count, 1)
+
+
+def get_num_threads() -> int:
+    """The most threads that the sparse kernels use."""
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    count = _shared.requested
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        if not count and os.environ.get(name, "").isdecimal():
+            count = int(os.environ[name])
+    return min(count or cores, cores)
+
+
+def in_parallel(task: Callable[[int], T], count: int) -> list[T]:
+    """Run ``task(0)`` to ``task(count - 1)`` at once."""
+    others = [_shared.pool.submit(task, index) for index in range(1, count)]
+    return [task(0), *(other.result() for other in others)]
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Limit BLAS to one thread until the last of any overlapping solves ends."""
+    with _shared.lock:
+        _shared.solves += 1
+        if _shared.limit is None:
+            _shared.limit = _controller().limit(limits=1, user_api="blas")
+    try:
+        yield
+    finally:
+        with _shared.lock:
+            _shared.solves = max(_shared.solves - 1, 0)
+            if not _shared.solves:
+                _shared.lift_limit()

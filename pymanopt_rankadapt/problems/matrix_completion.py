@@ -1,0 +1,166 @@
+"""Least-squares matrix completion with a nuclear-norm penalty."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from ..linalg import thin
+from ..manifolds import BoundedRank, derivatives, vectors
+from ..manifolds.points import Point
+from ..problem import BoundedRankProblem
+from ..problem.layout import Layout, Rest
+from ..problem.objective import (
+    Evaluation,
+    NormalPart,
+    Objective,
+    Preconditioner,
+    Sides,
+)
+from . import observations
+from .builtin import BuiltinProblem
+from .kernels.threads import single_threaded_blas
+from .samples import LocalSamples, Samples
+
+
+def completion(
+    data: Any,
+    max_rank: int,
+    *,
+    shape: tuple[int, int] | None = None,
+    weights: Any = None,
+    penalty: float = 0.0,
+) -> BoundedRankProblem:
+    """Minimize ½ Σ wᵢⱼ (Xᵢⱼ − Aᵢⱼ)² + penalty · ‖X‖_* subject to rank(X) ≤ k.
+
+    The sum runs over the observed cells. No m×n array is formed for sparse input.
+
+    Args:
+        data: An array with NaN for missing cells, a masked array, a SciPy sparse
+            matrix whose stored entries (zeros too) are the observed ones, or
+            ``(values, (rows, cols))``. It is copied. A repeated cell is refused.
+        max_rank: The bound k.
+        shape: The matrix's shape, for triplets. By default the smallest that fits.
+        weights: An m×n dense or sparse matrix, or one number per observation in the
+            order of the triplets, of ``data.tocoo()``, or else row by row.
+        penalty: The weight of the nuclear norm, the sum of the singular values.
+
+    Example:
+        >>> from numpy import nan
+        >>> from pymanopt_rankadapt import RankAdaptive
+        >>> problem = completion([[1, 2, 3], [2, 4, 6], [3, nan, 9]], max_rank=1)
+        >>> u, s, vt = RankAdaptive(verbosity=0).run(problem).point
+        >>> print(((u * s) @ vt)[2, 1].round(6))
+        6.0
+    """
+    samples = LocalSamples(observations.read(data, shape, weights))
+    return completion_of(samples, max_rank, penalty)
+
+
+def completion_of(samples: Samples, max_rank: int, penalty: float) -> BuiltinProblem:
+    """The completion problem for samples held anywhere."""
+    penalty = _checks.number("penalty", penalty, 0)
+    max_rank = _checks.integer("max_rank", max_rank, 1, min(samples.shape))
+    layout = Layout(BoundedRank(*samples.shape, max_rank))
+    return BuiltinProblem(CompletionObjective(samples, layout, penalty), penalty)
+
+
+class CompletionObjective(Objective):
+    """The completion cost, answered by passes over the samples."""
+
+    def __init__(self, samples: Samples, layout: Layout, penalty: float) -> None:
+        self.samples, self.layout, self.penalty = samples, layout, penalty
+        self.has_unit_weights = not samples.is_weighted
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        return self.samples.describe()
+
+    def redundancy(self, rank: int) -> float:  # type: ignore[override]
+        return self.samples.size / ((sum(self.samples.shape) - rank) * rank)
+
+    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
+        u, s, vt = point
+        square, gv, gtus = self.samples.least_squares(u * s, vt.T)
+        return self._penalized(point, rest, square, (gv, gtus, ()))
+
+    def normal_part(self, at: Evaluation) -> NormalPart:
+        return NormalPart(self.samples.weighted(*self._factors(at), True), self.penalty)
+
+    def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
+        change = self.samples.weighted(*vectors.as_product(at.point, vector), False)
+        gradient = self.normal_part(at).operator
+        image = derivatives.hessian_from_matrices(at.point, gradient, change, vector)
+        if self.penalty:
+            image += self.penalty * derivatives.nuclear_norm_hessian(at.point, vector)
+        return image, ()
+
+    def line_curvature(self, left: Array, right: Array) -> float:
+        return self.samples.weighted_square(left, right)
+
+    def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner | None:
+        if not at.rank:
+            return None
+        u, _, vt = at.point
+        leverages = (np.mean(x * x, axis=1, keepdims=True) for x in (u, vt.T))
+        # The floor keeps a row from leaping where the factors barely see its data.
+        sums = self.samples.weight_sums(*(x + 0.1 / len(x) for x in leverages))
+        rows, cols = (x + 1e-3 * x.mean() for x in sums)
+
+        def apply(at: Evaluation, sides: Sides) -> Sides:
+            stiffness = penalty / at.point.s if penalty else 0.0
+            return sides[0] / (rows + stiffness), sides[1] / (cols + stiffness), ()
+
+        return Preconditioner(apply, calibrated=True)
+
+    def duality_gap(self, at: Evaluation, normal_norm: float) -> float | None:
+        # G = −λ U Vᵀ + N + ξ, so this multiple of G is feasible for the dual.
+        bound = max(normal_norm, self.penalty) + at.gradient_norm
+        scale = self.penalty / bound if bound else 1.0
+        assert at.residual is not None
+        s = at.point.s
+        return max(
+            0.0,
+            (1 - scale) ** 2 * at.residual**2 / 2
+            + (1 - scale) * self.penalty * float(s.sum())
+            + scale * thin.dot(s, at.core.diagonal()),
+        )
+
+    def review(self, at: Evaluation) -> None:
+        rows, cols = (int(np.sum(count < at.rank)) for count in self.samples.counts())
+        if (rows or cols) and not self.penalty:
+            warnings.warn(
+                f"{rows} rows and {cols} columns hold fewer observed entries than the "
+                f"rank {at.rank}, too few to determine them. Observe more of them, "
+                "lower max_rank or set a penalty.",
+                stacklevel=4,
+            )
+
+    def threads(self) -> AbstractContextManager[Any]:
+        return single_threaded_blas()
+
+    def _factors(self, at: Evaluation) -> tuple[Array, Array]:
+        """Return ``left, right`` with ``left @ right.T`` the fitted matrix."""
+        u, s, vt = at.point
+        return u * s, vt.T
+
+    def _penalized(
+        self, point: Point, rest: Rest, square: float, sides: Sides
+    ) -> Evaluation:
+        """Finish an evaluation from Σ w r², G V and Gᵀ U S."""
+        u, s, vt = point
+        gv, gtu = np.ascontiguousarray(sides[0]), sides[1] / np.where(s, s, 1)
+        cost = square / 2
+        if self.penalty:
+            cost += self.penalty * float(s.sum())
+            gv, gtu = gv + self.penalty * u, gtu + self.penalty * vt.T
+        residual = math.sqrt(square) if square >= 0 else math.inf
+        return self._evaluation(
+            point, rest, cost, (gv, gtu, sides[2]), residual=residual
+        )
