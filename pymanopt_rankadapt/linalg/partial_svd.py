@@ -93,8 +93,8 @@ def partial_svd(
         residuals = np.linalg.norm((block.T @ image) @ left[old:, :width], axis=0)
         wanted, errors = values[:count], residuals[:count]
         settled = errors <= tolerance * values[0]
-        if step >= _DEPTH:
-            settled |= wanted + 4 * errors <= floor
+        # A value just under the floor must be earned by a longer look.
+        settled |= wanted + errors * max(_DEPTH / step, 2) <= floor
         if step == max_steps or (step > 1 and settled.all()):
             break
         if size == capacity:

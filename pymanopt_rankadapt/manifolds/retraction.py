@@ -53,11 +53,15 @@ def _split(basis: Array, block: Array) -> _Side | None:
 class TangentLine:
     """The best rank-r approximations of X + t (A Vᵀ + U Bᵀ), X of rank r.
 
-    A and B are factored once, through r×r Gram matrices, for all steps t.
+    A and B are factored once, through r×r Gram matrices, for all steps t. With
+    ``turns``, they are given as ``A @ turns[1]`` and ``B @ turns[0]``.
     """
 
-    def __init__(self, point: Point, a: Array, b: Array) -> None:
+    def __init__(
+        self, point: Point, a: Array, b: Array, turns: tuple[Array, Array] | None = None
+    ) -> None:
         self._point, self._a, self._b = point, a, b
+        self._turn_u, self._turn_v = turns or (np.eye(len(point.s)),) * 2
         self._left = _split(point.u, a) if len(point.s) else None
         self._right = _split(point.vt.T, b) if len(point.s) else None
 
@@ -70,9 +74,11 @@ class TangentLine:
         rank = len(s)
         if self._left and self._right:
             core = np.zeros((2 * rank, 2 * rank))
-            core[:rank, :rank] = self._left.inside + self._right.inside.T
+            core[:rank, :rank] = self._left.inside
             core[rank:, :rank] = self._left.outside
-            core[:rank, rank:] = self._right.outside.T
+            core[:, :rank] = core[:, :rank] @ self._turn_v.T
+            core[:rank, :rank] += self._turn_u @ self._right.inside.T
+            core[:rank, rank:] = self._turn_u @ self._right.outside.T
             core *= step
             core[:rank, :rank] += np.diag(s)
             left, values, right_t = thin.svd(core)
@@ -81,9 +87,9 @@ class TangentLine:
             if new_u is not None and new_v is not None:
                 point = Point(new_u, values[:rank], new_v.T)
                 return point, left[:rank, :rank].T, right_t[:rank, :rank]
-        point = from_product(
-            np.hstack([u * s + step * self._a, u]), np.hstack([vt.T, step * self._b])
-        ).truncated(rank)
+        a, b = step * self._a @ self._turn_v.T, step * self._b @ self._turn_u.T
+        point = from_product(np.hstack([u * s + a, u]), np.hstack([vt.T, b]))
+        point = point.truncated(rank)
         return point, point.u.T @ u, point.vt @ vt.T
 
 

@@ -39,32 +39,58 @@ class _Iterate(NamedTuple):
 class _Memory:
     """The last steps S and changes of gradient Y, in a ring."""
 
-    def __init__(self, size: int) -> None:
-        # A long memory pays on hard problems, and is all but free on small ones.
-        depth = min(max(100_000 // max(size, 1), 3), 20)
-        self.steps, self.changes = np.empty((2, depth, size))
+    def __init__(self, size: int, depth: int) -> None:
+        self._steps, self._changes = np.empty((2, depth, size))
         self._products = np.zeros((depth, depth))
         self.count = 0
 
-    def add(self, step: Array, change: Array) -> None:
-        slot = self.count % len(self.steps)
+    def add(self, step: Array, change: Array, curvature: float) -> None:
+        """Store a pair whose inner product is ``curvature``."""
+        depth = len(self._steps)
+        slot, last = self.count % depth, (self.count - 1) % depth
+        along = across = 0.0
+        if self.count:
+            # Conjugate the pair to the last one. On a quadratic cost this gives the
+            # iterates of conjugate gradients, without their exact line searches.
+            old = self._products[last, last]
+            a = thin.dot(step, self._changes[last]) / old
+            b = thin.dot(change, self._steps[last]) / old
+            if (a - b) ** 2 * old < 0.01 * curvature and a * b * old < 0.99 * curvature:
+                along, across, curvature = a, b, curvature - a * b * old
+        for rows, new, share in (self._steps, step, along), (self._changes, change, across):
+            if share:
+                np.multiply(rows[last], -share, out=rows[slot])
+                rows[slot] += new
+            else:
+                rows[slot] = new
         self.count += 1
-        self.steps[slot], self.changes[slot] = step, change
-        self._products[slot] = 0
-        self._products[: self.count, slot] = self.steps[: self.count] @ change
+        if depth > 1:
+            self._products[slot] = 0
+            held = slice(self.count)
+            self._products[held, slot] = self._steps[held] @ self._changes[slot]
+        self._products[slot, slot] = curvature
 
-    def solve(self, gradient: Array, initial: Callable[[Array], Array]) -> Array:
-        """Apply the inverse Hessian: the two-loop recursion, in matrix form."""
+    def descent(self, gradient: Array, initial: Callable[[Array], Array]) -> Array:
+        """Minus the inverse Hessian times a gradient. ``initial`` works in place."""
         if not self.count:
-            return initial(gradient)
-        steps, changes = self.steps[: self.count], self.changes[: self.count]
+            return initial(-gradient)
+        if len(self._steps) == 1:
+            (step,), (change,), product = self._steps, self._changes, self._products[0, 0]
+            weight = thin.dot(step, gradient) / product
+            result = weight * change
+            result -= gradient
+            result = initial(result)
+            result -= (weight + thin.dot(change, result) / product) * step
+            return result
+        # The two-loop recursion, in matrix form.
+        steps, changes = self._steps[: self.count], self._changes[: self.count]
         products = self._products[: self.count, : self.count]
         scales = products.diagonal() ** -0.5
         scales = scales * scales[:, None]
         inverse = np.linalg.inv(products * scales) * scales
         weights = inverse @ (steps @ gradient)
-        result = initial(gradient - weights @ changes)
-        result += ((products.diagonal() * weights - changes @ result) @ inverse) @ steps
+        result = initial(weights @ changes - gradient)
+        result -= ((products.diagonal() * weights + changes @ result) @ inverse) @ steps
         return result
 
 
@@ -109,7 +135,10 @@ class QuasiNewton:
         ends = np.cumsum(sizes).tolist()
         self._parts = [slice(end - size, end) for size, end in zip(sizes, ends)]
         self._blocks = [slice(ends[1]), *self._parts[2:]]
-        self._memory = _Memory(ends[-1])
+        # A long memory pays on hard problems, and is all but free on small ones.
+        is_easy = at.residual is not None and not self._run.penalty
+        depth = min(max(50_000 // max(ends[-1], 1), 1 if is_easy else 4), 20)
+        self._memory = _Memory(ends[-1], 1 if depth < 4 else depth)
         self._iterate = self._framed(at, np.eye(at.rank), np.eye(at.rank))
 
     def _framed(self, at: Evaluation, turn_u: Array, turn_v: Array) -> _Iterate:
@@ -126,23 +155,26 @@ class QuasiNewton:
             flat[part] = np.ravel(array)
         return flat
 
-    def _sides(self, flat: Array, here: _Iterate) -> Sides:
-        a, b, *rest = (flat[part] for part in self._parts)
-        return (
-            a.reshape(here.at.gv.shape) @ here.turn_v.T,
-            b.reshape(here.at.gtu.shape) @ here.turn_u.T,
-            tuple(x.reshape(like.shape) for x, like in zip(rest, here.at.rest)),
-        )
+    def _views(self, flat: Array, at: Evaluation) -> Sides:
+        likes = at.gv, at.gtu, *at.rest
+        a, b, *rest = (flat[x].reshape(like.shape) for x, like in zip(self._parts, likes))
+        return a, b, tuple(rest)
 
     def _precondition(self, flat: Array, here: _Iterate) -> Array:
+        """Apply the preconditioner, perhaps in place."""
         run, given = self._run, self._preconditioner
         u, s, _ = here.at.point
         # A term λ·sum(s) adds λ/s to the curvature of turning a singular vector.
         stiffness = run.step * (run.penalty + self._damping) / s
         is_stiff = stiffness.max(initial=0) > 0.5
         if given is None and not is_stiff:
-            return flat.copy()
-        sides = self._sides(flat, here)
+            return flat
+        a, b, rest = self._views(flat, here.at)
+        if given and given.row_scales and not is_stiff:
+            a *= given.row_scales[0]
+            b *= given.row_scales[1]
+            return flat
+        sides = a @ here.turn_v.T, b @ here.turn_u.T, rest
         softness = 1 / (1 + stiffness)
         if given is None:
             a, b, rest = sides[0] * softness, sides[1] * softness, sides[2]
@@ -158,12 +190,11 @@ class QuasiNewton:
 
     def _initial(self, flat: Array, here: _Iterate) -> Array:
         result = self._precondition(flat, here)
+        if self._preconditioner and self._preconditioner.calibrated:
+            return result
         if not self._scales:
             scale = 1.0 if self._preconditioner else self._run.step
             self._scales = [scale] * len(self._blocks)
-        if self._preconditioner and self._preconditioner.calibrated:
-            result *= 0.7
-            return result
         for block, scale in zip(self._blocks, self._scales):
             result[block] *= scale
         return result
@@ -171,9 +202,8 @@ class QuasiNewton:
     def _step(self) -> _Iterate | None:
         run, here = self._run, self._iterate
         assert here is not None
-        direction = self._memory.solve(here.gradient, lambda x: self._initial(x, here))
-        direction *= -1
-        a, b, rest = self._sides(direction, here)
+        direction = self._memory.descent(here.gradient, lambda x: self._initial(x, here))
+        a, b, rest = self._views(direction, here.at)
         rest = tuple(
             manifold.to_tangent_space(point, vector)
             for manifold, point, vector in zip(run.layout.others, here.at.rest, rest)
@@ -187,7 +217,7 @@ class QuasiNewton:
         start_slope = slope(here)
         if not -math.inf < start_slope < 0:
             return None
-        line = TangentLine(here.at.point, a, b)
+        line = TangentLine(here.at.point, a, b, (here.turn_u, here.turn_v))
 
         def trial(step: float) -> Trial[_Iterate | None]:
             try:
@@ -217,10 +247,10 @@ class QuasiNewton:
         if not 1e-300 < curvature < math.inf:
             self._memory.count = 0
             return
-        self._memory.add(step, change)
+        self._memory.add(step, change, curvature)
         if self._preconditioner and self._preconditioner.calibrated:
             return
-        image = self._precondition(change, here)
+        image = self._precondition(change.copy(), here)
         for index, block in enumerate(self._blocks):
             product = thin.dot(step[block], change[block])
             square = thin.dot(image[block], change[block])

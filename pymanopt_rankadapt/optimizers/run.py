@@ -83,6 +83,8 @@ class Run:
 
     def cost_scale(self, at: Evaluation) -> float:
         """The size of the terms of the cost, which may have cancelled in its value."""
+        if at.residual is not None and self.origin and self.origin.residual:
+            return abs(at.cost) + at.residual * self.origin.residual
         return max(abs(at.cost), self.reference * thin.norm(at.point.s))
 
     def rounding(self, at: Evaluation) -> float:
@@ -132,9 +134,15 @@ class Run:
         return self._normal[1]
 
     def spectrum(
-        self, count: int, tolerance: float, at: Evaluation | None = None, **options: Any
+        self,
+        count: int,
+        tolerance: float,
+        at: Evaluation | None = None,
+        *,
+        warm: bool = True,
+        **options: Any,
     ) -> Spectrum:
-        """The top of the normal part, warm-started from the last one computed."""
+        """The top of the normal part, if ``warm`` started from the last one seen."""
         at = at or self.current
         start: Array | None = None
         if self._spectrum is not None:
@@ -149,18 +157,25 @@ class Run:
             self.normal_part(at),
             count,
             self.rng,
-            start=start,
+            start=start if warm else None,
             tolerance=tolerance,
-            floor=0.1 * self.threshold / math.sqrt(self.max_rank),
+            floor=0.7 * self.threshold / math.sqrt(max(self.max_rank - at.rank, 1)),
             **options,
         )
         self._spectrum = at, top, count, tolerance
         return top
 
+    def first_look(self) -> Spectrum:
+        """A rough top of the spectrum, which the start and a strategy can share."""
+        return self.spectrum(1, 0.1, extra=3, max_steps=4)
+
     def decisive_spectrum(self) -> Spectrum:
         """The top of the normal part, well enough to compare with the threshold."""
+        last = self._spectrum
+        if last and last[0] is self.current and last[1].top > 10 * self.threshold:
+            return last[1]
         if not self.penalty:
-            return self.spectrum(min(max(self.spare, 1), 4), 0.1, max_steps=30)
+            return self.spectrum(2, 0.1, extra=2, max_steps=30)
         # A Ritz value errs by about the square of its residual.
         relative = max(self.threshold / self.penalty, 1e-14)
         return self.spectrum(1, min(0.1 * math.sqrt(relative), 0.01), extra=7)

@@ -10,6 +10,9 @@ from .moves import Jump, Moves, Solve
 from .result import Event
 from .run import Run
 
+# Steps between two estimates of the pace.
+_ROUND = 4
+
 
 def shed_negligible(run: Run) -> Moves[None]:
     """Drop trailing components that were on their way to zero when the run ended."""
@@ -44,18 +47,17 @@ def shed_to_target(run: Run) -> Moves[None]:
         if cut.cost == math.inf:
             return
         yield Jump(cut)
-        yield from _chase_target(run)
-        if not run.on_target(run.current):
+        assert run.goal.target_cost is not None
+        if not (yield from chase(run, run.goal.target_cost, horizon=2000)):
             yield Jump(before, Event.RESTORE)
             return
 
 
-def _chase_target(run: Run) -> Moves[None]:
-    """Descend until the target is met, or progress is far too slow to meet it."""
-    target = run.goal.target_cost
-    assert target is not None
-    while True:
+def chase(run: Run, target: float, horizon: int) -> Moves[bool]:
+    """Descend to a cost, or give up if that is over ``horizon`` rounds away."""
+    while run.current.cost > target:
         cost = run.current.cost
-        yield Solve(lambda at: at.cost <= target or at.gradient_norm <= run.threshold, 25)
-        if run.on_target(run.current) or cost - run.current.cost < 1e-3 * (cost - target):
-            return
+        yield Solve(lambda at: at.cost <= target, _ROUND)
+        if run.stalled or horizon * (cost - run.current.cost) < cost - target:
+            break
+    return run.current.cost <= target

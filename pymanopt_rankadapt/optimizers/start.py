@@ -42,7 +42,7 @@ def begin(run: Run, initial_point: Any) -> None:
         run.origin = origin
         objective.check(origin)
         try:
-            top = run.spectrum(1, 0.3, extra=3, max_steps=3)
+            top = run.first_look()
             steepest = top.descent(1)
             run.reference = math.hypot(top.triplets.values[0], origin.gradient_norm)
         except FloatingPointError:

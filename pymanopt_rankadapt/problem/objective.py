@@ -123,6 +123,8 @@ class Preconditioner(NamedTuple):
     apply: Callable[[Evaluation, Sides], Sides]
     calibrated: bool
     """Whether it is scaled like the inverse Hessian, penalty included."""
+    row_scales: tuple[Array, Array] | None = None
+    """Factors for the rows of both sides, where that is all it does."""
 
 
 class Objective(abc.ABC):
@@ -165,6 +167,10 @@ class Objective(abc.ABC):
 
     def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner | None:
         """One that suits points of this rank near ``at``, under this total penalty."""
+        return None
+
+    def magnitudes(self) -> tuple[Array, Array] | None:
+        """The norms of the rows and columns of the gradient at zero, if it is noisy."""
         return None
 
     def duality_gap(self, at: Evaluation, normal_norm: float) -> float | None:

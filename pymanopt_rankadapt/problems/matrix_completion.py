@@ -27,6 +27,7 @@ from . import observations
 from .builtin import BuiltinProblem
 from .kernels.threads import single_threaded_blas
 from .samples import LocalSamples, Samples
+from .scaling import Scaling
 
 
 def completion(
@@ -107,17 +108,16 @@ class CompletionObjective(Objective):
     def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner | None:
         if not at.rank:
             return None
-        u, _, vt = at.point
-        leverages = (np.mean(x * x, axis=1, keepdims=True) for x in (u, vt.T))
-        # The floor keeps a row from leaping where the factors barely see its data.
-        sums = self.samples.weight_sums(*(x + 0.1 / len(x) for x in leverages))
-        rows, cols = (x + 1e-3 * x.mean() for x in sums)
+        scaling = Scaling(self.samples, at.point, penalty)
 
         def apply(at: Evaluation, sides: Sides) -> Sides:
-            stiffness = penalty / at.point.s if penalty else 0.0
-            return sides[0] / (rows + stiffness), sides[1] / (cols + stiffness), ()
+            return *scaling.solve(at.point, *sides[:2]), ()
 
-        return Preconditioner(apply, calibrated=True)
+        return Preconditioner(apply, True, scaling.row_scales)
+
+    def magnitudes(self) -> tuple[Array, Array] | None:
+        rows, cols = self.samples.energies()
+        return np.sqrt(rows), np.sqrt(cols)
 
     def duality_gap(self, at: Evaluation, normal_norm: float) -> float | None:
         # G = −λ U Vᵀ + N + ξ, so this multiple of G is feasible for the dual.

@@ -36,6 +36,9 @@ class Samples(Protocol):
     def weighted_square(self, left: Array, right: Array) -> float:
         """Σ w X²."""
 
+    def energies(self) -> tuple[Array, Array]:
+        """Σ (w A)² over each row, and over each column."""
+
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Return ``w @ right`` and ``w.T @ left``."""
 
@@ -81,6 +84,13 @@ class LocalSamples:
         weights = np.ones(self.size) if weights is None else weights
         pattern = self._pattern
         return pattern.matmat(weights, right), pattern.rmatmat(weights, left)
+
+    def energies(self) -> tuple[Array, Array]:
+        values, weights = self._data.values, self._data.weights
+        squares = np.square(values if weights is None else weights * values)
+        (m, n), pattern = self.shape, self._pattern
+        rows = pattern.matmat(squares, np.ones((n, 1)))
+        return rows[:, 0], pattern.rmatmat(squares, np.ones((m, 1)))[:, 0]
 
     @cached_property
     def _counts(self) -> tuple[Array, Array]:

@@ -1,181 +1,145 @@
-"""The default strategy."""
+"""The default strategy: grow late, under a vanishing penalty, and retreat on trial."""
 
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass
 
-import numpy as np
-
-from ...problem.normal import Spectrum
 from ...problem.objective import Evaluation
 from ..moves import Jump, Moves, Solve, Strategy
-from ..result import Event, Status
+from ..result import Status
 from ..run import Run
-from ..steps import normal_step
+from .growth import Growth
+from .retreat import Retreat
 
-P = dict(damp=0.1, theta=1.0, c=1.0, w=2, gap=1.08, steps=30, explained=3.0, tol=0.05, look=4, dbg=0)
-
+# Steps at fixed rank after which the strategy takes stock in any case.
+_STAGE = 30
+# A penalty λ leaves a normal part of its own, of up to about this many times λ.
+_EXPLAINED = 6.0
+P=dict(c=3,ex=6,dbg=0,w=2)
 
 @dataclass(frozen=True)
 class Auto(Strategy):
+    """The default strategy. It has no parameters.
+
+    Too high a rank is the expensive mistake, so the rank grows only once a new
+    component would gain more than further steps at this rank do. It grows by a block
+    where the normal part's spectrum shows a gap, and otherwise slowly and under a
+    small nuclear-norm term that then vanishes. Components that head for zero are
+    dropped. Where progress is slow, lower ranks are tried and kept if they do better.
+    """
+
     def _moves(self, run: Run) -> Moves[Status]:
         return _Search(run).moves()
 
 
 class _Search:
-    def __init__(self, run):
-        self.run = run
-        self.damping = 0.0
-        self.level = 0.0
-        self.residual = None
-        self.window = 8
-        self.leaving = 1.0
-        self.decay = 0.1
-        self.costs = []
-        self.step = run.step
-        self.taken = 0
+    """The state of the default strategy."""
 
-    def expected(self, at):
-        if self.residual and not self.run.penalty:
-            return self.level * at.residual / self.residual
-        return self.level
+    def __init__(self, run: Run) -> None:
+        self._run, self._growth, self._retreat = run, Growth(run), Retreat(run)
+        self._damping, self._decay = 0.0, 0.1
+        self._costs: list[float] = []
+        """The damped costs since the rank or the damping last changed."""
+        self._goal = run.threshold / 2
+        """The fixed-rank gradient at which to test stationarity."""
+        self._level, self._residual = 0.0, run.current.residual
+        """The top of the normal part as last seen, and the residual at that time."""
 
-    def set_level(self, level):
-        self.level, self.residual = level, self.run.current.residual
+    def moves(self) -> Moves[Status]:
+        run = self._run
+        while True:
+            if run.current.gradient_norm <= self._goal or run.stalled:
+                stationarity = run.stationarity()
+                if stationarity <= run.threshold:
+                    yield from self._retreat.at_the_end()
+                    return Status.STALLED
+                self._goal = run.current.gradient_norm * run.threshold / stationarity / 2
+            is_stuck = run.stalled and not self._damping
+            if (yield from self._retreat.if_slow()):
+                self._set_damping(0.0)
+            elif not (yield from self._adapt()) and is_stuck:
+                return Status.STALLED
+            yield from self._descend()
+            while (yield from self._retreat.drop_leavers(self._damping)):
+                self._costs = []
+                yield from self._descend()
 
-    def leavers(self, at):
-        s = at.point.s
-        wants = s * self.leaving < self.run.step * at.core.diagonal()
-        wants[: self.run.constraint.min_rank] = False
-        return wants
+    def _descend(self) -> Moves[None]:
+        run, steps = self._run, -1
 
-    def has_stalled(self, at, slope, step):
-        g, w = at.gradient_norm, P["w"]
-        if g <= 0.02 * slope:
+        def until(at: Evaluation) -> bool:
+            nonlocal steps
+            steps += 1
+            if steps or not self._costs:
+                self._costs.append(at.cost)
+            # At least one step, so that the strategy cannot go round in a circle.
+            return steps > 0 and (
+                at.gradient_norm <= self._goal
+                or self._retreat.has_leavers(at)
+                or self._is_spent(at, self._expected(at), self._growth.step)
+            )
+
+        yield Solve(until, _STAGE, self._damping)
+
+    def _expected(self, at: Evaluation) -> float:
+        """A guess at the top of the normal part, which shrinks with the residual."""
+        if self._residual and at.residual is not None and not self._run.penalty:
+            return self._level * at.residual / self._residual
+        return self._level
+
+    def _is_spent(self, at: Evaluation, slope: float, step: float) -> bool:
+        """Whether a new component of this slope would gain more than recent steps."""
+        run, costs = self._run, self._costs
+        if run.stalled or at.gradient_norm <= 0.02 * slope:
             return True
         gain = step * slope**2 / 2
-        if g > P["theta"] * slope or len(self.costs) <= w or gain < self.run.rounding(at) and at.residual is None:
+        if at.gradient_norm > slope or len(costs) < 3 or gain < run.rounding(at):
             return False
-        return P["c"] * (self.costs[-1 - w] - self.costs[-1]) < gain
+        return P["c"] * (costs[-1-P["w"]] - costs[-1]) < gain
 
-    def until(self, at):
-        run = self.run
-        if self.fresh:
-            self.fresh = False
-            if not self.costs:
-                self.costs.append(at.cost)
-            return at.gradient_norm == 0
-        self.costs.append(at.cost)
-        if at.gradient_norm <= 0.7 * run.threshold or self.leavers(at).any():
-            return True
-        return (run.spare or self.damping) and self.has_stalled(at, self.expected(at), self.step)
-
-    def moves(self):
-        run = self.run
-        if (yield from self.look()) is False and run.is_stationary():
-            return Status.STALLED
-        while True:
-            self.fresh = True
-            if run.current.rank or run.current.rest:
-                yield Solve(self.until, P["steps"], self.damping)
-            else:
-                run.stalled = True
-            if (yield from self.drop()):
-                continue
-            if run.is_stationary():
-                return Status.STALLED
-            at = run.current
-            if run.stalled and self.damping:
-                self.set_damping(0.0)
-                continue
-            if self.residual and not run.penalty and at.residual < self.residual / 3:
-                self.set_level(self.expected(at))
-                if self.damping and self.level < P["explained"]*self.damping:
-                    self.relax()
-                    continue
-                if not (run.stalled or self.has_stalled(at.damped(self.damping), self.level, self.step)):
-                    continue
-            grew = yield from self.look()
-            if not grew and run.stalled:
-                return Status.STALLED
-
-    def set_damping(self, damping):
-        self.damping = damping
-        self.costs = []
-
-    def relax(self):
-        self.set_damping(self.damping * self.decay * (self.decay > 1e-3))
-        self.decay *= self.decay
-
-    def drop(self):
-        run = self.run
-        seen = run.current.damped(self.damping)
-        wants = self.leavers(seen)
-        if not wants.any():
-            return False
-        cut = run.evaluate(run.feasible(seen.point.select(~wants)))
-        if cut.damped(self.damping).cost <= seen.cost + run.rounding(seen):
-            yield Jump(cut)
-            self.leaving = 1.0
-            self.costs = []
-        else:
-            self.leaving *= 2
-        return True
-
-    def look(self):
-        run = self.run
-        at = run.current
-        seen = at.damped(self.damping)
-        g = seen.gradient_norm
+    def _adapt(self) -> Moves[bool]:
+        """Raise the rank or lower the damping if it is time. Return whether it grew."""
+        run, at = self._run, self._run.current
+        seen = at.damped(self._damping)
         if not run.spare:
-            if self.damping and self.has_stalled(seen, self.expected(at), self.step):
-                self.relax()
-                self.set_level(self.damping*3)
+            if self._damping and self._is_spent(seen, self._level, self._growth.step):
+                self._relax()
+            self._expect(self._damping)
             return False
-        while True:
-            count = min(self.window, run.spare)
-            top = run.spectrum(count, P["tol"], max_steps=P["look"], extra=3)
-            if g <= run.threshold:
-                top = run.decisive_spectrum() if run.penalty else top
-            e = top.excess
-            size, clear = self.block(top, count)
-            if P["dbg"]: print(run.monitor.iteration, 'r',at.rank,'g/s %.3g'%(g/e[0]),'d/s %.3g'%(self.damping/e[0]),size,clear,'%.3g'%e[0],np.round(e/e[0],2)[:12], 'res', at.residual, at.point.s[-3:])
-            if clear or count == run.spare or at.rank or self.window > 40:
-                break
-            self.window *= 3
-        self.window = 2 if clear else self.window
-        self.set_level(top.top)
-        if not top.top > 0:
+        if self._level and self._expected(at) < self._level / 3:
+            # The residual is falling, which tells enough without a partial SVD.
+            self._expect(self._expected(at))
+            if self._level < self._damping:
+                self._relax()
+                return False
+            if not self._is_spent(seen, self._level, self._growth.step):
+                return False
+        top = self._growth.look()
+        if P["dbg"]: print(run.monitor.iteration, 'r',at.rank,'g/s %.3g'%(seen.gradient_norm/top.top),'d/s %.3g'%(self._damping/top.top),(top.excess/top.top).round(2)[:12], 'res', at.residual, at.point.s[-3:])
+        self._expect(top.top)
+        if not self._is_spent(seen, top.top, math.inf) and top.top:
             return False
-        if not (run.stalled or self.has_stalled(seen, top.top, math.inf)):
+        if top.top <= P["ex"] * self._damping:
+            self._relax()
             return False
-        if top.top < P["explained"] * self.damping:
-            self.relax()
+        increase = self._growth.propose(top)
+        if increase is None or not self._is_spent(seen, top.top, self._growth.step):
             return False
-        damping = P["damp"] * e[size - 1] * (not run.constraint.codimension and not run.penalty)
-        d = top.descent(size)
-        step = run.step
-        raised = normal_step(run, at, d._replace(s=d.s - damping), damping)
-        if raised is None:
-            return False
-        self.step = run.step
-        if not (run.stalled or self.has_stalled(seen, top.top, self.step)):
-            run.step = step
-            return False
-        self.decay = 0.1
-        self.set_damping(damping)
-        yield Jump(raised)
-        self.set_level(max(e[min(size, len(e) - 1)], 0.01*e[size-1]))
+        yield Jump(increase.to)
+        self._set_damping(increase.damping)
+        self._decay, self._goal = 0.1, run.threshold / 2
+        self._expect(increase.next_level)
         return True
 
-    def block(self, top, count):
-        e = top.excess
-        if self.run.penalty:
-            return max(1, int(np.sum(e[:count] > 0.3 * e[0]))), False
-        ratios = e[:-1] / np.maximum(e[1:], 1e-300)
-        ratios = np.where(e[:-1] > 0.3 * e[0], ratios, 0)[:count]
-        if len(ratios) and ratios.max() > P["gap"]:
-            return int(np.argmax(ratios)) + 1, True
-        return max(1, min(count // 2, self.run.current.rank // 3)), False
+    def _expect(self, level: float) -> None:
+        self._level, self._residual = level, self._run.current.residual
+
+    def _relax(self) -> None:
+        """Lower the damping, faster each time, and soon to zero."""
+        is_over = self._decay < 1e-3 or self._run.stalled
+        self._set_damping(0.0 if is_over else self._damping * self._decay)
+        self._decay *= self._decay
+
+    def _set_damping(self, damping: float) -> None:
+        self._damping, self._costs = damping, []

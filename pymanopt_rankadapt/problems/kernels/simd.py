@@ -1,12 +1,14 @@
-"""A row of a factor as one LLVM vector, for use inside numba functions.
+"""A row of a factor as a few LLVM vectors, for use inside numba functions.
 
 Rows are too short for the compiler's own vectorizer, which spends its time in loop
-prologues. With the width fixed at compile time a row stays in registers, and LLVM
-splits it to fit the processor at hand.
+prologues. With the width fixed at compile time a row stays in registers. It is held
+in pieces of eight or four numbers, which LLVM fits to any processor; one vector of
+the whole width compiles to code three times slower unless that is a power of two.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -20,50 +22,60 @@ _INT = ir.IntType(32)
 
 class _Row(types.Type):
     def __init__(self, width: int) -> None:
-        self.width = width
+        self.width, self.size = width, 8 if width % 8 == 0 else 4
+        self.starts = range(0, width, self.size)
         super().__init__(name=f"Row{width}")
+
+    def piece_type(self) -> Any:
+        return ir.VectorType(ir.DoubleType(), self.size)
+
+    def whole_type(self) -> Any:
+        return ir.ArrayType(self.piece_type(), len(self.starts))
+
+    def pieces(self, builder: Any, row: Any) -> list[Any]:
+        return cgutils.unpack_tuple(builder, row, len(self.starts))
+
+    def addresses(self, context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        """Where the pieces of row ``args[1]`` of the matrix ``args[0]`` lie."""
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        index = context.cast(builder, args[1], signature.args[1], types.intp)
+        first = builder.gep(data, [builder.mul(index, index.type(self.width))])
+        pointer = self.piece_type().as_pointer()
+        return [
+            builder.bitcast(builder.gep(first, [_INT(start)]), pointer)
+            for start in self.starts
+        ]
 
 
 @register_model(_Row)
 class _RowModel(models.PrimitiveModel):
     def __init__(self, manager: Any, row: _Row) -> None:
-        super().__init__(manager, row, ir.VectorType(ir.DoubleType(), row.width))
+        super().__init__(manager, row, row.whole_type())
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    index = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.gep(data, [builder.mul(index, index.type(width))])
-
-
-def _vector_address(builder: Any, address: Any, width: int) -> Any:
-    return builder.bitcast(address, ir.VectorType(ir.DoubleType(), width).as_pointer())
-
-
-def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
-    mask = ir.Constant(ir.VectorType(_INT, len(lanes)), list(lanes))
+def _pick(builder: Any, vector: Any, lanes: Iterable[int]) -> Any:
+    chosen = list(lanes)
+    mask = ir.Constant(ir.VectorType(_INT, len(chosen)), chosen)
     return builder.shuffle_vector(vector, vector, mask)
 
 
 @intrinsic
 def zeros(typing: Any, lanes: Any) -> Any:
     """A row of zeros as wide as the tuple ``lanes`` is long."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return ir.Constant(ir.VectorType(ir.DoubleType(), len(lanes)), None)
-
-    return _Row(len(lanes))(lanes), emit
+    row = _Row(len(lanes))
+    return row(lanes), lambda *_: ir.Constant(row.whole_type(), None)
 
 
 @intrinsic
 def load(typing: Any, matrix: Any, index: Any, lanes: Any) -> Any:
     """``matrix[index]``, for a C-ordered matrix of width ``len(lanes)``."""
+    row = _Row(len(lanes))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, len(lanes))
-        return builder.load(_vector_address(builder, address, len(lanes)), align=8)
+        addresses = row.addresses(context, builder, signature, args)
+        return cgutils.pack_array(builder, [builder.load(x, align=8) for x in addresses])
 
-    return _Row(len(lanes))(matrix, index, lanes), emit
+    return row(matrix, index, lanes), emit
 
 
 @intrinsic
@@ -71,8 +83,9 @@ def store(typing: Any, matrix: Any, index: Any, row: Any) -> Any:
     """``matrix[index] = row``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, row.width)
-        builder.store(args[2], _vector_address(builder, address, row.width), align=8)
+        addresses = row.addresses(context, builder, signature, args)
+        for piece, address in zip(row.pieces(builder, args[2]), addresses):
+            builder.store(piece, address, align=8)
         return context.get_dummy_value()
 
     return types.none(matrix, index, row), emit
@@ -81,16 +94,16 @@ def store(typing: Any, matrix: Any, index: Any, row: Any) -> Any:
 @intrinsic
 def prefetch(typing: Any, matrix: Any, index: Any, lanes: Any) -> Any:
     """Start loading ``matrix[index]`` into the cache."""
+    row = _Row(len(lanes))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, len(lanes))
         pointer = ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [pointer, _INT, _INT, _INT])
         function = cgutils.get_or_insert_function(
             builder.module, kind, "llvm.prefetch.p0"
         )
-        for lane in range(0, len(lanes), 8):
-            line = builder.bitcast(builder.gep(address, [_INT(lane)]), pointer)
+        for address in row.addresses(context, builder, signature, args)[:: 8 // row.size]:
+            line = builder.bitcast(address, pointer)
             builder.call(function, [line, _INT(0), _INT(3), _INT(1)])
         return context.get_dummy_value()
 
@@ -102,10 +115,13 @@ def axpy(typing: Any, factor: Any, row: Any, total: Any) -> Any:
     """``factor * row + total``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(args[1].type(None), args[0], _INT(0))
-        spread = _pick(builder, first, [0] * row.width)
-        scaled = builder.fmul(spread, args[1], flags=_FAST)
-        return builder.fadd(scaled, args[2], flags=_FAST)
+        first = builder.insert_element(row.piece_type()(None), args[0], _INT(0))
+        spread = _pick(builder, first, [0] * row.size)
+        sums = [
+            builder.fadd(builder.fmul(spread, x, flags=_FAST), y, flags=_FAST)
+            for x, y in zip(row.pieces(builder, args[1]), row.pieces(builder, args[2]))
+        ]
+        return cgutils.pack_array(builder, sums)
 
     return row(types.float64, row, total), emit
 
@@ -115,10 +131,8 @@ def dot(typing: Any, a: Any, b: Any) -> Any:
     """The inner product of two rows."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        size = 8 if a.width % 8 == 0 else 4
-        total = None
-        for start in range(0, a.width, size):
-            x, y = (_pick(builder, row, range(start, start + size)) for row in args)
+        total, size = None, a.size
+        for x, y in zip(a.pieces(builder, args[0]), b.pieces(builder, args[1])):
             term = builder.fmul(x, y, flags=_FAST)
             total = term if total is None else builder.fadd(total, term, flags=_FAST)
         while size > 1:

@@ -1,0 +1,155 @@
+"""By how much, and along what, the default strategy raises the rank."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from ...linalg.operators import Operator
+from ...linalg.partial_svd import partial_svd
+from ...linalg.thin import orthonormalize, svd
+from ...manifolds.points import Point
+from ...problem.normal import Spectrum
+from ...problem.objective import Evaluation
+from ..run import Run
+from ..steps import normal_step
+
+# The ratio of neighbouring singular values that counts as a gap.
+_GAP = 1.08
+# The widest window in which to look for the first gap.
+_MAX_WINDOW = 61
+# The nuclear-norm term of a cautious increase, over the slope of the new component.
+_DAMPING = 0.1
+# With fewer observations per unknown than this, plain growth is known to overfit.
+_FEW_SAMPLES = 2.75
+
+
+class Increase(NamedTuple):
+    """A point of higher rank, with the damping under which to go on from it."""
+
+    to: Evaluation
+    damping: float
+    next_level: float
+    """The top of what is left of the normal part."""
+
+
+def block_at_gap(values: Array, limit: int) -> int:
+    """How many values stand above the widest gap, or zero if there is no gap."""
+    ratios = values[:-1] / np.maximum(values[1:], 1e-16 * values[0])
+    # Far below the top, a direction is only as good as the current factors are.
+    ratios = np.where(values[:-1] > 0.3 * values[0], ratios, 0)[:limit]
+    return int(np.argmax(ratios)) + 1 if ratios.max(initial=0) > _GAP else 0
+
+
+class Growth:
+    """Looks at the normal part, and proposes increases."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._window = run, 4
+        self.step = run.step
+        """The step of the last increase tried."""
+
+    def look(self) -> Spectrum:
+        """The top of the normal part: rough, but wide enough to show a gap."""
+        run = self._run
+        if run.penalty and run.current.gradient_norm <= run.threshold:
+            return run.decisive_spectrum()
+        self._window = min(self._window, run.spare)
+        if run.current.rank or run.penalty:
+            count = self._window if self._window > 2 else 1
+            # Warm vectors would outrun the fresh ones, and fake a gap behind them.
+            warm = count == 1 or run.penalty > 0
+            return run.spectrum(count, 0.1, warm=warm, extra=3, max_steps=5)
+        return run.first_look()
+
+    def propose(self, top: Spectrum) -> Increase | None:
+        """Search along the leading directions. None if that gains nothing."""
+        run, excess = self._run, top.excess
+        if not (run.current.rank or run.penalty) and excess[-1] > 0.75 * excess[0]:
+            excess, directions = self._look_wide()
+        else:
+            directions = top.descent
+        size, is_sure = self._block(excess)
+        descent = directions(size)
+        while len(descent.s):
+            share = 0 if is_sure or run.constraint.codimension else _DAMPING
+            damping = share * float(descent.s[-1])
+            damped = descent._replace(s=descent.s - damping)
+            raised = normal_step(run, run.current, damped, damping)
+            if raised is None:
+                break
+            self.step = run.step
+            keep = self._worthwhile(damped, raised.damped(damping))
+            if keep.all():
+                is_flat = run.penalty or not block_at_gap(excess, self._window)
+                self._window = min(4 * size, _MAX_WINDOW) if is_flat else 2
+                ratio = excess[min(size, len(excess) - 1)] / excess[size - 1]
+                return Increase(raised, damping, max(ratio, 0.01) * descent.s[-1])
+            descent = descent.select(keep)
+        return None
+
+    def _look_wide(self) -> tuple[Array, Callable[[int], Point]]:
+        """Find the end of a plateau at the zero matrix, and the directions on it."""
+        run = self._run
+        normal, magnitudes = run.normal_part(run.current), run.objective.magnitudes()
+        operator = normal.operator
+        if magnitudes is not None:
+            # Heavy rows of sampled data give noise that can stand above the signal.
+            rows, cols = (np.sqrt(x**2 + np.mean(x**2) / 4)[:, None] for x in magnitudes)
+            operator = Operator(
+                operator.shape,
+                lambda block: normal.operator.matmat(block / cols) / rows,
+                lambda block: normal.operator.rmatmat(block / rows) / cols,
+            )
+        for window in (21 if run.spare > 48 else 48, _MAX_WINDOW):
+            self._window = min(window, run.spare)
+            top = partial_svd(
+                operator, self._window, run.rng, extra=3, tolerance=0.05, max_steps=5
+            )
+            if self._window == run.spare or block_at_gap(top.values, self._window):
+                break
+        if magnitudes is None:
+            return top.values, Spectrum(top, 0.0).descent
+
+        def directions(size: int) -> Point:
+            left, right = (
+                orthonormalize(scale * basis[:, :size], basis[:, :0], run.rng)
+                for scale, basis in ((rows, top.left), (cols, top.right))
+            )
+            a, values, bt = svd(left.T @ normal.operator.matmat(right))
+            return Point(-left @ a, values, bt @ right.T)
+
+        return top.values, directions
+
+    def _block(self, excess: Array) -> tuple[int, bool]:
+        """How many directions to add, and whether they need no damping."""
+        run, rank = self._run, self._run.current.rank
+        limit = min(self._window, run.spare, len(excess))
+        if run.penalty:  # which itself removes any that were one too many
+            return int(np.count_nonzero(excess[:limit] > 0.1 * excess[0])), True
+        size = block_at_gap(excess, limit)
+        is_sure = size > 2 or (size > 0 and excess[size - 1] > 2 * excess[size])
+        # With no gap in sight, many components must still be missing.
+        size = size or max(1, min(limit // 2, rank // 4))
+        if (redundancy := run.objective.redundancy) is not None:
+            if redundancy(rank + size) < _FEW_SAMPLES:
+                return (max(1, size // 2) if rank + size > 10 else 1), False
+            return size, is_sure or (size == 1 and excess[0] > _GAP * excess[1:2].sum())
+        return size, is_sure
+
+    def _worthwhile(self, descent: Point, raised: Evaluation) -> Array:
+        """Mark the directions that gain about as much as the best of their block.
+
+        Sampling noise in one heavy row can stand as high in the spectrum as a true
+        component, but the cost curves up along it much faster.
+        """
+        run = self._run
+        if len(descent.s) == 1 or run.penalty or run.constraint.codimension:
+            return np.ones(len(descent.s), dtype=bool)
+        across, down = raised.point.u.T @ descent.u, raised.point.vt @ descent.vt.T
+        slopes = np.sum(across * (raised.core @ down), axis=0)
+        curvatures = 1 + slopes / descent.s
+        return curvatures <= 1.5 * max(float(np.median(curvatures)), 0.5)

@@ -1,0 +1,115 @@
+"""How the default strategy lowers the rank."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._checks import Array
+from ...problem.objective import Evaluation
+from ..moves import Jump, Moves, Solve
+from ..result import Event
+from ..run import Run
+from ..shedding import chase
+
+# Steps at one rank that must gain a digit of the gradient, or lower ranks are tried.
+_PATIENCE = 30
+
+
+class Retreat:
+    """Drops components that head for zero, and tries cuts when progress is slow."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._reluctance, self._patience = run, 1.0, _PATIENCE
+        self._tried: set[int] = set()
+        self._is_suspect = False
+        """Whether the run has been slow, as it is on its way to too high a rank."""
+        self._mark()
+
+    def has_leavers(self, at: Evaluation) -> bool:
+        return bool(self._leavers(at).any())
+
+    def drop_leavers(self, damping: float) -> Moves[bool]:
+        """Drop what a gradient step would take through zero, if that is no worse."""
+        run = self._run
+        seen = run.current.damped(damping)
+        leavers = self._leavers(seen)
+        if not leavers.any():
+            return False
+        cut = run.evaluate(run.feasible(seen.point.select(~leavers)))
+        if cut.damped(damping).cost > seen.cost + 1e-3 * run.rounding(seen):
+            self._reluctance *= 2
+            return False
+        self._reluctance = 1.0
+        yield Jump(cut)
+        return True
+
+    def if_slow(self) -> Moves[bool]:
+        """Try lower ranks if this one is getting nowhere. Return whether one won."""
+        run = self._run
+        at = run.current
+        if at.rank != self._rank:
+            self._mark()
+        waited = run.monitor.iteration - self._since
+        if run.penalty or (waited < self._patience and not run.stalled):
+            return False
+        is_slow = at.gradient_norm > self._norm * 0.1 ** (waited / _PATIENCE)
+        has_won = False
+        if is_slow:
+            self._is_suspect = True
+            self._patience += self._patience // 2
+            has_won = yield from self._try_cuts()
+        self._mark()
+        return has_won
+
+    def at_the_end(self) -> Moves[None]:
+        """Spurious components can fit the data exactly. Try to do without them."""
+        run = self._run
+        while self._is_suspect and run.spectrum(1, 0.1).top <= 100 * run.threshold:
+            self._tried.clear()
+            if not (yield from self._try_cuts(until_stationary=True)):
+                return
+
+    def _leavers(self, at: Evaluation) -> Array:
+        leavers = self._reluctance * at.point.s < self._run.step * at.core.diagonal()
+        leavers[: self._run.constraint.min_rank] = False
+        return leavers
+
+    def _mark(self) -> None:
+        at = self._run.current
+        self._rank, self._norm = at.rank, at.gradient_norm
+        self._since = self._run.monitor.iteration
+
+    def _candidates(self) -> list[int]:
+        """A few ranks not yet tried: those at the widest gaps, and the next lower."""
+        s = self._run.current.point.s
+        ranks = (np.argsort(s[1:] / s[:-1]) + 1).tolist()
+        if self._tried.issuperset(ranks):
+            self._tried.clear()
+        untried = [rank for rank in ranks if rank not in self._tried]
+        chosen = list(dict.fromkeys(untried[:2] + sorted(untried)[-2:]))
+        self._tried.update(chosen)
+        return chosen
+
+    def _try_cuts(self, until_stationary: bool = False) -> Moves[bool]:
+        run = self._run
+        before, was_stalled = run.current, run.stalled
+        target = before.cost
+        if until_stationary:
+            target += run.rounding(before) + 100 * run.step * run.threshold**2
+        for rank in self._candidates():
+            cut = run.evaluate(run.feasible(before.point.truncated(rank)), before.rest)
+            if cut.cost == math.inf:
+                continue
+            yield Jump(cut, Event.DECREASE)
+            has_won = yield from chase(run, target, horizon=20)
+            if has_won and until_stationary:
+                yield Solve(lambda at: at.gradient_norm <= run.threshold / 10, 200)
+                has_won = run.is_stationary()
+            if has_won:
+                self._tried.clear()
+                return True
+            yield Jump(before, Event.RESTORE)
+        run.stalled = was_stalled
+        return False
