@@ -42,10 +42,10 @@ class _Side(NamedTuple):
 
 def _split(basis: Array, block: Array) -> _Side | None:
     inside, gram = basis.T @ block, block.T @ block
-    squares = gram.diagonal().copy()
+    squares = gram.diagonal() + 1e-280
     gram -= inside.T @ inside
     # A ridge at the level of rounding lets a rank-deficient block through.
-    gram.flat[:: len(gram) + 1] += 16 * thin.EPS * squares + 1e-300
+    gram.flat[:: len(gram) + 1] += 16 * thin.EPS * squares
     factors = thin.inverse_cholesky(gram)
     return factors and _Side(basis, block, inside, *factors, np.sqrt(squares))
 

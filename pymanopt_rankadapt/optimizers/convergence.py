@@ -51,18 +51,17 @@ def lower_point(run: Run) -> Evaluation | None:
     at = run.current
     if not at.rank:
         return _leave_zero(run)
-    if run.origin and not run.constraint.min_rank and run.origin.cost <= at.cost:
-        is_lower = run.origin.cost < at.cost - run.rounding(at)
-        if is_lower or run.reference * run.step < thin.EPS * at.point.s[0]:
+    if run.origin and not run.constraint.min_rank:
+        # An iterate nears a minimum at zero without ever getting there.
+        margin = 0.0 if run.is_flat_at_zero else run.rounding(at)
+        if run.origin.cost <= at.cost - margin:
             return run.origin
     if run.spare or at.rank == min(run.layout.variety.shape):
         return None  # the whole gradient vanishes
     # At the rank bound the normal part is out of reach until a component makes room.
     weakest = at.point.s[-1]
-    if at.residual is not None and not run.penalty:
-        gain = at.residual**2 / 2
-        if gain <= run.rounding(at):
-            return None
+    if at.residual is not None and at.cost <= run.negligible(at):
+        return None  # a sum of squares can go no lower
     top = run.spectrum(1, 0.01, max_steps=30)
     if top.top <= run.threshold:
         return None
@@ -84,7 +83,7 @@ def _swap(run: Run, descent: vectors.Point) -> Evaluation | None:
 def _leave_zero(run: Run) -> Evaluation | None:
     """Where the gradient vanishes at zero, try a random direction at many scales."""
     at = run.current
-    if run.objective.is_builtin or run.spectrum(1, 0.1).triplets.values[0] > 1e-70:
+    if run.objective.is_builtin or not run.is_flat_at_zero:
         return None
     direction = random_rank_one(run, 1.0)
     best = at

@@ -57,6 +57,7 @@ class Loop:
         if inner := inner or strategy._inner():
             self._solvers.insert(0, StockSolver(run, problem, inner))
         self._progress, self._damping = _Progress(run), 0.0
+        self._leavers = shedding.Leavers(run)
 
     def finish(self, has_start: bool) -> Status:
         """Run, and return why it ended. Budgets end it by raising ``Stop``."""
@@ -79,10 +80,10 @@ class Loop:
             failure = self._carry_out(self._strategy._moves(run))
             if not convergence.is_settled(run):
                 return Status.NOT_FINITE if run.met_non_finite else failure
-            if convergence.tighten_reference(run):
-                continue
             lower = convergence.lower_point(run)
             if lower is None:
+                if convergence.tighten_reference(run):
+                    continue
                 break
             if not self._adapts:
                 return Status.FALSE_LIMIT
@@ -113,28 +114,37 @@ class Loop:
         self._run.advance(*move)
 
     def _solve(self, move: Solve) -> None:
-        run, steps, is_idle = self._run, 0, False
+        run = self._run
         if move.damping != self._damping:
             self._damping = move.damping
             self._progress.reset()
         run.stalled = False
-        if move.until(run.current.damped(move.damping)):
-            return
+        last = run.monitor.iteration + (move.max_steps or math.inf)
+        sheds = move.sheds or run.penalty > 0
+        is_done = move.until(run.current.damped(move.damping))
+
+        def has_leavers(seen: Evaluation) -> bool:
+            return sheds and bool(self._leavers.mark(seen).any())
 
         def visit(at: Evaluation, seen: Evaluation) -> bool:
-            nonlocal steps, is_idle
+            nonlocal is_done, is_idle
             run.advance(at)
-            steps += 1
-            if move.until(seen):
-                return True
+            is_done = move.until(seen) or run.monitor.iteration >= last
             is_idle = self._progress.has_ended(seen)
-            return is_idle or steps == move.max_steps
+            return is_done or is_idle or has_leavers(seen)
 
         # A solver that compares only costs gives out at half the digits. The default
         # one, which goes by slopes, then takes over.
-        for solver in self._solvers:
+        solvers = list(self._solvers)
+        while not is_done:
             is_idle = False
-            if solver.solve(move.damping, visit) and not is_idle:
-                return
-            self._progress.reset()
-        run.stalled = True
+            has_failed = not solvers[0].solve(move.damping, visit) or is_idle
+            if has_leavers(run.current.damped(move.damping)) and (
+                cut := self._leavers.without(move.damping)
+            ):
+                self._jump(Jump(cut))
+                is_done = move.until(cut.damped(move.damping)) or is_done
+            elif has_failed and not is_done:
+                self._progress.reset()
+                solvers.pop(0)
+                is_done = run.stalled = not solvers

@@ -21,6 +21,8 @@ class Solve(NamedTuple):
     max_steps: int | None = None
     damping: float = 0.0
     """The weight of a term sum(s) to add to the cost meanwhile."""
+    sheds: bool = False
+    """Drop components that head for zero. A cost with a penalty always does."""
 
 
 class Jump(NamedTuple):

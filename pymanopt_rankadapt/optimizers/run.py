@@ -53,6 +53,8 @@ class Run:
         """The size of the gradient at the zero matrix."""
         self.origin: Evaluation | None = None
         """The zero matrix, if the cost is finite there."""
+        self.is_flat_at_zero = False
+        """Whether the whole gradient vanishes there, and so gives no scale."""
         self.step = 0.0
         """A good step along a gradient, which is one over the cost's curvature."""
         self.stalled = False
@@ -90,6 +92,10 @@ class Run:
     def rounding(self, at: Evaluation) -> float:
         """A difference of costs that is surely more than rounding error."""
         return 1e3 * thin.EPS * self.cost_scale(at)
+
+    def negligible(self, at: Evaluation) -> float:
+        """A difference of costs that two converged points at one minimum may show."""
+        return self.rounding(at) + 1e3 * self.step * self.threshold**2
 
     def evaluate(self, point: Point, rest: Rest | None = None) -> Evaluation:
         """Evaluate a trial, with the other factors unchanged by default."""

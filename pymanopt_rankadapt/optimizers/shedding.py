@@ -1,4 +1,4 @@
-"""Lowering the rank at the end of a run, where the goal does not need all of it."""
+"""Lowering the rank where the goal does not need all of it."""
 
 from __future__ import annotations
 
@@ -6,12 +6,38 @@ import math
 
 import numpy as np
 
+from .._checks import Array
+from ..problem.objective import Evaluation
 from .moves import Jump, Moves, Solve
 from .result import Event
 from .run import Run
 
 # Steps between two estimates of the pace.
 _ROUND = 4
+
+
+class Leavers:
+    """Finds the components that a gradient step would take through zero."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._reluctance = run, 1.0
+
+    def mark(self, seen: Evaluation) -> Array:
+        run = self._run
+        leavers = self._reluctance * seen.point.s < run.step * seen.core.diagonal()
+        leavers[: run.constraint.min_rank] = False
+        return leavers
+
+    def without(self, damping: float) -> Evaluation | None:
+        """The current point without them, if that is no worse."""
+        run = self._run
+        seen = run.current.damped(damping)
+        cut = run.evaluate(run.feasible(seen.point.select(~self.mark(seen))))
+        if cut.damped(damping).cost > seen.cost + 0.01 * run.rounding(seen):
+            self._reluctance *= 2
+            return None
+        self._reluctance = 1.0
+        return cut
 
 
 def shed_negligible(run: Run) -> Moves[None]:

@@ -64,6 +64,7 @@ def begin(run: Run, initial_point: Any) -> None:
     if start.rank and not run.origin:
         objective.check(start)
     if run.reference <= _NOTHING:
+        run.is_flat_at_zero = run.origin is not None
         rescale(run)
     run.monitor.record(start, None, 0)
     if start.rank:

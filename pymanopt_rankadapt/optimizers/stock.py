@@ -127,7 +127,7 @@ class StockSolver:
         run = self._run
         while True:
             start = run.current.damped(damping)
-            if not start.gradient_norm:
+            if not start.gradient_norm > 1e-140:  # its square must not underflow
                 return False
             view = _ScaledProblem(run, self._problem, damping, visit)
             try:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ...problem.objective import Evaluation
 from ..moves import Jump, Moves, Solve, Strategy
-from ..result import Status
+from ..result import Event, Status
 from ..run import Run
 from .growth import Growth
 from .retreat import Retreat
@@ -16,7 +16,7 @@ from .retreat import Retreat
 _STAGE = 30
 # A penalty λ leaves a normal part of its own, of up to about this many times λ.
 _EXPLAINED = 6.0
-P=dict(c=3,ex=6,dbg=0,w=2)
+
 
 @dataclass(frozen=True)
 class Auto(Strategy):
@@ -30,7 +30,28 @@ class Auto(Strategy):
     """
 
     def _moves(self, run: Run) -> Moves[Status]:
-        return _Search(run).moves()
+        start, origin = run.current, run.origin
+        is_guess = (
+            start.rank > 0
+            and start.gradient_norm > 0.1 * run.reference
+            and not (run.monitor.iteration or run.penalty or run.constraint.min_rank)
+        )
+        if origin is None or not is_guess:
+            yield from _Search(run).moves()
+            return Status.STALLED
+        # From a rough guess of high rank, spurious components can take hold for good.
+        # At the first sign of that, grow from zero as well and keep the better end.
+        yield from (search := _Search(run)).moves(gives_up=True)
+        if search.is_doubtful():
+            first = run.current
+            yield Jump(origin)
+            yield from _Search(run).moves()
+            gain = first.cost - run.current.cost
+            is_tie = abs(gain) <= run.negligible(first)
+            if first.rank < run.current.rank if is_tie else gain < 0:
+                yield Jump(first, Event.RESTORE)
+                yield from _Search(run).moves()
+        return Status.STALLED
 
 
 class _Search:
@@ -46,41 +67,54 @@ class _Search:
         self._level, self._residual = 0.0, run.current.residual
         """The top of the normal part as last seen, and the residual at that time."""
 
-    def moves(self) -> Moves[Status]:
+    def moves(self, gives_up: bool = False) -> Moves[None]:
+        """Go on until stationary or stuck, or if it ``gives_up``, until slow."""
         run = self._run
         while True:
             if run.current.gradient_norm <= self._goal or run.stalled:
                 stationarity = run.stationarity()
                 if stationarity <= run.threshold:
                     yield from self._retreat.at_the_end()
-                    return Status.STALLED
+                    return
                 self._goal = run.current.gradient_norm * run.threshold / stationarity / 2
             is_stuck = run.stalled and not self._damping
             if (yield from self._retreat.if_slow()):
                 self._set_damping(0.0)
+            elif gives_up and self._retreat.was_slow:
+                return
             elif not (yield from self._adapt()) and is_stuck:
-                return Status.STALLED
+                return
             yield from self._descend()
-            while (yield from self._retreat.drop_leavers(self._damping)):
-                self._costs = []
-                yield from self._descend()
+
+    def is_doubtful(self) -> bool:
+        """Whether the point may hold spurious components."""
+        run, rank = self._run, self._run.current.rank
+        if self._retreat.was_slow:
+            return True
+        if rank < 2 or run.spectrum(1, 0.1).top > 100 * run.threshold:
+            return False
+        # An exact fit proves little when the rank could fit anything.
+        redundancy = run.objective.redundancy
+        return redundancy(rank) < 1.5 if redundancy else not run.spare
 
     def _descend(self) -> Moves[None]:
-        run, steps = self._run, -1
+        run = self._run
+        begun, rank = run.monitor.iteration, run.current.rank
 
         def until(at: Evaluation) -> bool:
-            nonlocal steps
-            steps += 1
-            if steps or not self._costs:
+            nonlocal rank
+            if at.rank != rank:
+                rank, self._costs = at.rank, []
+            has_moved = run.monitor.iteration > begun
+            if has_moved or not self._costs:
                 self._costs.append(at.cost)
             # At least one step, so that the strategy cannot go round in a circle.
-            return steps > 0 and (
+            return has_moved and (
                 at.gradient_norm <= self._goal
-                or self._retreat.has_leavers(at)
                 or self._is_spent(at, self._expected(at), self._growth.step)
             )
 
-        yield Solve(until, _STAGE, self._damping)
+        yield Solve(until, _STAGE, self._damping, sheds=True)
 
     def _expected(self, at: Evaluation) -> float:
         """A guess at the top of the normal part, which shrinks with the residual."""
@@ -96,7 +130,7 @@ class _Search:
         gain = step * slope**2 / 2
         if at.gradient_norm > slope or len(costs) < 3 or gain < run.rounding(at):
             return False
-        return P["c"] * (costs[-1-P["w"]] - costs[-1]) < gain
+        return 3 * (costs[-3] - costs[-1]) < gain
 
     def _adapt(self) -> Moves[bool]:
         """Raise the rank or lower the damping if it is time. Return whether it grew."""
@@ -116,11 +150,10 @@ class _Search:
             if not self._is_spent(seen, self._level, self._growth.step):
                 return False
         top = self._growth.look()
-        if P["dbg"]: print(run.monitor.iteration, 'r',at.rank,'g/s %.3g'%(seen.gradient_norm/top.top),'d/s %.3g'%(self._damping/top.top),(top.excess/top.top).round(2)[:12], 'res', at.residual, at.point.s[-3:])
         self._expect(top.top)
         if not self._is_spent(seen, top.top, math.inf) and top.top:
             return False
-        if top.top <= P["ex"] * self._damping:
+        if top.top <= _EXPLAINED * self._damping:
             self._relax()
             return False
         increase = self._growth.propose(top)

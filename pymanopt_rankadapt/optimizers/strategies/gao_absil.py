@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -88,7 +89,7 @@ class GaoAbsil(Strategy):
     def _reduce(self, run: Run) -> Moves[bool]:
         rank = rank_at_largest_gap(run.current.point.s, self.gap_threshold)
         history = run.monitor.history
-        cuts = sum(new.rank < old.rank for old, new in zip(history, history[1:]))
+        cuts = sum(new.rank < old.rank for old, new in pairwise(history))
         if rank == run.current.rank or cuts >= self.max_reductions:
             return False
         if (cut := run.truncation(rank)).cost == math.inf:

@@ -68,7 +68,8 @@ class Growth:
     def propose(self, top: Spectrum) -> Increase | None:
         """Search along the leading directions. None if that gains nothing."""
         run, excess = self._run, top.excess
-        if not (run.current.rank or run.penalty) and excess[-1] > 0.75 * excess[0]:
+        is_crowded = excess[1:2].sum() > 0.5 * excess[0]
+        if is_crowded and not (run.current.rank or run.penalty):
             excess, directions = self._look_wide()
         else:
             directions = top.descent
@@ -135,7 +136,9 @@ class Growth:
         # With no gap in sight, many components must still be missing.
         size = size or max(1, min(limit // 2, rank // 4))
         if (redundancy := run.objective.redundancy) is not None:
-            if redundancy(rank + size) < _FEW_SAMPLES:
+            # Short rows mislead at any rank, so judge them as if the rank were five.
+            least = min(5, *run.layout.variety.shape)
+            if redundancy(max(rank + size, least)) < _FEW_SAMPLES:
                 return (max(1, size // 2) if rank + size > 10 else 1), False
             return size, is_sure or (size == 1 and excess[0] > _GAP * excess[1:2].sum())
         return size, is_sure
@@ -152,4 +155,4 @@ class Growth:
         across, down = raised.point.u.T @ descent.u, raised.point.vt @ descent.vt.T
         slopes = np.sum(across * (raised.core @ down), axis=0)
         curvatures = 1 + slopes / descent.s
-        return curvatures <= 1.5 * max(float(np.median(curvatures)), 0.5)
+        return curvatures <= 2 * max(float(curvatures.min()), 0.25)

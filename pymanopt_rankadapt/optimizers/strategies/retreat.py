@@ -6,8 +6,6 @@ import math
 
 import numpy as np
 
-from ..._checks import Array
-from ...problem.objective import Evaluation
 from ..moves import Jump, Moves, Solve
 from ..result import Event
 from ..run import Run
@@ -18,32 +16,14 @@ _PATIENCE = 30
 
 
 class Retreat:
-    """Drops components that head for zero, and tries cuts when progress is slow."""
+    """Tries cuts when progress is slow, and keeps those that do better."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._reluctance, self._patience = run, 1.0, _PATIENCE
+        self._run, self._patience = run, _PATIENCE
         self._tried: set[int] = set()
-        self._is_suspect = False
+        self.was_slow = False
         """Whether the run has been slow, as it is on its way to too high a rank."""
         self._mark()
-
-    def has_leavers(self, at: Evaluation) -> bool:
-        return bool(self._leavers(at).any())
-
-    def drop_leavers(self, damping: float) -> Moves[bool]:
-        """Drop what a gradient step would take through zero, if that is no worse."""
-        run = self._run
-        seen = run.current.damped(damping)
-        leavers = self._leavers(seen)
-        if not leavers.any():
-            return False
-        cut = run.evaluate(run.feasible(seen.point.select(~leavers)))
-        if cut.damped(damping).cost > seen.cost + 1e-3 * run.rounding(seen):
-            self._reluctance *= 2
-            return False
-        self._reluctance = 1.0
-        yield Jump(cut)
-        return True
 
     def if_slow(self) -> Moves[bool]:
         """Try lower ranks if this one is getting nowhere. Return whether one won."""
@@ -57,7 +37,7 @@ class Retreat:
         is_slow = at.gradient_norm > self._norm * 0.1 ** (waited / _PATIENCE)
         has_won = False
         if is_slow:
-            self._is_suspect = True
+            self.was_slow = True
             self._patience += self._patience // 2
             has_won = yield from self._try_cuts()
         self._mark()
@@ -66,15 +46,10 @@ class Retreat:
     def at_the_end(self) -> Moves[None]:
         """Spurious components can fit the data exactly. Try to do without them."""
         run = self._run
-        while self._is_suspect and run.spectrum(1, 0.1).top <= 100 * run.threshold:
+        while self.was_slow and run.spectrum(1, 0.1).top <= 100 * run.threshold:
             self._tried.clear()
             if not (yield from self._try_cuts(until_stationary=True)):
                 return
-
-    def _leavers(self, at: Evaluation) -> Array:
-        leavers = self._reluctance * at.point.s < self._run.step * at.core.diagonal()
-        leavers[: self._run.constraint.min_rank] = False
-        return leavers
 
     def _mark(self) -> None:
         at = self._run.current
@@ -97,7 +72,7 @@ class Retreat:
         before, was_stalled = run.current, run.stalled
         target = before.cost
         if until_stationary:
-            target += run.rounding(before) + 100 * run.step * run.threshold**2
+            target += run.negligible(before)
         for rank in self._candidates():
             cut = run.evaluate(run.feasible(before.point.truncated(rank)), before.rest)
             if cut.cost == math.inf:
