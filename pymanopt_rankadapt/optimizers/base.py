@@ -146,7 +146,9 @@ class VarietyOptimizer(BaseOptimizer):
 def _stationarity(run: Run, status: Status) -> float:
     if status is Status.CONVERGED or not run.spare:
         return run.stationarity()
-    top = run.spectrum(min(run.spare, 64), 1e-3, max_steps=12)
+    # Few directions exceed a penalty, and the run is over: keep this short.
+    count, steps = (8, 4) if run.penalty else (32, 8)
+    top = run.spectrum(min(run.spare, count), 1e-3, max_steps=steps)
     return math.hypot(run.current.gradient_norm, top.norm(run.spare))
 
 

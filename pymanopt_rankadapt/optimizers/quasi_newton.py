@@ -103,6 +103,8 @@ class QuasiNewton:
         self._damping = 0.0
         self._preconditioner: Preconditioner | None = None
         self._scales: list[float] = []
+        self._trust = 1.0
+        """A factor for a calibrated preconditioner whose steps prove too long."""
 
     def solve(self, damping: float, visit: Callable[[Evaluation, Evaluation], bool]) -> bool:
         """Step until ``visit`` returns True. Return False if no step is found."""
@@ -136,7 +138,7 @@ class QuasiNewton:
         self._parts = [slice(end - size, end) for size, end in zip(sizes, ends)]
         self._blocks = [slice(ends[1]), *self._parts[2:]]
         # A long memory pays on hard problems, and is all but free on small ones.
-        is_easy = at.residual is not None and not self._run.penalty
+        is_easy = at.residual is not None
         depth = min(max(50_000 // max(ends[-1], 1), 1 if is_easy else 4), 20)
         self._memory = _Memory(ends[-1], 1 if depth < 4 else depth)
         self._iterate = self._framed(at, np.eye(at.rank), np.eye(at.rank))
@@ -191,6 +193,8 @@ class QuasiNewton:
     def _initial(self, flat: Array, here: _Iterate) -> Array:
         result = self._precondition(flat, here)
         if self._preconditioner and self._preconditioner.calibrated:
+            if self._trust != 1:
+                result *= self._trust
             return result
         if not self._scales:
             scale = 1.0 if self._preconditioner else self._run.step
@@ -239,6 +243,7 @@ class QuasiNewton:
             return None
         if found.step != 1:
             direction *= found.step
+            self._trust = min(max(self._trust * found.step**0.5, 0.01), 1.0)
         self._learn(direction, new.gradient - here.gradient, new)
         return new
 

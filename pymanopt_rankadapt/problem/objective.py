@@ -135,6 +135,8 @@ class Objective(abc.ABC):
     """How the cost is evaluated, for the printed header."""
     is_builtin = True
     """False for the user's own cost, of which nothing may be assumed."""
+    penalty = 0.0
+    """The weight of the term sum(s) in a built-in cost."""
     has_unit_weights = False
     """Whether −∇f(0) is the observed part of the matrix to be fitted."""
     trusts_gradient = True

@@ -7,29 +7,34 @@ from typing import Any
 import pymanopt
 
 from .._checks import Array
-from ..manifolds.points import Point
 from ..problem import BoundedRankProblem
-from ..problem.objective import Objective
+from ..problem.objective import Evaluation, Objective
 
 
 class BuiltinProblem(BoundedRankProblem):
     """A problem that evaluates its cost and gradient together, once per point."""
 
-    def __init__(self, objective: Objective, penalty: float = 0.0) -> None:
+    def __init__(self, objective: Objective) -> None:
         self._given = objective
-        manifold = objective.layout.manifold
+        layout = objective.layout
+        function = pymanopt.function.numpy(layout.manifold)
 
-        @pymanopt.function.numpy(manifold)
-        def cost(u: Array, s: Array, vt: Array) -> float:
-            return self._cost_at(Point(u, s, vt))
+        def evaluate(arguments: tuple[Array, ...]) -> Evaluation:
+            return self._evaluate(layout.join(arguments[:3], arguments[3:]))
 
-        @pymanopt.function.numpy(manifold)
-        def gradient(u: Array, s: Array, vt: Array) -> tuple[Array, Array, Array]:
-            at = self._evaluate(Point(u, s, vt))
+        def cost(*arguments: Array) -> float:
+            return evaluate(arguments).cost
+
+        def gradient(*arguments: Array) -> tuple[Array, ...]:
+            at, penalty = evaluate(arguments), objective.penalty
+            u, s, vt = at.point
             gv, gtu = at.gv - penalty * u, at.gtu - penalty * vt.T
-            return gv * s, (u * gv).sum(axis=0) + penalty, (gtu * s).T
+            ds = (u * gv).sum(axis=0) + penalty
+            return gv * s, ds, (gtu * s).T, *at.rest_gradient
 
-        super().__init__(manifold, cost, euclidean_gradient=gradient)
+        super().__init__(
+            layout.manifold, function(cost), euclidean_gradient=function(gradient)
+        )
 
     def _make_objective(self) -> Objective:
         return self._given

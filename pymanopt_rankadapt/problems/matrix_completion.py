@@ -69,11 +69,13 @@ def completion_of(samples: Samples, max_rank: int, penalty: float) -> BuiltinPro
     penalty = _checks.number("penalty", penalty, 0)
     max_rank = _checks.integer("max_rank", max_rank, 1, min(samples.shape))
     layout = Layout(BoundedRank(*samples.shape, max_rank))
-    return BuiltinProblem(CompletionObjective(samples, layout, penalty), penalty)
+    return BuiltinProblem(CompletionObjective(samples, layout, penalty))
 
 
 class CompletionObjective(Objective):
     """The completion cost, answered by passes over the samples."""
+
+    warns = True
 
     def __init__(self, samples: Samples, layout: Layout, penalty: float) -> None:
         self.samples, self.layout, self.penalty = samples, layout, penalty
@@ -87,12 +89,12 @@ class CompletionObjective(Objective):
         return self.samples.size / ((sum(self.samples.shape) - rank) * rank)
 
     def evaluate(self, point: Point, rest: Rest) -> Evaluation:
-        u, s, vt = point
-        square, gv, gtus = self.samples.least_squares(u * s, vt.T)
+        square, gv, gtus = self.samples.least_squares(*self._factors(point, rest))
         return self._penalized(point, rest, square, (gv, gtus, ()))
 
     def normal_part(self, at: Evaluation) -> NormalPart:
-        return NormalPart(self.samples.weighted(*self._factors(at), True), self.penalty)
+        gradient = self.samples.weighted(*self._factors(at.point, at.rest), misfit=True)
+        return NormalPart(gradient, self.penalty)
 
     def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
         change = self.samples.weighted(*vectors.as_product(at.point, vector), False)
@@ -134,7 +136,7 @@ class CompletionObjective(Objective):
 
     def review(self, at: Evaluation) -> None:
         rows, cols = (int(np.sum(count < at.rank)) for count in self.samples.counts())
-        if (rows or cols) and not self.penalty:
+        if (rows or cols) and self.warns and not self.penalty:
             warnings.warn(
                 f"{rows} rows and {cols} columns hold fewer observed entries than the "
                 f"rank {at.rank}, too few to determine them. Observe more of them, "
@@ -145,9 +147,9 @@ class CompletionObjective(Objective):
     def threads(self) -> AbstractContextManager[Any]:
         return single_threaded_blas()
 
-    def _factors(self, at: Evaluation) -> tuple[Array, Array]:
+    def _factors(self, point: Point, rest: Rest) -> tuple[Array, Array]:
         """Return ``left, right`` with ``left @ right.T`` the fitted matrix."""
-        u, s, vt = at.point
+        u, s, vt = point
         return u * s, vt.T
 
     def _penalized(

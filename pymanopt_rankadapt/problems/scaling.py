@@ -20,6 +20,15 @@ _MAX_BLOCK_RANK = 20
 _MAX_BLOCK_CELLS = 20_000_000
 
 
+def _leverage(basis: Array, by_column: bool) -> Array:
+    """The squares of a basis, smoothed so that they outlast a few steps."""
+    leverage = np.einsum("ij,ij->i", basis, basis)[:, None] / basis.shape[1]
+    if by_column:  # penalized fits of uneven data have very unlike components
+        leverage = 0.75 * basis**2 + 0.25 * leverage
+    # The floor keeps a row from leaping where the factors barely see its data.
+    return leverage + 0.1 / len(basis)
+
+
 class _Side:
     """The inverse blocks of the rows, in the basis V for which they were built."""
 
@@ -53,10 +62,7 @@ class Scaling:
         u, s, vt = point
         rank, self._penalty = len(s), penalty
         self.row_scales: tuple[Array, Array] | None = None
-        # The floor keeps a row from leaping where the factors barely see its data.
-        leverages = (
-            np.einsum("ij,ij->i", x, x)[:, None] / rank + 0.1 / len(x) for x in (u, vt.T)
-        )
+        leverages = [_leverage(basis, bool(penalty)) for basis in (u, vt.T)]
         self._sides = [_Side(sums) for sums in samples.weight_sums(*leverages)]
         sparse = [
             np.flatnonzero((count > 0) & (count < _SPARSE_ROW * rank))

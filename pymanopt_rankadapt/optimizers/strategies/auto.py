@@ -127,6 +127,8 @@ class _Search:
         run, costs = self._run, self._costs
         if run.stalled or at.gradient_norm <= 0.02 * slope:
             return True
+        if run.penalty:  # which removes a component that was added too soon
+            return len(costs) > 2 and at.gradient_norm <= slope * at.rank**0.5
         gain = step * slope**2 / 2
         if at.gradient_norm > slope or len(costs) < 3 or gain < run.rounding(at):
             return False

@@ -55,14 +55,19 @@ class Growth:
     def look(self) -> Spectrum:
         """The top of the normal part: rough, but wide enough to show a gap."""
         run = self._run
-        if run.penalty and run.current.gradient_norm <= run.threshold:
+        if run.penalty and 0 < run.current.rank and run.current.gradient_norm <= run.threshold:
             return run.decisive_spectrum()
         self._window = min(self._window, run.spare)
-        if run.current.rank or run.penalty:
+        if run.penalty:
+            # The excess may be a sliver of the penalty, and as small as the gradient.
+            share = run.current.gradient_norm / run.penalty if run.current.rank else 1
+            tolerance = min(0.1 * share**0.5, 0.05)
+            count = self._window if tolerance > 0.003 else 1
+            return run.spectrum(count, tolerance, extra=4, max_steps=4 if count > 1 else 30)
+        if run.current.rank:
             count = self._window if self._window > 2 else 1
             # Warm vectors would outrun the fresh ones, and fake a gap behind them.
-            warm = count == 1 or run.penalty > 0
-            return run.spectrum(count, 0.1, warm=warm, extra=3, max_steps=5)
+            return run.spectrum(count, 0.1, warm=count == 1, extra=3, max_steps=5)
         return run.first_look()
 
     def propose(self, top: Spectrum) -> Increase | None:

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -43,6 +44,7 @@ class _Shared:
 
 
 _shared = _Shared()
+_local_count: ContextVar[int | None] = ContextVar("kernel threads", default=None)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_shared.reset)
 
@@ -62,11 +64,21 @@ def get_num_threads() -> int:
         cores = len(os.sched_getaffinity(0))
     else:
         cores = os.cpu_count() or 1
-    count = _shared.requested
+    count = _local_count.get() or _shared.requested
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         if not count and os.environ.get(name, "").isdecimal():
             count = int(os.environ[name])
     return min(count or cores, cores)
+
+
+@contextmanager
+def kernel_threads(count: int) -> Iterator[None]:
+    """Override the thread count, for the calling thread alone."""
+    token = _local_count.set(count)
+    try:
+        yield
+    finally:
+        _local_count.reset(token)
 
 
 def in_parallel(task: Callable[[int], T], count: int) -> list[T]:

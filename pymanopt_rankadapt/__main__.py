@@ -1,0 +1,81 @@
+"""A demonstration: complete a generated matrix whose rank the solver is not told."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import RankAdaptive, problems
+from .linalg import thin
+from .manifolds.points import Point
+from .problems.kernels.pattern import describe_kernels, gathered_entries
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m pymanopt_rankadapt",
+        description=__doc__,
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+    )
+    add = parser.add_argument
+    add("-m", "--rows", type=int, default=2000, help="rows of the matrix")
+    add("-n", "--cols", type=int, default=2000, help="columns of the matrix")
+    add("-r", "--rank", type=int, default=10, help="the hidden rank")
+    add("-k", "--max-rank", type=int, default=30, help="the bound that the solver gets")
+    add("--oversampling", type=float, default=3.0, help="entries per degree of freedom")
+    add("--condition", type=float, default=100.0, help="ratio of its singular values")
+    add("--seed", type=int, default=0, help="the seed of the matrix and the sample")
+    add("--plot", metavar="FILE", help="save a plot of the run (needs Matplotlib)")
+    add("--verbose", action="store_true", help="print every iteration")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the demonstration. The exit code is 0 if the run converged."""
+    parser = _parser()
+    options = parser.parse_args(argv)
+    m, n, rank = options.rows, options.cols, options.rank
+    if not 1 <= rank <= min(m, n):
+        parser.error("--rank must be from 1 to the smaller of --rows and --cols")
+    if options.max_rank < 1 or options.seed < 0:
+        parser.error("--max-rank must be positive, and --seed not negative")
+    if not (1 <= options.oversampling < np.inf and 1 <= options.condition < np.inf):
+        parser.error("--oversampling and --condition must be finite and at least 1")
+    if options.plot:
+        try:
+            from .plotting import plot_history
+        except ImportError as missing:
+            parser.error(str(missing))
+
+    rng = np.random.default_rng(options.seed)
+    u, v = (np.linalg.qr(rng.standard_normal((size, rank)))[0] for size in (m, n))
+    truth = Point(u, np.geomspace(options.condition, 1, rank), v.T)
+    count = min(int(options.oversampling * (m + n - rank) * rank), m * n)
+    rows, cols = np.divmod(rng.choice(m * n, count, replace=False), n)
+    data = gathered_entries(rows, cols, u * truth.s, v), (rows, cols)
+    max_rank = min(options.max_rank, m, n)
+    print(f"Matrix:     {m} x {n}, hidden rank {rank}, bound {max_rank}")
+    print(f"Observed:   {count} entries ({count / (m * n):.2%})")
+    print(f"Running on: {describe_kernels()}", flush=True)
+
+    started = time.perf_counter()
+    problem = problems.completion(data, max_rank, shape=(m, n))
+    result = RankAdaptive(verbosity=2 * options.verbose).run(problem)
+    elapsed = time.perf_counter() - started
+    error = problem.manifold.dist(result.point, truth) / thin.norm(truth.s)
+    print(f"Rank found: {result.rank} ({result.status.value})")
+    print(f"Error:      {error:.1e} (relative, over the whole matrix)")
+    print(f"Time:       {elapsed:.2f} s (a first run also compiles the kernels)")
+    if options.plot:
+        try:
+            plot_history(result).savefig(options.plot, dpi=120)
+        except (OSError, ValueError) as failure:
+            parser.error(f"cannot write --plot {options.plot}: {failure}")
+    return 0 if result.converged else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

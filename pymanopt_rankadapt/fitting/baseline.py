@@ -1,0 +1,49 @@
+"""Row and column offsets alone, shrunk by as much as the data call for."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from ..problems.observations import Observations
+
+_SWEEPS = 30
+
+
+class Baseline(NamedTuple):
+    """A mean, the offsets of rows and of columns, and the ridge on each."""
+
+    mean: float
+    offsets: tuple[Array, Array]
+    ridges: tuple[float, float]
+
+
+def no_baseline(shape: tuple[int, int]) -> Baseline:
+    return Baseline(0.0, (np.zeros(shape[0]), np.zeros(shape[1])), (0.0, 0.0))
+
+
+def fit_baseline(data: Observations) -> Baseline:
+    """Fit offsets as random effects: each ridge is noise variance over their own."""
+    cells = data.pattern.rows, data.pattern.cols
+    weights = np.ones(data.size) if data.weights is None else data.weights
+    mean = float(np.average(data.values, weights=weights))
+    residual = data.values - mean
+    totals = [np.bincount(x, weights, size) for x, size in zip(cells, data.shape)]
+    offsets = [np.zeros(size) for size in data.shape]
+    ridges = [float(weights.mean())] * 2
+    freedoms = [0.0, 0.0]
+    for _ in range(_SWEEPS):
+        for side, (index, total) in enumerate(zip(cells, totals)):
+            sums = np.bincount(index, weights * residual, len(total))
+            new = (sums + total * offsets[side]) / (total + ridges[side])
+            residual -= (new - offsets[side])[index]
+            offsets[side] = new
+            freedoms[side] = float(np.sum(total / (total + ridges[side])))
+            # MacKay's fixed point for the ratio of the two variances.
+            noise = weights @ residual**2 / max(data.size - sum(freedoms), 1)
+            spread = new @ new / freedoms[side]
+            ratio = noise / spread if spread else np.inf
+            ridges[side] = float(np.clip(ratio, 1e-12 * total.max(), 100 * total.max()))
+    return Baseline(mean, (offsets[0], offsets[1]), (ridges[0], ridges[1]))

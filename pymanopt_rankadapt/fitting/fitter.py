@@ -1,0 +1,154 @@
+"""One fit at a given rank bound and penalty, by ``RankAdaptive``.
+
+The penalty is the nuclear norm of Y = diag(a) X diag(b), where a and b grow with the
+square root of each row's and column's count. The solver works on Y, for which this is
+an ordinary completion problem with weights.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from ..linalg.partial_svd import partial_svd
+from ..manifolds import BoundedRank
+from ..manifolds.points import Point, zero_point
+from ..optimizers import RankAdaptive, RankAdaptiveResult
+from ..problem.layout import Layout
+from ..problems.builtin import BuiltinProblem
+from ..problems.kernels.pattern import gathered_entries
+from ..problems.matrix_completion import CompletionObjective
+from ..problems.observations import Observations
+from ..problems.offsets import Offsets, OffsetObjective
+from ..problems.samples import LocalSamples
+from .baseline import fit_baseline, no_baseline
+
+
+class Fit(NamedTuple):
+    """A fitted matrix: Y, to be divided by the scales, plus a mean and offsets."""
+
+    point: Point
+    scales: tuple[Array, Array]
+    mean: float
+    offsets: tuple[Array, Array]
+    ridges: tuple[float, float]
+
+    @property
+    def rank(self) -> int:
+        return len(self.point.s)
+
+    def factors(self) -> tuple[Array, Array]:
+        """Return ``left, right`` with ``left @ right.T`` the low-rank part X."""
+        (u, s, vt), (a, b) = self.point, self.scales
+        return u * s / a[:, None], vt.T / b[:, None]
+
+    def predict(self, rows: Array, cols: Array) -> Array:
+        low_rank = gathered_entries(rows, cols, *self.factors())
+        return low_rank + self.mean + self.offsets[0][rows] + self.offsets[1][cols]
+
+
+def row_scale(count: Array, mean_count: float) -> Array:
+    """The square root of a count over the mean one, smoothed for short rows."""
+    return np.sqrt((count / mean_count + 0.1) / 1.1)
+
+
+def count_scales(data: Observations) -> tuple[Array, Array]:
+    """The scales a and b, which are one where all rows and columns are alike."""
+    a, b = (row_scale(count, count.mean()) for count in data.counts())
+    return a, b
+
+
+class Fitter:
+    """Fits one set of observations, with or without offsets."""
+
+    def __init__(
+        self,
+        data: Observations,
+        scales: tuple[Array, Array],
+        has_offsets: bool,
+        seed: int,
+        share: float = 1.0,
+    ) -> None:
+        self.has_offsets, self._scales, self._seed = has_offsets, scales, seed
+        # Penalties are quoted for all the data. They balance the noise, whose
+        # spectral norm goes with the square root of the share that is used.
+        self._unit = share**0.5
+        self._baseline = fit_baseline(data) if has_offsets else no_baseline(data.shape)
+        rows, cols = data.pattern.rows, data.pattern.cols
+        factors = scales[0][rows] * scales[1][cols]
+        values = factors * (data.values - self.empty().predict(rows, cols))
+        self.is_ragged = any(np.mean(count <= 2) > 0.1 for count in data.counts())
+        """Whether so many rows are nearly empty that only shrinkage can fit them."""
+        self.size, self.mean_square = data.size, float(np.mean((values / factors) ** 2))
+        if np.abs(values).max() <= 1e-11 * np.abs(data.values).max():
+            values = 0 * values  # the offsets explain all but rounding
+        weights = (1 if data.weights is None else data.weights) / factors**2
+        self._samples = LocalSamples(Observations(data.pattern, values, weights))
+
+    def redundancy(self, rank: int) -> float:
+        """Observations per unknown."""
+        width = max(rank + self.has_offsets, 1)
+        return self.size / max((sum(self._samples.shape) - width) * width, 1)
+
+    def accuracy(self, penalty: float, rough: bool = False) -> dict[str, Any]:
+        """The solver's options for a final fit, or for one that is only compared."""
+        share = min(penalty / self.max_penalty, 1) if self.max_penalty else 0.0
+        if rough:
+            return {"tolerance": 0.1 * share or 1e-4, "max_iterations": 25}
+        return {"tolerance": 0.01 * share or None, "max_iterations": 50 if share else 1000}
+
+    def empty(self) -> Fit:
+        """The fit of rank zero."""
+        point = zero_point(*map(len, self._scales))
+        return Fit(point, self._scales, *self._baseline)
+
+    @cached_property
+    def max_penalty(self) -> float:
+        """The least penalty under which the low-rank part is empty."""
+        gradient = self._samples.weighted(*self.empty().factors(), misfit=True)
+        top = partial_svd(gradient, 1, np.random.default_rng(self._seed), tolerance=1e-3)
+        return float(top.values[0]) / self._unit
+
+    def fit(
+        self,
+        max_rank: int,
+        penalty: float,
+        start: Fit,
+        watch: Callable[[Fit, Any], bool] | None = None,
+        **options: Any,
+    ) -> tuple[Fit, RankAdaptiveResult]:
+        """Solve from ``start``. ``watch`` sees each iterate, and may end the solve."""
+        mean, removed, ridges = self._baseline
+        # The offsets' ridges fade with the penalty, so that exact data are fit exactly.
+        fade = min(1.0, 3 * penalty / self.max_penalty) if self.max_penalty else 1.0
+        ridges = fade * ridges[0], fade * ridges[1]
+        initial: Any = start.point.truncated(max_rank)
+        objective: CompletionObjective
+        if self.has_offsets:
+            rows, cols = map(Offsets, self._scales, removed, ridges)
+            objective = OffsetObjective(
+                self._samples, max_rank, penalty * self._unit, (rows, cols)
+            )
+            shift, units = (start.mean - mean) / 2, objective.units
+            changes = (new + shift - old for new, old in zip(start.offsets, removed))
+            initial = [initial, *map(np.divide, changes, units)]
+        else:
+            layout = Layout(BoundedRank(*self._samples.shape, max_rank))
+            objective = CompletionObjective(self._samples, layout, penalty * self._unit)
+        objective.warns = False
+
+        def as_fit(whole: Any) -> Fit:
+            point, rest = objective.layout.split(whole)
+            offsets = removed
+            if rest:
+                offsets = removed[0] + units[0] * rest[0], removed[1] + units[1] * rest[1]
+            return Fit(point, self._scales, mean, offsets, ridges)
+
+        callback = watch and (lambda state: watch(as_fit(state.point), state))
+        optimizer = RankAdaptive(verbosity=0, seed=self._seed, callback=callback, **options)
+        result = optimizer.run(BuiltinProblem(objective), initial_point=initial)
+        return as_fit(result.point), result

@@ -1,0 +1,91 @@
+"""Completion with row and column offsets, as a problem on a product manifold."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymanopt.manifolds import Euclidean, Product
+
+from .._checks import Array
+from ..linalg import thin
+from ..manifolds import BoundedRank
+from ..manifolds.points import Point
+from ..problem.layout import Layout, Rest
+from ..problem.objective import Evaluation, Preconditioner, Sides
+from .matrix_completion import CompletionObjective
+from .samples import Samples
+from .scaling import Scaling
+
+
+class Offsets(NamedTuple):
+    """The offsets of the rows, or of the columns."""
+
+    scale: Array
+    """What each row's entries, and so its offset, are multiplied by."""
+    removed: Array
+    """The part of each offset that is already taken out of the data."""
+    ridge: float
+
+
+class OffsetObjective(CompletionObjective):
+    """The completion cost for X + (aᵢ bⱼ (αᵢ + βⱼ)), with ridges on the offsets."""
+
+    def __init__(
+        self,
+        samples: Samples,
+        max_rank: int,
+        penalty: float,
+        offsets: tuple[Offsets, Offsets],
+    ) -> None:
+        m, n = samples.shape
+        manifold = Product([BoundedRank(m, n, max_rank), Euclidean(m), Euclidean(n)])
+        super().__init__(samples, Layout(manifold), penalty)
+        self._offsets = offsets
+        # A variable is the norm of what its offset adds to the matrix, so that all
+        # parts of the gradient are in the same units.
+        self._norms = [thin.norm(side.scale) for side in offsets[::-1]]
+        self.units = [1 / (x.scale * norm) for x, norm in zip(offsets, self._norms)]
+        """The change of each offset per unit of its variable."""
+        sums = samples.weight_sums(*(side.scale[:, None] ** 2 for side in offsets))
+        self._curvatures = [
+            (total[:, 0] * side.scale**2 + side.ridge) * unit**2
+            for total, side, unit in zip(sums, offsets, self.units)
+        ]
+
+    def redundancy(self, rank: int) -> float:  # type: ignore[override]
+        return super().redundancy(rank) * rank / (rank + 1)
+
+    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
+        rank, ridges, gradients = len(point.s), 0.0, []
+        square, gv, gtus = self.samples.least_squares(*self._factors(point, rest))
+        sums = gv[:, -2], gtus[:, -1]
+        for side, part, total, unit in zip(self._offsets, rest, sums, self.units):
+            whole = side.removed + unit * part
+            ridges += side.ridge * thin.dot(whole, whole) / 2
+            gradients.append(unit * (side.scale * total + side.ridge * whole))
+        sides = gv[:, :rank], gtus[:, :rank], tuple(gradients)
+        at = self._penalized(point, rest, square, sides)
+        return replace(at, cost=at.cost + ridges)
+
+    def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
+        raise NotImplementedError("The problem with offsets is first-order only.")
+
+    def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner:
+        scaling = Scaling(self.samples, at.point, penalty) if at.rank else None
+
+        def apply(at: Evaluation, sides: Sides) -> Sides:
+            a, b = scaling.solve(at.point, *sides[:2]) if scaling else sides[:2]
+            return a, b, tuple(x / (h + (h == 0)) for x, h in zip(sides[2], self._curvatures))
+
+        return Preconditioner(apply, calibrated=True)
+
+    def duality_gap(self, at: Evaluation, normal_norm: float) -> None:
+        return None
+
+    def _factors(self, point: Point, rest: Rest) -> tuple[Array, Array]:
+        u, s, vt = point
+        a, b = (side.scale for side in self._offsets)
+        left = np.column_stack([u * s, rest[0] / self._norms[0], a])
+        return left, np.column_stack([vt.T, b, rest[1] / self._norms[1]])
