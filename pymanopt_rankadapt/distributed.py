@@ -20,7 +20,9 @@ try:
     import dask.dataframe
     from distributed import get_client
 except ImportError as error:
-    raise ImportError("Distributed completion needs Dask: install the extra 'dask'.") from error
+    raise ImportError(
+        "Distributed completion needs Dask: install the extra 'dask'."
+    ) from error
 
 from . import _checks
 from ._checks import Array
@@ -64,14 +66,18 @@ def completion(
             "this process use problems.completion."
         )
     if missing := [name for name in _COLUMNS if name not in frame.columns]:
-        raise ValueError(f"frame has no column {missing}. Rename its columns to {_COLUMNS}.")
+        raise ValueError(
+            f"frame has no column {missing}. Rename its columns to {_COLUMNS}."
+        )
     try:
         client = get_client()
     except ValueError:
         raise RuntimeError(
             "No Dask client is running. Start one with dask.distributed.Client()."
         ) from None
-    return completion_of(_ClusterSamples(client, frame[_COLUMNS], shape), max_rank, penalty)
+    return completion_of(
+        _ClusterSamples(client, frame[_COLUMNS], shape), max_rank, penalty
+    )
 
 
 class _Cells(NamedTuple):
@@ -87,7 +93,9 @@ def _read(partition: Any, shape: tuple[int, int]) -> _Cells:
     if np.isinf(values).any():
         raise ValueError("frame holds an infinite value. Mark a missing cell with NaN.")
     keep = ~np.isnan(values)
-    return _Cells(rows[keep].astype(np.int32), cols[keep].astype(np.int32), values[keep])
+    return _Cells(
+        rows[keep].astype(np.int32), cols[keep].astype(np.int32), values[keep]
+    )
 
 
 def _row_counts(cells: _Cells) -> tuple[Array, Array]:
@@ -107,7 +115,9 @@ class _Block(LocalSamples):
         shape = span.stop - span.start, width
         pattern, order = indices.sort_cells(rows - span.start, cols, shape)
         indices.refuse_repeats(pattern, order, span.start)
-        super().__init__(Observations(pattern, values if order is None else values[order], None))
+        super().__init__(
+            Observations(pattern, values if order is None else values[order], None)
+        )
 
     def __sizeof__(self) -> int:
         return 12 * self.size  # tells the scheduler to move tasks here, not this away
@@ -139,7 +149,9 @@ class _ClusterSamples:
         self._client, self.shape = client, shape
         if max(shape) >= 2**31:
             indices.check_extent(shape, len(frame))
-        parts = client.compute([dask.delayed(_read)(x, shape) for x in frame.to_delayed()])
+        parts = client.compute(
+            [dask.delayed(_read)(x, shape) for x in frame.to_delayed()]
+        )
         tallies = client.gather(client.map(_row_counts, parts))
         self.size = int(sum(counts.sum() for _, counts in tallies))
         if not self.size:
@@ -149,7 +161,9 @@ class _ClusterSamples:
         for rows, counts in tallies:
             row_counts[rows] += counts
 
-        workers = [name for name, count in client.nthreads().items() for _ in range(count)]
+        workers = [
+            name for name, count in client.nthreads().items() for _ in range(count)
+        ]
         count = len(workers) * math.ceil(self.size / len(workers) / _BLOCK)
         shares = np.arange(1, count) * self.size / count
         cuts = np.unique([0, *np.searchsorted(row_counts.cumsum(), shares), shape[0]])
@@ -180,17 +194,23 @@ class _ClusterSamples:
     def weighted(self, left: Array, right: Array, misfit: bool) -> Operator:
         def matmat(block: Array) -> Array:
             return np.vstack(
-                self._map(_Block.product, lambda i: (left[i], right, misfit, block, True))
+                self._map(
+                    _Block.product, lambda i: (left[i], right, misfit, block, True)
+                )
             )
 
         def rmatmat(block: Array) -> Array:
             return np.sum(
-                self._map(_Block.product, lambda i: (left[i], right, misfit, block[i], False)),
+                self._map(
+                    _Block.product, lambda i: (left[i], right, misfit, block[i], False)
+                ),
                 axis=0,
             )
 
         def norm() -> float:
-            return math.sqrt(sum(self._map(_Block.square, lambda i: (left[i], right, misfit))))
+            return math.sqrt(
+                sum(self._map(_Block.square, lambda i: (left[i], right, misfit)))
+            )
 
         return Operator(self.shape, matmat, rmatmat, norm)
 
@@ -201,15 +221,21 @@ class _ClusterSamples:
         return self._both(self._map(_Block.energies))
 
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
-        return self._both(self._map(_Block.weight_sums, lambda rows: (left[rows], right)))
+        return self._both(
+            self._map(_Block.weight_sums, lambda rows: (left[rows], right))
+        )
 
     def _map(
-        self, method: Callable[..., Any], arguments: Callable[[slice], Any] = lambda _: ()
+        self,
+        method: Callable[..., Any],
+        arguments: Callable[[slice], Any] = lambda _: (),
     ) -> list[Any]:
         """Call a method of every block, and gather the results in order."""
         name = f"rankadapt-{method.__name__}-{uuid.uuid4().hex}"
         futures = [
-            self._client.submit(_call, block, method, *arguments(span), key=(name, index))
+            self._client.submit(
+                _call, block, method, *arguments(span), key=(name, index)
+            )
             for index, (block, span) in enumerate(zip(self._blocks, self._spans))
         ]
         return self._client.gather(futures)

@@ -16,7 +16,14 @@ except ImportError as error:
     ) from error
 
 from ._checks import Array
-from .fitting.complete import Choices, checked, fit_best, observed_bounds, without_empty
+from .fitting.complete import (
+    Choices,
+    Outcome,
+    checked,
+    fit_best,
+    observed_bounds,
+    without_empty,
+)
 from .fitting.folding import Folding
 from .problems.observations import read
 
@@ -34,8 +41,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         max_rank: The highest rank to try. By default 100.
         rank: Fix the rank.
         penalty: Fix the penalty, in the units of the scaled columns.
-        scale: Divide each column by its standard deviation. Turn it off where all
-            columns are in the same units.
+        scale: Divide each column by its standard deviation, and then by its noise if
+            that proves uneven. Turn it off where all are in the same units.
         random_state: The seed for the held-out part.
 
     Attributes:
@@ -69,7 +76,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> LowRankImputer:
         """Learn the model from a table with NaN for missing cells. ``y`` is ignored."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        choices = checked(Choices(self.max_rank, self.rank, self.penalty, True, 0.1, seed, 0))
+        choices = checked(
+            Choices(self.max_rank, self.rank, self.penalty, True, 0.1, seed, 0)
+        )
         X = self._validated(X, reset=True).astype(float)
         self._columns = ~np.isnan(X).all(axis=0)
         if not self._columns.any():
@@ -79,11 +88,14 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._units = np.ones_like(spreads)
         if self.scale:
             self._units = np.where(spreads > 1e-14 * abs(self._centres), spreads, 1.0)
-        data, _ = without_empty(read((X - self._centres) / self._units))
-        outcome = fit_best(data, choices)
+        outcome = self._fit_scaled(X, choices)
+        noise = self._folding.noise
+        if self.scale and noise.max() > 2 * np.median(noise):
+            # A column that is mostly noise has been blown up, and drags the others.
+            self._units = self._units * noise / np.median(noise)
+            outcome = self._fit_scaled(X, choices)
         self.rank_, self.penalty_ = outcome.fit.rank, outcome.penalty
         self.validation_error_ = outcome.validation_error
-        self._folding = Folding(outcome, data.size / data.shape[0])
         bounds = [observed_bounds(column[~np.isnan(column)], False) for column in X.T]
         self._bounds = np.transpose(bounds) if outcome.penalty else (-np.inf, np.inf)
         return self
@@ -105,6 +117,12 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def _fit_scaled(self, X: Array, choices: Choices) -> Outcome:
+        data, _ = without_empty(read((X - self._centres) / self._units))
+        outcome = fit_best(data, choices)
+        self._folding = Folding(outcome, data)
+        return outcome
 
     def _validated(self, X: Any, reset: bool) -> Array:
         kinds = [np.float64, np.float32]

@@ -35,7 +35,9 @@ def plot_history(result: RankAdaptiveResult, *, x: str = "iteration") -> Any:
         the lowest one, so that the axis can be logarithmic.
     """
     if not isinstance(result, RankAdaptiveResult):
-        raise TypeError(f"result must come from RankAdaptive, got {type(result).__name__}.")
+        raise TypeError(
+            f"result must come from RankAdaptive, got {type(result).__name__}."
+        )
     if x not in ("iteration", "time"):
         raise ValueError(f"x must be 'iteration' or 'time', got {x!r}.")
     steps, costs, norms, ranks = (
@@ -57,7 +59,9 @@ def plot_history(result: RankAdaptiveResult, *, x: str = "iteration") -> Any:
     for event, (marker, color) in _MARKS.items():
         marked = np.array([record.event is event for record in result.history])
         if marked.any():
-            bottom.plot(steps[marked], ranks[marked], marker, c=color, label=event.value)
+            bottom.plot(
+                steps[marked], ranks[marked], marker, c=color, label=event.value
+            )
             bottom.legend(loc="lower right")
         for step in steps[marked]:
             top.axvline(step, color=color, alpha=0.25, linewidth=0.8)

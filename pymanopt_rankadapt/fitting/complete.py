@@ -54,8 +54,8 @@ def complete(
 ) -> CompletionModel:
     """Complete a matrix, choosing the rank and the shrinkage from the data.
 
-    It minimizes ½ Σ wᵢⱼ (μ + αᵢ + βⱼ + Xᵢⱼ − Aᵢⱼ)² plus a penalty on the nuclear norm of
-    X, weighted by the square roots of the row and column counts, subject to
+    It minimizes ½ Σ wᵢⱼ (μ + αᵢ + βⱼ + Xᵢⱼ − Aᵢⱼ)² plus a penalty on the nuclear norm
+    of X, weighted by the square roots of the row and column counts, subject to
     rank(X) ≤ r. The penalty and r are chosen on held-out entries, and then all the
     data are fitted. Data of exactly low rank get no penalty and are recovered exactly.
 
@@ -151,7 +151,9 @@ def fit_best(data: Observations, choices: Choices) -> Outcome:
     """Choose on a held-out part, then fit all the data. No row or column is empty."""
     held = np.zeros(data.size, dtype=bool)
     count = min(int(choices.validation_fraction * data.size), data.size - 1)
-    held[np.random.default_rng(choices.seed).choice(data.size, count, replace=False)] = True
+    held[
+        np.random.default_rng(choices.seed).choice(data.size, count, replace=False)
+    ] = True
     scales, training = count_scales(data), data.subset(~held)
 
     def fitter(part: Observations, has_offsets: bool) -> Fitter:
@@ -161,11 +163,15 @@ def fit_best(data: Observations, choices: Choices) -> Outcome:
         selection = Selection(
             fitter(training, choices.offsets), data.subset(held), _reporter(choices)
         )
-        best = _choose(selection, choices, min(data.shape), lambda: fitter(training, False))
+        best = _choose(
+            selection, choices, min(data.shape), lambda: fitter(training, False)
+        )
         final = fitter(data, best.has_offsets)
         fit, penalty = final.empty(), best.penalty
         if best.max_rank:
-            fit, _ = final.fit(best.max_rank, penalty, best.fit, **final.accuracy(penalty))
+            fit, _ = final.fit(
+                best.max_rank, penalty, best.fit, **final.accuracy(penalty)
+            )
     return Outcome(fit, penalty, math.sqrt(best.loss), selection.path)
 
 
@@ -180,7 +186,11 @@ def _choose(
     if penalty:
         return selection.attempt(max_rank, penalty, empty.fit)
     exact = selection.least_squares(selection.fitter, max_rank)
-    if exact is None and choices.offsets and (not selection.fitter.is_ragged or limit < 10):
+    if (
+        exact is None
+        and choices.offsets
+        and (not selection.fitter.is_ragged or limit < 10)
+    ):
         # Offsets are further unknowns, which scarce samples may not afford.
         exact = selection.least_squares(plain(), max_rank)
     if exact is not None:
@@ -211,7 +221,9 @@ def _reporter(choices: Choices) -> Callable[[PathStep], None]:
 def observed_bounds(values: Array, always: bool) -> tuple[float, float]:
     """The ends of the observed range: both, or those on which the values pile up."""
     low, high = (
-        float(end) if always or np.sum(values == end) > 5 + len(values) / 200 else beyond
+        float(end)
+        if always or np.sum(values == end) > 5 + len(values) / 200
+        else beyond
         for end, beyond in ((values.min(), -math.inf), (values.max(), math.inf))
     )
     return low, high

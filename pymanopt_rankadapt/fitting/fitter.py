@@ -23,7 +23,7 @@ from ..problems.builtin import BuiltinProblem
 from ..problems.kernels.pattern import gathered_entries
 from ..problems.matrix_completion import CompletionObjective
 from ..problems.observations import Observations
-from ..problems.offsets import Offsets, OffsetObjective
+from ..problems.offsets import OffsetObjective, Offsets
 from ..problems.samples import LocalSamples
 from .baseline import fit_baseline, no_baseline
 
@@ -35,7 +35,6 @@ class Fit(NamedTuple):
     scales: tuple[Array, Array]
     mean: float
     offsets: tuple[Array, Array]
-    ridges: tuple[float, float]
 
     @property
     def rank(self) -> int:
@@ -51,14 +50,9 @@ class Fit(NamedTuple):
         return low_rank + self.mean + self.offsets[0][rows] + self.offsets[1][cols]
 
 
-def row_scale(count: Array, mean_count: float) -> Array:
-    """The square root of a count over the mean one, smoothed for short rows."""
-    return np.sqrt((count / mean_count + 0.1) / 1.1)
-
-
 def count_scales(data: Observations) -> tuple[Array, Array]:
-    """The scales a and b, which are one where all rows and columns are alike."""
-    a, b = (row_scale(count, count.mean()) for count in data.counts())
+    """The scales a and b: smoothed for short rows, and one where all are alike."""
+    a, b = (np.sqrt((count / count.mean() + 0.1) / 1.1) for count in data.counts())
     return a, b
 
 
@@ -99,18 +93,23 @@ class Fitter:
         share = min(penalty / self.max_penalty, 1) if self.max_penalty else 0.0
         if rough:
             return {"tolerance": 0.1 * share or 1e-4, "max_iterations": 25}
-        return {"tolerance": 0.01 * share or None, "max_iterations": 50 if share else 1000}
+        return {
+            "tolerance": 0.01 * share or None,
+            "max_iterations": 50 if share else 1000,
+        }
 
     def empty(self) -> Fit:
         """The fit of rank zero."""
         point = zero_point(*map(len, self._scales))
-        return Fit(point, self._scales, *self._baseline)
+        return Fit(point, self._scales, self._baseline.mean, self._baseline.offsets)
 
     @cached_property
     def max_penalty(self) -> float:
         """The least penalty under which the low-rank part is empty."""
         gradient = self._samples.weighted(*self.empty().factors(), misfit=True)
-        top = partial_svd(gradient, 1, np.random.default_rng(self._seed), tolerance=1e-3)
+        top = partial_svd(
+            gradient, 1, np.random.default_rng(self._seed), tolerance=1e-3
+        )
         return float(top.values[0]) / self._unit
 
     def fit(
@@ -145,10 +144,20 @@ class Fitter:
             point, rest = objective.layout.split(whole)
             offsets = removed
             if rest:
-                offsets = removed[0] + units[0] * rest[0], removed[1] + units[1] * rest[1]
-            return Fit(point, self._scales, mean, offsets, ridges)
+                offsets = (
+                    removed[0] + units[0] * rest[0],
+                    removed[1] + units[1] * rest[1],
+                )
+            return Fit(point, self._scales, mean, offsets)
 
-        callback = watch and (lambda state: watch(as_fit(state.point), state))
-        optimizer = RankAdaptive(verbosity=0, seed=self._seed, callback=callback, **options)
+        def callback(state: Any) -> bool:
+            return watch is not None and watch(as_fit(state.point), state)
+
+        optimizer = RankAdaptive(
+            verbosity=0,
+            seed=self._seed,
+            callback=callback if watch else None,
+            **options,
+        )
         result = optimizer.run(BuiltinProblem(objective), initial_point=initial)
         return as_fit(result.point), result

@@ -5,47 +5,48 @@ from __future__ import annotations
 import numpy as np
 
 from .._checks import Array
+from ..linalg import thin
+from ..problems.observations import Observations
 from .complete import Outcome
-from .fitter import row_scale
 
 # Numbers in the normal equations that are held at a time.
 _CHUNK = 2_000_000
 
 
 class Folding:
-    """The ridge regression that the fit itself solves for each of its rows."""
+    """The expected row given some of its cells, if it is drawn like the fitted ones.
 
-    def __init__(self, outcome: Outcome, mean_count: float) -> None:
-        fit, self._mean_count = outcome.fit, mean_count
-        s, right = fit.point.s, fit.factors()[1]
-        self._centres = fit.mean + fit.offsets[1]
-        self._offset_ridge = fit.ridges[0] if fit.offsets[0].any() else np.inf
-        self._ridge = outcome.penalty
-        # ‖Y‖_* is the least ½ (‖L‖² + ‖R‖²) with L Rᵀ = Y, reached at R = V √S.
-        loadings = right * np.sqrt(s)
-        if not outcome.penalty:
-            # With no penalty a short row is undetermined. Prefer the likeliest fit.
-            noise = np.nan_to_num(outcome.validation_error) ** 2
-            loadings, self._ridge = right * s / len(fit.point.u) ** 0.5, noise
-        if self._offset_ridge < np.inf:
-            loadings = np.column_stack([loadings, np.ones(len(loadings))])
-        self._loadings, self._rank = loadings, len(s)
+    This is the regression of factor analysis: the fitted rows give a mean and a
+    low-rank covariance, and their residuals give each column's noise.
+    """
+
+    def __init__(self, outcome: Outcome, data: Observations) -> None:
+        fit, (m, n) = outcome.fit, data.shape
+        left, right = fit.factors()
+        left = np.column_stack([left, fit.offsets[0]])
+        right = np.column_stack([right, np.ones(n)])
+        mean = left.mean(axis=0)
+        self._centres = fit.mean + fit.offsets[1] + right @ mean
+        self._loadings = right @ thin.triangular((left - mean) / m**0.5).T
+
+        rows, cols = data.pattern.rows, data.pattern.cols
+        squares = (fit.predict(rows, cols) - data.values) ** 2
+        # Residuals understate the noise, and may vanish for a column that is overfit.
+        floor = np.nan_to_num(outcome.validation_error) ** 2 / 10
+        floor += 1e-13 * np.mean(data.values**2) + 1e-300
+        self.noise = np.sqrt(np.bincount(cols, squares) / data.counts()[1] + floor)
+        """The standard deviation of each column's noise."""
 
     def rows(self, table: Array) -> Array:
         """The fitted values of rows that have NaN for missing cells."""
         loadings = self._loadings
         width, fitted = loadings.shape[1], np.empty(table.shape)
-        step = _CHUNK // ((len(loadings) + width) * max(width, 1)) + 1
-        floor = 1e-13 * np.einsum("ij,ij->j", loadings, loadings) + 1e-300
+        step = _CHUNK // ((len(loadings) + width) * width) + 1
         for start in range(0, len(table), step):
             part = table[start : start + step] - self._centres
-            seen = ~np.isnan(part)
-            ridges = np.full((len(part), width), self._offset_ridge)
-            scales = row_scale(seen.sum(axis=1), self._mean_count)
-            ridges[:, : self._rank] = self._ridge * scales[:, None] ** 2
-            grams = (loadings.T * seen[:, None, :]) @ loadings
-            grams[:, np.arange(width), np.arange(width)] += ridges + floor
-            targets = np.where(seen, part, 0) @ loadings
+            weights = np.where(np.isnan(part), 0, self.noise**-2)
+            grams = (loadings.T * weights[:, None, :]) @ loadings + np.eye(width)
+            targets = (weights * np.nan_to_num(part)) @ loadings
             factors = np.linalg.solve(grams, targets[..., None])[..., 0]
             fitted[start : start + step] = factors @ loadings.T + self._centres
         return fitted

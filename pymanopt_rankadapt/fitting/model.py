@@ -80,7 +80,7 @@ class CompletionModel:
         return np.clip(values, *self.bounds)
 
     def is_fallback(self, rows: Any, cols: Any) -> Array:
-        """Where ``predict`` has only offsets, for want of any data in the row or column."""
+        """Where ``predict`` has only offsets, for want of data in the row or column."""
         i, j = self._positions(rows, cols)
         return (i < 0) | (j < 0) | ~self.observed[0][i] | ~self.observed[1][j]
 

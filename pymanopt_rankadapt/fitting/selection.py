@@ -55,7 +55,9 @@ class Selection:
         self.fitter, self._held_out, self._report = fitter, held_out, report
         self._cells = held_out.pattern.rows, held_out.pattern.cols
         weights = held_out.weights
-        self._weights = 1.0 if weights is None or not len(weights) else weights / weights.mean()
+        self._weights = (
+            1.0 if weights is None or not len(weights) else weights / weights.mean()
+        )
         self.path: list[PathStep] = []
         self._kept: list[Candidate] = []
 
@@ -92,7 +94,10 @@ class Selection:
         if len(candidate.losses) < 5:
             is_exact = result.cost <= noise and fitter.redundancy(fit.rank) > 1
         else:
-            is_exact = result.cost <= noise * fitter.size and np.median(candidate.losses) <= noise
+            is_exact = (
+                result.cost <= noise * fitter.size
+                and np.median(candidate.losses) <= noise
+            )
         return candidate if is_exact else None
 
     def penalty_path(self, max_rank: int, start: Candidate) -> Candidate:
@@ -152,7 +157,9 @@ class Selection:
     def _losses(self, fit: Fit) -> Array:
         return self._weights * (fit.predict(*self._cells) - self._held_out.values) ** 2
 
-    def _add(self, fitter: Fitter, fit: Fit, max_rank: int, penalty: float) -> Candidate:
+    def _add(
+        self, fitter: Fitter, fit: Fit, max_rank: int, penalty: float
+    ) -> Candidate:
         new = Candidate(fit, fitter.has_offsets, max_rank, penalty, self._losses(fit))
         self.path.append(PathStep(penalty, fit.rank, math.sqrt(new.loss)))
         self._report(self.path[-1])

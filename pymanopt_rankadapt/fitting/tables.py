@@ -49,7 +49,9 @@ def label_positions(index: Any, labels: Any) -> Array:
     import pandas
 
     is_nested = index.nlevels > 1
-    if not pandas.api.types.is_list_like(labels) or (is_nested and type(labels) is tuple):
+    if not pandas.api.types.is_list_like(labels) or (
+        is_nested and type(labels) is tuple
+    ):
         return index.get_indexer([labels])[0]
     if isinstance(labels, np.ndarray):
         return index.get_indexer(labels.ravel()).reshape(labels.shape)

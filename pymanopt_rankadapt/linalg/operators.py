@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._checks import Array, real_array
+from . import thin
 
 
 class Operator(NamedTuple):
@@ -32,7 +33,7 @@ def product(left: Array, right: Array) -> Operator:
         (len(left), len(right)),
         lambda block: left @ (right.T @ block),
         lambda block: right @ (left.T @ block),
-        lambda: float(np.linalg.norm(left @ np.linalg.qr(right, mode="r").T)),
+        lambda: thin.norm(left @ thin.triangular(right).T),
     )
 
 

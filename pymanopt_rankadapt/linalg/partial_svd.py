@@ -77,17 +77,17 @@ def partial_svd(
     rights = np.empty((n, rank + capacity), order="F")
     lefts[:, :rank], rights[:, :rank] = u, v
     core = np.zeros((capacity, capacity))
-    size = 0
-    block = orthonormalize(block, v, rng)
+    size, hasty = 0, max_steps < _DEPTH
+    block = orthonormalize(block, v, rng, hasty)
     for step in range(1, max_steps + 1):
         old, size = size, size + width
         new, held = slice(rank + old, rank + size), slice(rank, rank + size)
         rights[:, new] = block
         image = operator.matmat(block)
-        lefts[:, new] = basis = orthonormalize(image, lefts[:, : new.start], rng)
+        lefts[:, new] = basis = orthonormalize(image, lefts[:, : new.start], rng, hasty)
         core[:size, old:size] = lefts[:, held].T @ image
         image = operator.rmatmat(basis)
-        block = orthonormalize(image, rights[:, : new.stop], rng)
+        block = orthonormalize(image, rights[:, : new.stop], rng, hasty)
 
         left, values, right_t = svd(core[:size, :size])
         residuals = np.linalg.norm((block.T @ image) @ left[old:, :width], axis=0)

@@ -13,6 +13,13 @@ from .._checks import Array
 EPS = float(np.finfo(float).eps)
 
 
+class NotFinite(FloatingPointError):
+    """Our own arithmetic met NaN or infinity. The user's exceptions are never this."""
+
+    def __init__(self, what: str = "A factor or a gradient") -> None:
+        super().__init__(f"{what} is not finite.")
+
+
 def dot(a: Array, b: Array) -> float:
     """The Frobenius inner product."""
     return float(np.vdot(a, b))
@@ -28,11 +35,16 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if matrix.size == 0:
         return matrix[:, :0], np.zeros(0), matrix[:0]
     if not math.isfinite(matrix.sum()):
-        raise FloatingPointError("A factor or a gradient holds NaN or infinity.")
+        raise NotFinite
     u, s, vt, failed = lapack.dgesdd(matrix, full_matrices=0)
     if failed:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
     return u, s, vt
+
+
+def triangular(matrix: Array) -> Array:
+    """The factor R of a QR factorization, which has the matrix's inner products."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def inverse_cholesky(gram: Array) -> tuple[Array, Array] | None:
@@ -62,10 +74,13 @@ def is_orthonormal(basis: Array) -> bool:
     return bool(np.abs(defect).max(initial=0) <= 1e-13)
 
 
-def orthonormalize(block: Array, against: Array, rng: np.random.Generator) -> Array:
+def orthonormalize(
+    block: Array, against: Array, rng: np.random.Generator, hasty: bool = False
+) -> Array:
     """An orthonormal basis for ``block`` with the span of ``against`` removed.
 
     The result has the width of ``block``: random directions replace lost ones.
+    Being ``hasty`` saves a pass, but errors then grow along a chain of calls.
     """
     for _ in range(8):
         overlap = against.T @ block
@@ -79,10 +94,10 @@ def orthonormalize(block: Array, against: Array, rng: np.random.Generator) -> Ar
         growth = np.abs(lengths[:, None] * factors[1]).max() if factors else math.inf
         if factors and growth < 1e6:
             block = remainder @ factors[1]
-            if growth < 10:
+            if growth < (10 if hasty else 1.5):
                 return block
         else:
             noise = rng.standard_normal(block.shape) / math.sqrt(len(block))
             unit = remainder / np.where(lengths > 0, lengths, 1)
             block = np.linalg.qr(unit + EPS * noise)[0]
-    raise FloatingPointError("A factor or a gradient holds NaN or infinity.")
+    raise NotFinite

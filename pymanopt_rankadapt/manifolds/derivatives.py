@@ -60,7 +60,8 @@ def product_core(s: Array, a: Array, b: Array) -> Array:
 
     Here a = Uᵀ du and b = Vᵀ dv.
     """
-    return (a + a.T + b + b.T) / (2 * (s + s[:, None]))
+    core = (a + b) / s
+    return (core + core.T) / 4
 
 
 def gradient_core(s: Array, a: Array, b: Array, ds: Array) -> Array:

@@ -43,6 +43,10 @@ class Geometry:
         self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any
     ) -> float:
         """The Frobenius inner product."""
+        base = getattr(tangent_vector_b, "base", None)
+        if base and base[0] is not point[0] and not np.array_equal(base[0], point[0]):
+            # Pymanopt's Liu–Storey rule passes a vector that has already moved on.
+            tangent_vector_b = self.transport(base, point, tangent_vector_b)
         # Pymanopt's solvers divide by this, and count on NumPy's rules at zero.
         return np.float64(vectors.inner_product(tangent_vector_a, tangent_vector_b))
 
@@ -53,7 +57,7 @@ class Geometry:
     def dist(self, point_a: Any, point_b: Any) -> float:
         """The Frobenius distance, which is the geodesic one up to third order."""
         (ua, sa, vta), (ub, sb, vtb) = point_a, point_b
-        right = np.linalg.qr(np.vstack([vta, vtb]).T, mode="r")
+        right = thin.triangular(np.vstack([vta, vtb]).T)
         return thin.norm(np.hstack([ua * sa, ub * -sb]) @ right.T)
 
     def projection(self, point: Any, vector: Any) -> TangentVector:
@@ -73,7 +77,7 @@ class Geometry:
         )
         noise = 64 * thin.EPS * max(self.norm(point, tangent), values[0])
         rank = min(spare, int(np.count_nonzero(values > noise)))
-        return TangentVector(*tangent, Point(left, values, right.T).truncated(rank))
+        return tangent.with_normal(Point(left, values, right.T).truncated(rank))
 
     def to_tangent_space(self, point: Any, vector: Any) -> TangentVector:
         """Remove what rounding and sums have added outside the tangent cone."""
@@ -92,14 +96,17 @@ class Geometry:
         self, point_a: Any, point_b: Any, tangent_vector_a: Any
     ) -> TangentVector:
         """Carry a vector to another point by projection."""
-        return self.projection(
-            point_b, product(*vectors.as_product(point_a, tangent_vector_a))
-        )
+        matrix = product(*vectors.as_product(point_a, tangent_vector_a))
+        vector = self.projection(point_b, matrix)
+        vector.base = point_b
+        return vector
 
     def retraction(self, point: Any, tangent_vector: Any) -> Point:
         """The nearest point to ``point + tangent_vector``."""
-        u, s, vt = point = Point(*point)
+        u, s, _ = point = Point(*point)
         Up, M, Vp = tangent_vector
+        if not math.isfinite(vectors.inner_product(tangent_vector, tangent_vector)):
+            return point  # TrustRegions makes such a step of a model it solves exactly
         if vectors.normal_of(tangent_vector) is not None or (
             len(s) < self.max_rank and Up.any() and Vp.any()
         ):
@@ -193,7 +200,8 @@ class Geometry:
     def zero_vector(self, point: Any) -> TangentVector:
         """The zero vector at a point."""
         (m, n), rank = self.shape, len(point[1])
-        return TangentVector(*(np.zeros((size, rank)) for size in (m, rank, n)))
+        Up, M, Vp = (np.zeros((size, rank)) for size in (m, rank, n))
+        return TangentVector(Up, M, Vp)
 
     def _ambient(self, point: Any, vector: Any) -> Operator:
         if isinstance(vector, FixedRankTangentVector):

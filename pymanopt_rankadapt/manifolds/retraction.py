@@ -61,7 +61,8 @@ class TangentLine:
         self, point: Point, a: Array, b: Array, turns: tuple[Array, Array] | None = None
     ) -> None:
         self._point, self._a, self._b = point, a, b
-        self._turn_u, self._turn_v = turns or (np.eye(len(point.s)),) * 2
+        identity: Array = np.eye(len(point.s))
+        self._turn_u, self._turn_v = turns or (identity, identity)
         self._left = _split(point.u, a) if len(point.s) else None
         self._right = _split(point.vt.T, b) if len(point.s) else None
 

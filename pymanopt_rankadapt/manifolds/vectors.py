@@ -21,6 +21,8 @@ class TangentVector(FixedRankTangentVector):
     """
 
     normal: Point | None = None
+    base: Any = None
+    """The point at which the vector lies, known only for the result of a transport."""
 
     def __new__(
         cls, Up: Array, M: Array, Vp: Array, normal: Point | None = None
@@ -30,6 +32,10 @@ class TangentVector(FixedRankTangentVector):
             vector.normal = normal
         return vector
 
+    def with_normal(self, normal: Point | None) -> TangentVector:
+        """The same part on the stratum, with this normal part."""
+        return TangentVector(self.Up, self.M, self.Vp, normal)
+
     def __mul__(self, factor: Any) -> TangentVector:
         factor = float(factor)
         normal = self.normal and self.normal._replace(s=factor * self.normal.s)
@@ -37,7 +43,8 @@ class TangentVector(FixedRankTangentVector):
             factor * self.Up, factor * self.M, factor * self.Vp, normal
         )
 
-    __rmul__ = __mul__
+    def __rmul__(self, factor: Any) -> TangentVector:
+        return self * factor
 
     def __truediv__(self, divisor: Any) -> TangentVector:
         return self * (1 / divisor)

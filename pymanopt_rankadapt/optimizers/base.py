@@ -12,6 +12,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .. import _checks
 from .._pymanopt import BaseOptimizer
+from ..linalg import thin
 from ..problem import objective_of
 from ..problem.objective import Certificate
 from .loop import Loop
@@ -98,7 +99,7 @@ class VarietyOptimizer(BaseOptimizer):
             status = loop.finish(initial_point is not None)
         except Stop as stop:
             status = stop.status
-        except FloatingPointError:
+        except thin.NotFinite:
             if not monitor.history:
                 raise
             status = Status.NOT_FINITE
@@ -115,7 +116,7 @@ class VarietyOptimizer(BaseOptimizer):
         try:
             stationarity = _stationarity(run, status)
             certificate = _certificate(run, status)
-        except FloatingPointError:
+        except thin.NotFinite:
             stationarity, certificate = math.inf, None
         message = (
             f"Terminated - {REASONS[status]} at rank {at.rank} after "
@@ -125,7 +126,9 @@ class VarietyOptimizer(BaseOptimizer):
             message += " The bound k stopped the rank: raise max_rank for a lower cost."
         log = self._new_log(strategy=self._strategy)
         if log["iterations"] is not None:
-            log["iterations"].update(zip(Record._fields, map(list, zip(*monitor.history))))
+            log["iterations"].update(
+                zip(Record._fields, map(list, zip(*monitor.history)))
+            )
         return RankAdaptiveResult(
             point=run.layout.join(at.point, at.rest),
             cost=at.cost,

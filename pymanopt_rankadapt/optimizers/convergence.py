@@ -8,6 +8,7 @@ import numpy as np
 
 from ..linalg import thin
 from ..manifolds import vectors
+from ..manifolds.points import Point
 from ..problem.objective import Evaluation
 from .run import Run
 from .start import gradient_at_half, random_rank_one
@@ -18,7 +19,7 @@ ROUNDING_FLOOR = 1e-7
 
 
 def is_settled(run: Run) -> bool:
-    """Whether the point is stationary, to the tolerance or as far as rounding allows."""
+    """Whether the point is stationary, to the tolerance or to rounding."""
     if run.is_stationary():
         return True
     return (
@@ -65,15 +66,15 @@ def lower_point(run: Run) -> Evaluation | None:
     top = run.spectrum(1, 0.01, max_steps=30)
     if top.top <= run.threshold:
         return None
-    if at.rank == run.constraint.min_rank:
-        swapped = run.evaluate(run.feasible(top.descent(1)))
-    else:
-        swapped = _swap(run, top.descent(1))
+    swapped = _swap(run, top.descent(1))
     margin = run.rounding(at) + 10 * run.threshold * max(weakest, run.step * top.top)
     return swapped if swapped and swapped.cost < at.cost - margin else None
 
 
-def _swap(run: Run, descent: vectors.Point) -> Evaluation | None:
+def _swap(run: Run, descent: Point) -> Evaluation | None:
+    """Trade the weakest component for the best normal direction."""
+    if run.current.rank == run.constraint.min_rank:
+        return run.evaluate(run.feasible(descent))
     step, cut = run.step, run.truncation(run.current.rank - 1)
     swapped = normal_step(run, cut, descent) if cut.cost < math.inf else None
     run.step = step

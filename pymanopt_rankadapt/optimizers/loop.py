@@ -121,7 +121,7 @@ class Loop:
         run.stalled = False
         last = run.monitor.iteration + (move.max_steps or math.inf)
         sheds = move.sheds or run.penalty > 0
-        is_done = move.until(run.current.damped(move.damping))
+        is_done, is_idle = move.until(run.current.damped(move.damping)), False
 
         def has_leavers(seen: Evaluation) -> bool:
             return sheds and bool(self._leavers.mark(seen).any())

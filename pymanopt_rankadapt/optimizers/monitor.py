@@ -38,7 +38,7 @@ class Monitor:
         self.evaluations = 0
         self._table: Any = VoidPrinter()
         if settings.verbosity >= 1:
-            print(f"Optimizing... ({objective.description})")
+            print(f"Optimizing... ({objective.describe()})")
         if settings.verbosity >= 2:
             columns = [("Iteration", "6d"), ("Rank", "4d"), ("Cost", "+.16e")]
             columns += [("Gradient norm", ".8e"), ("Event", "")]

@@ -61,8 +61,8 @@ class _Descent(Strategy):
 
         def curve(step: float) -> Point:
             if self.retraction_free:
-                return _sum(start.point, step * direction)
-            return variety.retraction(start.point, step * direction)
+                return _sum(start.point, direction * step)
+            return variety.retraction(start.point, direction * step)
 
         step = self.initial_step
         if step is None:
@@ -84,7 +84,7 @@ class _Descent(Strategy):
 
 
 def _sum(point: Point, vector: TangentVector) -> Point:
-    """X + ξ, for a ξ that keeps X's column or row space, and so the bound on the rank."""
+    """X + ξ, for a ξ that keeps X's column or row space, and so the rank bound."""
     u, s, vt = point
     core = np.diag(s) + vector.M
     if vector.Up.any():

@@ -57,7 +57,10 @@ class _Memory:
             b = thin.dot(change, self._steps[last]) / old
             if (a - b) ** 2 * old < 0.01 * curvature and a * b * old < 0.99 * curvature:
                 along, across, curvature = a, b, curvature - a * b * old
-        for rows, new, share in (self._steps, step, along), (self._changes, change, across):
+        for rows, new, share in (
+            (self._steps, step, along),
+            (self._changes, change, across),
+        ):
             if share:
                 np.multiply(rows[last], -share, out=rows[slot])
                 rows[slot] += new
@@ -75,7 +78,11 @@ class _Memory:
         if not self.count:
             return initial(-gradient)
         if len(self._steps) == 1:
-            (step,), (change,), product = self._steps, self._changes, self._products[0, 0]
+            (step,), (change,), product = (
+                self._steps,
+                self._changes,
+                self._products[0, 0],
+            )
             weight = thin.dot(step, gradient) / product
             result = weight * change
             result -= gradient
@@ -106,7 +113,9 @@ class QuasiNewton:
         self._trust = 1.0
         """A factor for a calibrated preconditioner whose steps prove too long."""
 
-    def solve(self, damping: float, visit: Callable[[Evaluation, Evaluation], bool]) -> bool:
+    def solve(
+        self, damping: float, visit: Callable[[Evaluation, Evaluation], bool]
+    ) -> bool:
         """Step until ``visit`` returns True. Return False if no step is found."""
         at, last = self._run.current, self._iterate
         self._damping = damping
@@ -137,6 +146,8 @@ class QuasiNewton:
         ends = np.cumsum(sizes).tolist()
         self._parts = [slice(end - size, end) for size, end in zip(sizes, ends)]
         self._blocks = [slice(ends[1]), *self._parts[2:]]
+        if self._scales and not self._preconditioner and self._run.step:
+            self._scales[0] = self._run.step
         # A long memory pays on hard problems, and is all but free on small ones.
         is_easy = at.residual is not None
         depth = min(max(50_000 // max(ends[-1], 1), 1 if is_easy else 4), 20)
@@ -159,7 +170,9 @@ class QuasiNewton:
 
     def _views(self, flat: Array, at: Evaluation) -> Sides:
         likes = at.gv, at.gtu, *at.rest
-        a, b, *rest = (flat[x].reshape(like.shape) for x, like in zip(self._parts, likes))
+        a, b, *rest = (
+            flat[x].reshape(like.shape) for x, like in zip(self._parts, likes)
+        )
         return a, b, tuple(rest)
 
     def _precondition(self, flat: Array, here: _Iterate) -> Array:
@@ -197,8 +210,11 @@ class QuasiNewton:
                 result *= self._trust
             return result
         if not self._scales:
-            scale = 1.0 if self._preconditioner else self._run.step
-            self._scales = [scale] * len(self._blocks)
+            at = here.seen
+            step = self._run.step or (abs(at.cost) or 1.0) / (
+                at.gradient_norm**2 or 1.0
+            )
+            self._scales = [1.0 if self._preconditioner else step] * len(self._blocks)
         for block, scale in zip(self._blocks, self._scales):
             result[block] *= scale
         return result
@@ -206,7 +222,9 @@ class QuasiNewton:
     def _step(self) -> _Iterate | None:
         run, here = self._run, self._iterate
         assert here is not None
-        direction = self._memory.descent(here.gradient, lambda x: self._initial(x, here))
+        direction = self._memory.descent(
+            here.gradient, lambda x: self._initial(x, here)
+        )
         a, b, rest = self._views(direction, here.at)
         rest = tuple(
             manifold.to_tangent_space(point, vector)
@@ -226,14 +244,17 @@ class QuasiNewton:
         def trial(step: float) -> Trial[_Iterate | None]:
             try:
                 point, overlap_u, overlap_v = line.at(step)
-            except FloatingPointError:
+            except thin.NotFinite:
                 return Trial(step, math.inf, math.nan, None)
             point = point._replace(s=positive(point.s, here.at.point.s.max(initial=0)))
             others = moved_rest(run, here.at.rest, rest, step)
             at = run.evaluate(run.feasible(point), others)
             if at.cost == math.inf:
                 return Trial(step, math.inf, math.nan, None)
-            turns = _rotation(overlap_u @ here.turn_u), _rotation(overlap_v @ here.turn_v)
+            turns = (
+                _rotation(overlap_u @ here.turn_u),
+                _rotation(overlap_v @ here.turn_v),
+            )
             new = self._framed(at, *turns)
             return Trial(step, new.seen.cost, slope(new), new)
 

@@ -13,15 +13,18 @@ from ..problem.objective import Evaluation
 from .run import Run
 from .steps import measure_step
 
+# A gradient this small at zero is only the trace of the probe's own perturbation.
+_NOTHING = 1e-70
+
 
 def random_rank_one(run: Run, size: float) -> Point:
     """A seeded random matrix of rank one and this norm."""
     u, v = (run.rng.standard_normal((n, 1)) for n in run.layout.variety.shape)
-    return Point(u / thin.norm(u), np.array([size]), v.T / thin.norm(v))
+    return Point(u / thin.norm(u), np.full(1, float(size)), v.T / thin.norm(v))
 
 
 def gradient_at_half(run: Run, at: Evaluation) -> float:
-    """The size of the gradient halfway to zero: a scale that is not zero at a minimum."""
+    """The gradient's size halfway to zero: a scale that outlasts convergence."""
     half = run.evaluate(at.point._replace(s=at.point.s / 2), at.rest)
     return math.hypot(half.gradient_norm, half.curvature * thin.norm(half.point.s))
 
@@ -45,14 +48,14 @@ def begin(run: Run, initial_point: Any) -> None:
             top = run.first_look()
             steepest = top.descent(1)
             run.reference = math.hypot(top.triplets.values[0], origin.gradient_norm)
-        except FloatingPointError:
+        except thin.NotFinite:
             run.origin = None
 
     point, rest = given or (zero, rest)
     if len(point.s) < run.constraint.min_rank or (given is None and not run.origin):
-        has_steepest = steepest is not None and run.reference > _NOTHING
-        point = steepest if has_steepest and len(steepest.s) else random_rank_one(run, 1)
-        point = run.feasible(point)
+        if steepest is None or run.reference <= _NOTHING or not len(steepest.s):
+            steepest = random_rank_one(run, 1)
+        point = run.feasible(steepest)
     if len(point.s) or (given is not None and rest):
         run.current = run.evaluate(point, rest)
     start = run.current
@@ -76,7 +79,3 @@ def rescale(run: Run) -> None:
     at = run.current
     half = gradient_at_half(run, at) if at.rank else 0.0
     run.reference = half if 0 < half < math.inf else max(at.gradient_norm, _NOTHING)
-
-
-# A gradient this small at zero is only the trace of the probe's own perturbation.
-_NOTHING = 1e-70

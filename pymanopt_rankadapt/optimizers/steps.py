@@ -41,7 +41,7 @@ def trials(
     def trial(step: float) -> Trial[Evaluation | None]:
         try:
             point = curve(step)
-        except FloatingPointError:
+        except thin.NotFinite:
             return Trial(step, math.inf, math.nan, None)
         if len(point.s) < run.constraint.min_rank:
             return Trial(step, math.inf, math.nan, None)
@@ -107,7 +107,7 @@ def normal_step(
         return in_order(widened(start.point, descent.u, step * descent.s, descent.vt.T))
 
     zero = run.layout.variety.zero_vector(start.point)
-    found = minimize_along(run, start, curve, TangentVector(*zero, descent), damping)
+    found = minimize_along(run, start, curve, zero.with_normal(descent), damping)
     if found is None:
         return None
     run.step = found.step
@@ -121,7 +121,10 @@ def measure_step(run: Run) -> None:
     found = None
     if start.gradient_norm > run.threshold:
         found = minimize_along(
-            run, start, lambda t: stratum.retraction(start.point, t * direction), direction
+            run,
+            start,
+            lambda t: stratum.retraction(start.point, t * direction),
+            direction,
         )
     size = thin.norm(start.point.s) or 1.0
     run.step = found.step if found else size / (run.reference or 1.0)

@@ -34,7 +34,7 @@ class _ScaledManifold:
     """A manifold whose lengths are measured in ``unit``."""
 
     def __init__(self, manifold: Any, unit: float, size: float, rng: Any) -> None:
-        self._manifold, self._unit, self._rng = manifold, unit, rng
+        self._manifold, self._unit, self._rng = manifold, np.float64(unit), rng
         self.typical_dist = 8 * (1 + size / unit)
 
     def __getattr__(self, name: str) -> Any:
@@ -72,7 +72,7 @@ class _ScaledProblem(pymanopt.Problem):
         seen = start.damped(damping)
         self.start = layout.join(start.point, start.rest)
         self._trial = self._accepted = self.start, start, seen
-        self._step = first_step(run, start, seen.gradient)
+        self._step = np.float64(first_step(run, start, seen.gradient))
         self._cost_unit = self._step * seen.gradient_norm**2
         unit, size = self._step * seen.gradient_norm, thin.norm(start.point.s)
         self.manifold = _ScaledManifold(layout.stratum(start.rank), unit, size, run.rng)
@@ -122,7 +122,9 @@ class StockSolver:
     def __init__(self, run: Run, problem: pymanopt.Problem, inner: Optimizer) -> None:
         self._run, self._problem, self._inner = run, problem, inner
 
-    def solve(self, damping: float, visit: Callable[[Evaluation, Evaluation], bool]) -> bool:
+    def solve(
+        self, damping: float, visit: Callable[[Evaluation, Evaluation], bool]
+    ) -> bool:
         """Step until ``visit`` returns True. Return False if it gets nowhere."""
         run = self._run
         while True:

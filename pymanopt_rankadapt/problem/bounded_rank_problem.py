@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pymanopt import Problem
 
-from .._checks import real_array
+from .._checks import Array, real_array
 from ..linalg import thin
 from ..manifolds import vectors
 from ..manifolds.points import Point, widened
@@ -44,7 +44,7 @@ class BoundedRankProblem(Problem):
         self._plain = Problem(manifold, cost, **kwargs)
         self._objective = self._make_objective()
         self._last: Evaluation | None = None
-        self._last_normal: tuple[Evaluation, Point, float | None] | None = None
+        self._last_normal: tuple[Evaluation, Point, Array | None] | None = None
         self._is_checked = False
         if kwargs.get("preconditioner") is not None:
             kwargs["preconditioner"] = self._precondition
@@ -112,9 +112,9 @@ class BoundedRankProblem(Problem):
         # The user's cost may read data that have changed since the last call.
         at = self._evaluate(point, reuse=self._objective.is_builtin)
         if not math.isfinite(at.cost):
-            raise FloatingPointError("The cost or its gradient is not finite here.")
+            raise thin.NotFinite("The cost or its gradient at this point")
         descent = self._descent(at)
-        gradient = TangentVector(*at.gradient, descent._replace(s=-descent.s))
+        gradient = at.gradient.with_normal(descent._replace(s=-descent.s))
         return self._objective.layout.join_vector(gradient, at.rest_gradient)
 
     def _descent(self, at: Evaluation) -> Point:
@@ -134,19 +134,25 @@ class BoundedRankProblem(Problem):
             self._last_normal = at, top.descent(count), None
         return self._last_normal[1]
 
-    def _normal_curvature(self, at: Evaluation) -> float:
+    def _normal_hessian(self, at: Evaluation, part: Point) -> Point:
+        """Scale a normal vector by the curvatures along the gradient's directions."""
         descent = self._descent(at)
         assert self._last_normal is not None
-        if self._last_normal[2] is None and len(descent.s):
-            size = thin.norm(descent.s)
-            unit = descent.s / size
+        if not len(descent.s):
+            return descent
+        curvatures = self._last_normal[2]
+        if curvatures is None:
             # A short step, on the scale of the point or else of the cost.
-            step = 1e-5 * (thin.norm(at.point.s) or abs(at.cost) / size or 1.0)
-            moved = widened(at.point, descent.u, step * unit, descent.vt.T)
+            scale = thin.norm(at.point.s) or abs(at.cost) / descent.s[0] or 1.0
+            steps = np.full(len(descent.s), 1e-5 * scale)
+            moved = widened(at.point, descent.u, steps, descent.vt.T)
             slopes = self._objective.evaluate(moved, at.rest).core.diagonal()
-            curvature = (slopes[at.rank :] @ unit + size) / step
-            self._last_normal = at, descent, float(curvature)
-        return self._last_normal[2] or 0.0
+            curvatures = (slopes[at.rank :] + descent.s) / steps
+            self._last_normal = at, descent, curvatures
+        is_aligned = part.u is descent.u
+        return part._replace(
+            s=part.s * (curvatures if is_aligned else curvatures.mean())
+        )
 
     def _hessian_at(self, point: Any, tangent_vector: Any) -> Any:
         layout, at = self._objective.layout, self._evaluate(point)
@@ -155,8 +161,8 @@ class BoundedRankProblem(Problem):
         if at.rank or rest:
             image, rest = self._objective.hessian(at, image, rest)
         if (part := vectors.normal_of(vector)) is not None:
-            part = part._replace(s=self._normal_curvature(at) * part.s)
-        return layout.join_vector(TangentVector(*image, part), rest)
+            part = self._normal_hessian(at, part)
+        return layout.join_vector(vectors.as_vector(image).with_normal(part), rest)
 
     def _precondition(self, point: Any, tangent_vector: Any) -> Any:
         """Apply the user's preconditioner on the stratum, and keep the normal part."""
@@ -166,7 +172,8 @@ class BoundedRankProblem(Problem):
             return tangent_vector
         on_stratum = layout.join_vector(TangentVector(*vector), rest)
         image, rest = layout.split(self._plain.preconditioner(point, on_stratum))
-        return layout.join_vector(TangentVector(*image, vector.normal), rest)
+        image = vectors.as_vector(image).with_normal(vectors.normal_of(vector))
+        return layout.join_vector(image, rest)
 
 
 def objective_of(problem: Problem) -> Objective:

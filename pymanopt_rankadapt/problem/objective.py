@@ -131,8 +131,6 @@ class Objective(abc.ABC):
     """A cost on a bounded-rank variety. A fast problem overrides more of it."""
 
     layout: Layout
-    description = ""
-    """How the cost is evaluated, for the printed header."""
     is_builtin = True
     """False for the user's own cost, of which nothing may be assumed."""
     penalty = 0.0
@@ -141,8 +139,10 @@ class Objective(abc.ABC):
     """Whether −∇f(0) is the observed part of the matrix to be fitted."""
     trusts_gradient = True
     """False when the user wrote the gradient, which may then be wrong."""
-    redundancy: Callable[[int], float] | None = None
-    """Observations per degree of freedom at a rank, where that is known."""
+
+    @abc.abstractmethod
+    def describe(self) -> str:
+        """How the cost is evaluated, for the printed header."""
 
     @abc.abstractmethod
     def evaluate(self, point: Point, rest: Rest) -> Evaluation:
@@ -169,6 +169,10 @@ class Objective(abc.ABC):
 
     def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner | None:
         """One that suits points of this rank near ``at``, under this total penalty."""
+        return None
+
+    def redundancy(self, rank: int) -> float | None:
+        """Observations per degree of freedom at a rank, if the cost fits samples."""
         return None
 
     def magnitudes(self) -> tuple[Array, Array] | None:
@@ -199,7 +203,8 @@ class Objective(abc.ABC):
             gv, gtu, core = gv + u * pull, gtu + vt.T * pull, core + np.diag(pull)
         square = _square(gv, gtu, core)
         square += self.layout.rest_inner_product(rest, rest_gradient, rest_gradient)
-        if not math.isfinite(cost + square):
+        # Beyond these sizes, the optimizers' own products would overflow.
+        if not (abs(cost) < 1e250 and square < 1e250 and s.max(initial=0) < 1e100):
             cost = square = math.inf
         norm = math.sqrt(square)
         return Evaluation(

@@ -77,8 +77,10 @@ class Probe:
         left, _, (gp, ds, _) = self._sample
         penalty = float(ds[0] - left[:, 0] @ gp[:, 0])
         if not math.isfinite(penalty):
-            raise FloatingPointError("The gradient is not finite at a higher rank.")
-        is_rounding = abs(penalty) <= 1e-12 * thin.norm(gp[:, 0]) or abs(penalty) < 1e-60
+            raise thin.NotFinite("The gradient at a higher rank")
+        is_rounding = (
+            abs(penalty) <= 1e-12 * thin.norm(gp[:, 0]) or abs(penalty) < 1e-60
+        )
         return NormalPart(operator, 0.0 if is_rounding else penalty)
 
     def check(self) -> None:
@@ -140,6 +142,10 @@ class Probe:
         if self._functions.is_riemannian:
             Up, M, Vp = gradient
             core = M[new, new]
-            return Up[:, new] + left @ core, core.diagonal(), Vp[:, new] + right @ core.T
+            return (
+                Up[:, new] + left @ core,
+                core.diagonal(),
+                Vp[:, new] + right @ core.T,
+            )
         du, ds, dvt = checked_factors(wide, gradient)
         return du[:, new] / epsilon, ds[new], dvt[new].T / epsilon

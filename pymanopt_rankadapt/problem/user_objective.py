@@ -43,8 +43,10 @@ class UserObjective(Objective):
         self.layout = Layout(problem.manifold)
         self._functions = functions = UserFunctions(problem, self.layout)
         self.trusts_gradient = functions.is_automatic
-        source = "automatic" if functions.is_automatic else "given"
-        self.description = f"{functions.backend} cost, {source} gradient"
+
+    def describe(self) -> str:
+        source = "automatic" if self._functions.is_automatic else "given"
+        return f"{self._functions.backend} cost, {source} gradient"
 
     def cost(self, point: Point, rest: Rest) -> float:
         return self._functions.cost(self._callable(point), rest)

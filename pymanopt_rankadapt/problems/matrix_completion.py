@@ -81,11 +81,10 @@ class CompletionObjective(Objective):
         self.samples, self.layout, self.penalty = samples, layout, penalty
         self.has_unit_weights = not samples.is_weighted
 
-    @property
-    def description(self) -> str:  # type: ignore[override]
+    def describe(self) -> str:
         return self.samples.describe()
 
-    def redundancy(self, rank: int) -> float:  # type: ignore[override]
+    def redundancy(self, rank: int) -> float:
         return self.samples.size / ((sum(self.samples.shape) - rank) * rank)
 
     def evaluate(self, point: Point, rest: Rest) -> Evaluation:
@@ -141,7 +140,7 @@ class CompletionObjective(Objective):
                 f"{rows} rows and {cols} columns hold fewer observed entries than the "
                 f"rank {at.rank}, too few to determine them. Observe more of them, "
                 "lower max_rank or set a penalty.",
-                stacklevel=4,
+                stacklevel=3,
             )
 
     def threads(self) -> AbstractContextManager[Any]:

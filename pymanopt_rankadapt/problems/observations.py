@@ -47,11 +47,22 @@ def _is_triplets(data: Any) -> bool:
     )
 
 
+def _stored(matrix: Any) -> Any:
+    """All the stored cells of a sparse matrix, in COO form."""
+    if matrix.format != "dia":
+        return matrix.tocoo()
+    # SciPy drops this format's zeros when it converts, so convert their positions.
+    numbers = np.arange(1, matrix.data.size + 1).reshape(matrix.data.shape)
+    cells = scipy.sparse.dia_array((numbers, matrix.offsets), matrix.shape).tocoo()
+    cells.data = matrix.data.ravel()[cells.data - 1]
+    return cells
+
+
 def _triplets(data: Any, shape: Any) -> tuple[Array, Any, Any, Any]:
     if _is_triplets(data):
         return _checks.real_array("data", data[0]), data[1][0], data[1][1], shape
     is_sparse = scipy.sparse.issparse(data)
-    matrix = data.tocoo() if is_sparse else _checks.real_array("data", data)
+    matrix: Any = _stored(data) if is_sparse else _checks.real_array("data", data)
     if matrix.ndim != 2:
         raise ValueError(
             "data must be a two-dimensional array with NaN for missing cells, a "

@@ -54,7 +54,7 @@ class OffsetObjective(CompletionObjective):
             for total, side, unit in zip(sums, offsets, self.units)
         ]
 
-    def redundancy(self, rank: int) -> float:  # type: ignore[override]
+    def redundancy(self, rank: int) -> float:
         return super().redundancy(rank) * rank / (rank + 1)
 
     def evaluate(self, point: Point, rest: Rest) -> Evaluation:
@@ -77,7 +77,11 @@ class OffsetObjective(CompletionObjective):
 
         def apply(at: Evaluation, sides: Sides) -> Sides:
             a, b = scaling.solve(at.point, *sides[:2]) if scaling else sides[:2]
-            return a, b, tuple(x / (h + (h == 0)) for x, h in zip(sides[2], self._curvatures))
+            return (
+                a,
+                b,
+                tuple(x / (h + (h == 0)) for x, h in zip(sides[2], self._curvatures)),
+            )
 
         return Preconditioner(apply, calibrated=True)
 

@@ -36,7 +36,9 @@ class _Side:
         self.means = means + 1e-3 * means.mean()
         self._blocks: tuple[Array, Array, Array] | None = None
 
-    def set_blocks(self, basis: Array, rows: Array, packed: Array, ridge: Array) -> None:
+    def set_blocks(
+        self, basis: Array, rows: Array, packed: Array, ridge: Array
+    ) -> None:
         rank = basis.shape[1]
         blocks = np.empty((len(rows), rank, rank))
         i, j = np.triu_indices(rank)
@@ -75,8 +77,8 @@ class Scaling:
         ):
             i, j = np.triu_indices(rank)
             packed = samples.weight_sums(u[:, i] * u[:, j], (vt[i] * vt[j]).T)
-            for side, *arguments in zip(self._sides, (vt.T, u), sparse, packed):
-                side.set_blocks(*arguments, penalty / s)
+            for side, basis, short, sums in zip(self._sides, (vt.T, u), sparse, packed):
+                side.set_blocks(basis, short, sums, penalty / s)
         elif not penalty:
             # Repeated across the columns: NumPy broadcasts slowly along short rows.
             rows, cols = (np.repeat(1 / x.means, rank, axis=1) for x in self._sides)
@@ -86,4 +88,6 @@ class Scaling:
         """Apply the inverse to a gradient at a nearby point of the same rank."""
         stiffness = self._penalty / point.s if self._penalty else 0.0
         rows, cols = self._sides
-        return rows.solve(gv, point.vt.T, stiffness), cols.solve(gtu, point.u, stiffness)
+        return rows.solve(gv, point.vt.T, stiffness), cols.solve(
+            gtu, point.u, stiffness
+        )

@@ -96,12 +96,13 @@ def _weighting(weights: Any, shape: Any) -> tuple[Callable[[Array], Array], Arra
 
 
 class _Objective(Objective):
-    description = "dense weighted approximation"
-
     def __init__(
         self, target: Array, weigh: Callable[[Array], Array], variety: BoundedRank
     ) -> None:
         self._target, self._weigh, self.layout = target, weigh, Layout(variety)
+
+    def describe(self) -> str:
+        return "dense weighted approximation"
 
     def evaluate(self, point: Point, rest: Rest) -> Evaluation:
         u, s, vt = point

@@ -76,13 +76,14 @@ class _Search:
                 if stationarity <= run.threshold:
                     yield from self._retreat.at_the_end()
                     return
-                self._goal = run.current.gradient_norm * run.threshold / stationarity / 2
-            is_stuck = run.stalled and not self._damping
-            if (yield from self._retreat.if_slow()):
+                share = run.threshold / stationarity
+                self._goal = run.current.gradient_norm * share / 2
+            is_stuck = run.stalled
+            if (is_stuck and self._damping) or (yield from self._retreat.if_slow()):
                 self._set_damping(0.0)
-            elif gives_up and self._retreat.was_slow:
-                return
-            elif not (yield from self._adapt()) and is_stuck:
+            elif (gives_up and self._retreat.was_slow) or (
+                not (yield from self._adapt()) and is_stuck
+            ):
                 return
             yield from self._descend()
 
@@ -94,8 +95,8 @@ class _Search:
         if rank < 2 or run.spectrum(1, 0.1).top > 100 * run.threshold:
             return False
         # An exact fit proves little when the rank could fit anything.
-        redundancy = run.objective.redundancy
-        return redundancy(rank) < 1.5 if redundancy else not run.spare
+        redundancy = run.objective.redundancy(rank)
+        return not run.spare if redundancy is None else redundancy < 1.5
 
     def _descend(self) -> Moves[None]:
         run = self._run
@@ -172,8 +173,7 @@ class _Search:
 
     def _relax(self) -> None:
         """Lower the damping, faster each time, and soon to zero."""
-        is_over = self._decay < 1e-3 or self._run.stalled
-        self._set_damping(0.0 if is_over else self._damping * self._decay)
+        self._set_damping(0.0 if self._decay < 1e-3 else self._damping * self._decay)
         self._decay *= self._decay
 
     def _set_damping(self, damping: float) -> None:

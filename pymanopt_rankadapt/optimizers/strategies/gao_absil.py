@@ -19,7 +19,7 @@ from ..steps import normal_step
 
 
 def rank_at_largest_gap(s: np.ndarray, threshold: float) -> int:
-    """Rule (16): the rank at the largest relative gap, if that is over the threshold."""
+    """Rule (16): the rank at the largest relative gap, if that is over Δ."""
     gaps = 1 - s[1:] / s[:-1]
     return int(np.argmax(gaps)) + 1 if gaps.max(initial=0) > threshold else len(s)
 
@@ -41,7 +41,7 @@ class GaoAbsil(Strategy):
         inner_iterations: j_max, the most steps of one inner solve.
         max_reductions: How often the rank may be cut. Their published runs cut once;
             more would cut a decaying spectrum again after each increase.
-        gradient_tolerance: ε_g, on the fixed-rank gradient over ‖X‖.
+        gradient_tolerance: ε_g, on the fixed-rank gradient over ‖X‖, at rank k.
         residual_tolerance: ε_Ω, on the residual over the norm of the data.
         change_tolerance: ε_f, on the relative change of the residual in one step.
     """
@@ -76,13 +76,11 @@ class GaoAbsil(Strategy):
         descent = run.spectrum(run.max_rank, 1e-4, origin).descent(run.max_rank)
         if not len(descent.s):
             return
-        start = None
-        if run.constraint.min_rank:
-            start = run.evaluate(run.feasible(descent))
-        elif start := normal_step(run, origin, descent):
-            # (17) is the unit step. For weights or another cost that has no meaning.
-            if run.objective.has_unit_weights:
-                start = run.evaluate(descent)
+        # (17) takes a unit step, which has no meaning for weights or another cost.
+        if run.constraint.min_rank or run.objective.has_unit_weights:
+            start: Evaluation | None = run.evaluate(run.feasible(descent))
+        else:
+            start = normal_step(run, origin, descent)
         if start is not None and start.cost < math.inf:
             yield Jump(start)
 
@@ -101,14 +99,20 @@ class GaoAbsil(Strategy):
         while True:
             rules = _Rules(self, run)
             yield Solve(rules.end_the_solve, self.inner_iterations)
-            if rules.are_met_for_good() and run.is_stationary():
+            is_stationary = run.is_stationary()
+            if is_stationary and not rules.ask_for_more:
                 return Status.STOPPING_RULE
-            if (yield from self._reduce(run)):
+            if not is_stationary and (yield from self._reduce(run)):
                 continue
-            if (raised := self._increase(run)) is not None:
+            # Near the end, a dip of the nonmonotone gradient would pass for a stall.
+            if (rules.fired or not is_stationary) and (raised := self._increase(run)):
                 yield Jump(raised)
             elif rules.fired or run.stalled:
-                return Status.STOPPING_RULE if rules.apply and rules.fired else Status.STALLED
+                return (
+                    Status.STOPPING_RULE
+                    if rules.apply and rules.fired
+                    else Status.STALLED
+                )
 
     def _increase(self, run: Run) -> Evaluation | None:
         at, spare = run.current, run.spare
@@ -140,14 +144,19 @@ class _Rules:
         if self._data and at.residual is not None:
             last, self._residual = self._residual, at.residual
             self._fits = at.residual <= settings.residual_tolerance * self._data
-            size = thin.norm(at.point.s) * run.objective.has_unit_weights
+            # Below rank k the gradient also vanishes at ranks that are too low.
+            has_rule = run.objective.has_unit_weights and not run.spare
+            size = thin.norm(at.point.s) if has_rule else 0.0
             self.fired |= (
                 self._fits
                 or at.gradient_norm <= settings.gradient_tolerance * size
-                or bool(last and abs(1 - at.residual / last) < settings.change_tolerance)
+                or bool(
+                    last and abs(1 - at.residual / last) < settings.change_tolerance
+                )
             )
         return self.fired
 
-    def are_met_for_good(self) -> bool:
-        """Whether a stationary point may end the run, with no further change of rank."""
-        return not self._paper_only or self._fits or not self._run.spare
+    @property
+    def ask_for_more(self) -> bool:
+        """Whether they would go on from a point that the run finds stationary."""
+        return self._paper_only and not self._fits and self._run.spare > 0

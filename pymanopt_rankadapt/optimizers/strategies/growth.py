@@ -55,7 +55,11 @@ class Growth:
     def look(self) -> Spectrum:
         """The top of the normal part: rough, but wide enough to show a gap."""
         run = self._run
-        if run.penalty and 0 < run.current.rank and run.current.gradient_norm <= run.threshold:
+        if (
+            run.penalty
+            and run.current.rank > 0
+            and run.current.gradient_norm <= run.threshold
+        ):
             return run.decisive_spectrum()
         self._window = min(self._window, run.spare)
         if run.penalty:
@@ -63,7 +67,9 @@ class Growth:
             share = run.current.gradient_norm / run.penalty if run.current.rank else 1
             tolerance = min(0.1 * share**0.5, 0.05)
             count = self._window if tolerance > 0.003 else 1
-            return run.spectrum(count, tolerance, extra=4, max_steps=4 if count > 1 else 30)
+            return run.spectrum(
+                count, tolerance, extra=4, max_steps=4 if count > 1 else 30
+            )
         if run.current.rank:
             count = self._window if self._window > 2 else 1
             # Warm vectors would outrun the fresh ones, and fake a gap behind them.
@@ -104,7 +110,9 @@ class Growth:
         operator = normal.operator
         if magnitudes is not None:
             # Heavy rows of sampled data give noise that can stand above the signal.
-            rows, cols = (np.sqrt(x**2 + np.mean(x**2) / 4)[:, None] for x in magnitudes)
+            rows, cols = (
+                np.sqrt(x**2 + np.mean(x**2) / 4)[:, None] for x in magnitudes
+            )
             operator = Operator(
                 operator.shape,
                 lambda block: normal.operator.matmat(block / cols) / rows,
@@ -140,13 +148,14 @@ class Growth:
         is_sure = size > 2 or (size > 0 and excess[size - 1] > 2 * excess[size])
         # With no gap in sight, many components must still be missing.
         size = size or max(1, min(limit // 2, rank // 4))
-        if (redundancy := run.objective.redundancy) is not None:
-            # Short rows mislead at any rank, so judge them as if the rank were five.
-            least = min(5, *run.layout.variety.shape)
-            if redundancy(max(rank + size, least)) < _FEW_SAMPLES:
-                return (max(1, size // 2) if rank + size > 10 else 1), False
-            return size, is_sure or (size == 1 and excess[0] > _GAP * excess[1:2].sum())
-        return size, is_sure
+        # Short rows mislead at any rank, so judge them as if the rank were five.
+        least = min(5, *run.layout.variety.shape)
+        redundancy = run.objective.redundancy(max(rank + size, least))
+        if redundancy is None:
+            return size, is_sure
+        if redundancy < _FEW_SAMPLES:
+            return (max(1, size // 2) if rank + size > 10 else 1), False
+        return size, is_sure or (size == 1 and excess[0] > _GAP * excess[1:2].sum())
 
     def _worthwhile(self, descent: Point, raised: Evaluation) -> Array:
         """Mark the directions that gain about as much as the best of their block.

@@ -115,13 +115,19 @@ class Zhou(Strategy):
             if gain is None:
                 gain = ceiling - at.cost
             if is_near_lower_rank(at):
-                cut, delta = self._reduction(run, delta, ceiling - self.reduction_share * gain)
+                cut, delta = self._reduction(
+                    run, delta, ceiling - self.reduction_share * gain
+                )
                 if cut is not None:
                     yield Jump(cut)
             elif run.is_stationary():
                 return Status.STALLED
             elif (raised := self._increase(run)) is not None:
-                gain, ceiling, delta = at.cost - raised.cost, at.cost, self.rank_threshold
+                gain, ceiling, delta = (
+                    at.cost - raised.cost,
+                    at.cost,
+                    self.rank_threshold,
+                )
                 yield Jump(raised)
             elif run.stalled or at.gradient_norm <= 1e-3 * run.threshold:
                 by_rule = self.distance_threshold and at.gradient_norm <= run.threshold
@@ -161,14 +167,14 @@ class Zhou(Strategy):
             count = min(2 * count, spare)
             top = run.spectrum(count, 1e-3)
         count = int(np.argmax(enough)) + 1 if enough.any() else count
-        return self._armijo_step(run, TangentVector(*-at.gradient, top.descent(count)))
+        return self._armijo_step(run, (-at.gradient).with_normal(top.descent(count)))
 
     def _armijo_step(self, run: Run, direction: TangentVector) -> Evaluation | None:
         """Algorithm 2. Its safeguard (i) always holds for the retraction (13)."""
         at, slope = run.current, -inner_product(direction, direction)
 
         def curve(step: float) -> Point:
-            return rank_related_retraction(at.point, step * direction)
+            return rank_related_retraction(at.point, direction * step)
 
         step, best = self.initial_step, None
         if step is None:
@@ -177,12 +183,16 @@ class Zhou(Strategy):
         trial = trials(run, at, curve, direction)
         if -slope * step < 1e3 * thin.EPS * run.cost_scale(at):
             # Armijo's test would compare rounding errors.
-            found = best or wolfe_search(trial, at.cost, slope, step, run.cost_scale(at), 0.1)
-            return found and found.payload
+            found = best or wolfe_search(
+                trial, at.cost, slope, step, run.cost_scale(at), 0.1
+            )
+            return found.payload if found else None
         shrink = self.contraction_factor
-        found = armijo_search(trial, at.cost, slope, step, shrink, self.sufficient_decrease)
+        found = armijo_search(
+            trial, at.cost, slope, step, shrink, self.sufficient_decrease
+        )
         if found is not None and self.increase_share is not None:
             ceiling = at.cost - self.increase_share * (at.cost - found.cost)
             while (shorter := trial(shrink * found.step)).cost <= ceiling < at.cost:
                 found = shorter
-        return found and found.payload
+        return found.payload if found else None

@@ -73,7 +73,9 @@ def load(typing: Any, matrix: Any, index: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         addresses = row.addresses(context, builder, signature, args)
-        return cgutils.pack_array(builder, [builder.load(x, align=8) for x in addresses])
+        return cgutils.pack_array(
+            builder, [builder.load(x, align=8) for x in addresses]
+        )
 
     return row(matrix, index, lanes), emit
 
@@ -102,7 +104,9 @@ def prefetch(typing: Any, matrix: Any, index: Any, lanes: Any) -> Any:
         function = cgutils.get_or_insert_function(
             builder.module, kind, "llvm.prefetch.p0"
         )
-        for address in row.addresses(context, builder, signature, args)[:: 8 // row.size]:
+        for address in row.addresses(context, builder, signature, args)[
+            :: 8 // row.size
+        ]:
             line = builder.bitcast(address, pointer)
             builder.call(function, [line, _INT(0), _INT(3), _INT(1)])
         return context.get_dummy_value()

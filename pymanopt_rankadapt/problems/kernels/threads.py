@@ -10,10 +10,10 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, partial
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -27,20 +27,17 @@ class _Shared:
 
     def __init__(self) -> None:
         self.requested: int | None = None
-        self.limit: Any = None
+        self.limit = ExitStack()
         self.reset()
 
     def reset(self) -> None:
         """Start afresh, as a forked child must: it inherits no threads."""
         self.lock = threading.Lock()
         self.pool = ThreadPoolExecutor(os.cpu_count(), "rankadapt")
+        self.keeper = ThreadPoolExecutor(1, "rankadapt-limit")
+        """Only the thread that set a process-wide limit may lift it."""
         self.solves = 0
-        self.lift_limit()
-
-    def lift_limit(self) -> None:
-        if self.limit is not None:
-            self.limit.restore_original_limits()
-            self.limit = None
+        self.limit.close()
 
 
 _shared = _Shared()
@@ -81,10 +78,18 @@ def kernel_threads(count: int) -> Iterator[None]:
         _local_count.reset(token)
 
 
+def _start(pool: ThreadPoolExecutor, task: Callable[[], T]) -> Callable[[], T]:
+    """Start a task, and return a function that waits for its result."""
+    try:
+        return pool.submit(task).result
+    except RuntimeError:  # the main thread has ended, and the pools with it
+        return task
+
+
 def in_parallel(task: Callable[[int], T], count: int) -> list[T]:
     """Run ``task(0)`` to ``task(count - 1)`` at once."""
-    others = [_shared.pool.submit(task, index) for index in range(1, count)]
-    return [task(0), *(other.result() for other in others)]
+    others = [_start(_shared.pool, partial(task, index)) for index in range(1, count)]
+    return [task(0), *(wait() for wait in others)]
 
 
 @cache
@@ -95,14 +100,16 @@ def _controller() -> ThreadpoolController:
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Limit BLAS to one thread until the last of any overlapping solves ends."""
-    with _shared.lock:
-        _shared.solves += 1
-        if _shared.limit is None:
-            _shared.limit = _controller().limit(limits=1, user_api="blas")
+    limit = partial(_controller().limit, limits=1, user_api="blas")
     try:
-        yield
+        with _shared.lock:
+            _shared.solves += 1
+            if _shared.solves == 1:
+                _start(_shared.keeper, lambda: _shared.limit.enter_context(limit()))()
+        with limit():  # for the libraries whose limits are per thread
+            yield
     finally:
         with _shared.lock:
             _shared.solves = max(_shared.solves - 1, 0)
             if not _shared.solves:
-                _shared.lift_limit()
+                _start(_shared.keeper, _shared.limit.close)()

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from support import orthonormal, with_spectrum
+
+from pymanopt_rankadapt.linalg import thin
+from pymanopt_rankadapt.linalg.operators import as_operator
+from pymanopt_rankadapt.linalg.partial_svd import partial_svd
+
+SPECTRA = {
+    "flat": np.linspace(2, 1, 90),
+    "graded": np.logspace(0, -14, 30),
+    "tied": np.repeat([3.0, 1.0], [4, 40]),
+    "low rank": np.array([5.0, 2.0]),
+    "zero": np.zeros(1),
+}
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+@pytest.mark.parametrize("shape", [(120, 90), (90, 300)])
+@pytest.mark.parametrize("excluded", [0, 5, 60])
+def test_partial_svd_matches_the_dense_one(name, shape, excluded):
+    rng = np.random.default_rng(0)
+    matrix = with_spectrum(rng, *shape, SPECTRA[name])
+    u, v = (orthonormal(rng, size, excluded) for size in shape)
+    operator = as_operator("matrix", matrix, shape)
+    left, values, right, _ = partial_svd(operator, 6, rng, exclude=(u, v)).leading(6)
+
+    matrix = matrix - u @ (u.T @ matrix)
+    matrix -= matrix @ v @ v.T
+    np.testing.assert_allclose(values, np.linalg.svd(matrix)[1][:6], atol=1e-12)
+    np.testing.assert_allclose(matrix.T @ left, right * values, atol=1e-10)
+    assert thin.is_orthonormal(np.hstack([u, left]))
+    assert thin.is_orthonormal(np.hstack([v, right]))
+
+
+def test_orthonormalize_replaces_lost_directions():
+    rng = np.random.default_rng(0)
+    against, extra = np.eye(8, 3), np.eye(8)[:, 3:4]
+    block = np.hstack([against[:, :2], np.zeros((8, 1)), extra, extra])
+    basis = thin.orthonormalize(block, against, rng)
+    assert thin.is_orthonormal(np.hstack([against, basis]))
+    np.testing.assert_allclose(basis @ (basis.T @ extra), extra, atol=1e-14)

@@ -1,0 +1,96 @@
+"""The package as a whole: the demo, the plots, imports and docstrings."""
+
+import ast
+import doctest
+import importlib
+import inspect
+import pkgutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import approximation, solve, with_spectrum
+
+import pymanopt_rankadapt as package
+from pymanopt_rankadapt.__main__ import main
+
+MODULES = [
+    x.name for x in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
+]
+FLOORS = [
+    "_checks",
+    "_pymanopt",
+    "linalg",
+    "manifolds",
+    "problem",
+    "optimizers problems",
+]
+
+
+def test_the_demo_finds_the_rank(capsys):
+    assert main(["-m", "300", "-n", "200", "--rank", "4"]) == 0
+    report = dict(line.split(":", 1) for line in capsys.readouterr().out.splitlines())
+    assert (
+        report["Rank found"].split()[0] == "4"
+        and float(report["Error"].split()[0]) < 1e-8
+    )
+    with pytest.raises(SystemExit):
+        main(["-m", "3", "--rank", "4"])
+
+
+def test_plots(tmp_path):
+    pytest.importorskip("matplotlib").use("Agg")
+    result = solve(
+        approximation(with_spectrum(np.random.default_rng(0), 9, 8, [9, 1]), 4)
+    )
+    top, bottom = package.plotting.plot_history(result).axes
+    assert list(bottom.lines[0].get_ydata()) == [x.rank for x in result.history]
+    assert list(bottom.lines[1].get_ydata()) == [1, 2] and top.get_yscale() == "log"
+    package.plotting.plot_history(solve(approximation(np.zeros((2, 2)), 1)), x="time")
+    main(["-m", "99", "-n", "99", "-r", "3", "--plot", str(tmp_path / "run.png")])
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_importing_the_package_imports_no_extra():
+    # Pymanopt itself would import the autodiff backends that are installed.
+    code = (
+        "import sys; sys.modules.update(jax=None, torch=None, tensorflow=None);"
+        "import pymanopt_rankadapt; print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numba", "sklearn", "matplotlib", "dask", "pandas"} & set(loaded)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstring_examples(name):
+    try:
+        module = importlib.import_module(name)
+    except ImportError as missing:
+        pytest.skip(str(missing))
+    assert doctest.testmod(module).failed == 0
+
+
+def test_every_public_name_has_a_docstring():
+    for module in package, package.problems, package.strategies:
+        for name in module.__all__:
+            public = getattr(module, name)
+            assert inspect.getdoc(public), name
+            members = inspect.getmembers(public) if inspect.isclass(public) else []
+            for member, value in members:
+                is_ours = "rankadapt" in str(getattr(value, "__module__", ""))
+                assert member[0] == "_" or not is_ours or inspect.getdoc(value), member
+
+
+def test_imports_run_one_way():
+    level = {name: i for i, floor in enumerate(FLOORS) for name in floor.split()}
+    root = Path(package.__file__).parent
+    for path in root.rglob("*.py"):
+        parts = path.relative_to(root).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                target = (node.module or node.names[0].name).split(".")[0]
+                assert (
+                    parts[0] not in level or level.get(target, 99) < level[parts[0]]
+                ), path
