@@ -217,8 +217,8 @@ class _ClusterSamples:
     def weighted_square(self, left: Array, right: Array) -> float:
         return sum(self._map(_Block.weighted_square, lambda rows: (left[rows], right)))
 
-    def energies(self) -> tuple[Array, Array]:
-        return self._both(self._map(_Block.energies))
+    def energies(self, left: Array, right: Array) -> tuple[Array, Array]:
+        return self._both(self._map(_Block.energies, lambda rows: (left[rows], right)))
 
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
         return self._both(

@@ -41,8 +41,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         max_rank: The highest rank to try. By default 100.
         rank: Fix the rank.
         penalty: Fix the penalty, in the units of the scaled columns.
-        scale: Divide each column by its standard deviation, and then by its noise if
-            that proves uneven. Turn it off where all are in the same units.
+        scale: Divide each column by its standard deviation. Turn it off where all
+            are in the same units; rows then get offsets too.
         random_state: The seed for the held-out part.
 
     Attributes:
@@ -76,8 +76,10 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> LowRankImputer:
         """Learn the model from a table with NaN for missing cells. ``y`` is ignored."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        # An offset for a whole row means something only if the columns share a unit.
+        sides = not self.scale, True
         choices = checked(
-            Choices(self.max_rank, self.rank, self.penalty, True, 0.1, seed, 0)
+            Choices(self.max_rank, self.rank, self.penalty, sides, 0.1, seed, 0)
         )
         X = self._validated(X, reset=True).astype(float)
         self._columns = ~np.isnan(X).all(axis=0)
@@ -88,12 +90,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._units = np.ones_like(spreads)
         if self.scale:
             self._units = np.where(spreads > 1e-14 * abs(self._centres), spreads, 1.0)
-        outcome = self._fit_scaled(X, choices)
-        noise = self._folding.noise
-        if self.scale and noise.max() > 2 * np.median(noise):
-            # A column that is mostly noise has been blown up, and drags the others.
-            self._units = self._units * noise / np.median(noise)
-            outcome = self._fit_scaled(X, choices)
+        data, _ = without_empty(read((X - self._centres) / self._units))
+        outcome = fit_best(data, choices)
+        self._folding = Folding(outcome, data)
         self.rank_, self.penalty_ = outcome.fit.rank, outcome.penalty
         self.validation_error_ = outcome.validation_error
         bounds = [observed_bounds(column[~np.isnan(column)], False) for column in X.T]
@@ -117,12 +116,6 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-    def _fit_scaled(self, X: Array, choices: Choices) -> Outcome:
-        data, _ = without_empty(read((X - self._centres) / self._units))
-        outcome = fit_best(data, choices)
-        self._folding = Folding(outcome, data)
-        return outcome
 
     def _validated(self, X: Any, reset: bool) -> Array:
         kinds = [np.float64, np.float32]

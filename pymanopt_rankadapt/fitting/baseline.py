@@ -20,15 +20,14 @@ class Baseline(NamedTuple):
     ridges: tuple[float, float]
 
 
-def no_baseline(shape: tuple[int, int]) -> Baseline:
-    return Baseline(0.0, (np.zeros(shape[0]), np.zeros(shape[1])), (0.0, 0.0))
+def fit_baseline(data: Observations, sides: tuple[bool, bool]) -> Baseline:
+    """Fit offsets as random effects: each ridge is noise variance over their own.
 
-
-def fit_baseline(data: Observations) -> Baseline:
-    """Fit offsets as random effects: each ridge is noise variance over their own."""
+    ``sides`` says whether rows, and whether columns, have offsets.
+    """
     cells = data.pattern.rows, data.pattern.cols
     weights = np.ones(data.size) if data.weights is None else data.weights
-    mean = float(np.average(data.values, weights=weights))
+    mean = float(np.average(data.values, weights=weights)) * any(sides)
     residual = data.values - mean
     totals = [np.bincount(x, weights, size) for x, size in zip(cells, data.shape)]
     offsets = [np.zeros(size) for size in data.shape]
@@ -36,6 +35,8 @@ def fit_baseline(data: Observations) -> Baseline:
     freedoms = [0.0, 0.0]
     for _ in range(_SWEEPS):
         for side, (index, total) in enumerate(zip(cells, totals)):
+            if not sides[side]:
+                continue
             sums = np.bincount(index, weights * residual, len(total))
             new = (sums + total * offsets[side]) / (total + ridges[side])
             residual -= (new - offsets[side])[index]

@@ -32,7 +32,8 @@ class Choices(NamedTuple):
     max_rank: int | None
     rank: int | None
     penalty: float | None
-    offsets: bool
+    sides: tuple[bool, bool]
+    """Whether rows, and whether columns, have offsets."""
     validation_fraction: float
     seed: int
     verbosity: int
@@ -84,8 +85,9 @@ def complete(
         >>> model.rank, np.allclose(model.to_dense(), truth)
         (3, True)
     """
+    sides = bool(offsets), bool(offsets)
     choices = checked(
-        Choices(max_rank, rank, penalty, offsets, validation_fraction, seed, verbosity)
+        Choices(max_rank, rank, penalty, sides, validation_fraction, seed, verbosity)
     )
     observations, labels = read_labelled(data, shape, weights)
     for name, value in (("max_rank", max_rank), ("rank", rank)):
@@ -93,7 +95,7 @@ def complete(
             _checks.integer(name, value, 1, min(observations.shape))
     compact, observed = without_empty(observations)
     outcome = fit_best(compact, choices)
-    low_rank, mean, row_offsets, column_offsets = _parts(outcome.fit, choices.offsets)
+    low_rank, mean, row_offsets, column_offsets = _parts(outcome.fit, offsets)
     u, s, vt = low_rank
     rows, cols = observed
     bounds = -math.inf, math.inf
@@ -156,17 +158,17 @@ def fit_best(data: Observations, choices: Choices) -> Outcome:
     ] = True
     scales, training = count_scales(data), data.subset(~held)
 
-    def fitter(part: Observations, has_offsets: bool) -> Fitter:
-        return Fitter(part, scales, has_offsets, choices.seed, part.size / data.size)
+    def fitter(part: Observations, sides: tuple[bool, bool]) -> Fitter:
+        return Fitter(part, scales, sides, choices.seed, part.size / data.size)
 
     with single_threaded_blas():
         selection = Selection(
-            fitter(training, choices.offsets), data.subset(held), _reporter(choices)
+            fitter(training, choices.sides), data.subset(held), _reporter(choices)
         )
         best = _choose(
-            selection, choices, min(data.shape), lambda: fitter(training, False)
+            selection, choices, min(data.shape), lambda: fitter(training, (False, False))
         )
-        final = fitter(data, best.has_offsets)
+        final = fitter(data, best.sides)
         fit, penalty = final.empty(), best.penalty
         if best.max_rank:
             fit, _ = final.fit(
@@ -188,7 +190,7 @@ def _choose(
     exact = selection.least_squares(selection.fitter, max_rank)
     if (
         exact is None
-        and choices.offsets
+        and any(choices.sides)
         and (not selection.fitter.is_ragged or limit < 10)
     ):
         # Offsets are further unknowns, which scarce samples may not afford.

@@ -25,7 +25,7 @@ from ..problems.matrix_completion import CompletionObjective
 from ..problems.observations import Observations
 from ..problems.offsets import OffsetObjective, Offsets
 from ..problems.samples import LocalSamples
-from .baseline import fit_baseline, no_baseline
+from .baseline import fit_baseline
 
 
 class Fit(NamedTuple):
@@ -57,21 +57,21 @@ def count_scales(data: Observations) -> tuple[Array, Array]:
 
 
 class Fitter:
-    """Fits one set of observations, with or without offsets."""
+    """Fits one set of observations. ``sides`` says if rows and columns have offsets."""
 
     def __init__(
         self,
         data: Observations,
         scales: tuple[Array, Array],
-        has_offsets: bool,
+        sides: tuple[bool, bool],
         seed: int,
         share: float = 1.0,
     ) -> None:
-        self.has_offsets, self._scales, self._seed = has_offsets, scales, seed
+        self.sides, self._scales, self._seed = sides, scales, seed
         # Penalties are quoted for all the data. They balance the noise, whose
         # spectral norm goes with the square root of the share that is used.
         self._unit = share**0.5
-        self._baseline = fit_baseline(data) if has_offsets else no_baseline(data.shape)
+        self._baseline = fit_baseline(data, sides)
         rows, cols = data.pattern.rows, data.pattern.cols
         factors = scales[0][rows] * scales[1][cols]
         values = factors * (data.values - self.empty().predict(rows, cols))
@@ -85,7 +85,7 @@ class Fitter:
 
     def redundancy(self, rank: int) -> float:
         """Observations per unknown."""
-        width = max(rank + self.has_offsets, 1)
+        width = max(rank + any(self.sides), 1)
         return self.size / max((sum(self._samples.shape) - width) * width, 1)
 
     def accuracy(self, penalty: float, rough: bool = False) -> dict[str, Any]:
@@ -127,14 +127,16 @@ class Fitter:
         ridges = fade * ridges[0], fade * ridges[1]
         initial: Any = start.point.truncated(max_rank)
         objective: CompletionObjective
-        if self.has_offsets:
-            rows, cols = map(Offsets, self._scales, removed, ridges)
+        if any(self.sides):
+            rows, cols = map(Offsets, self._scales, removed, ridges, self.sides)
             objective = OffsetObjective(
                 self._samples, max_rank, penalty * self._unit, (rows, cols)
             )
-            shift, units = (start.mean - mean) / 2, objective.units
-            changes = (new + shift - old for new, old in zip(start.offsets, removed))
-            initial = [initial, *map(np.divide, changes, units)]
+            units, shift = objective.units, (start.mean - mean) / sum(self.sides)
+            initial = [initial] + [
+                (new + shift - old) / np.where(unit, unit, np.inf)
+                for new, old, unit in zip(start.offsets, removed, units)
+            ]
         else:
             layout = Layout(BoundedRank(*self._samples.shape, max_rank))
             objective = CompletionObjective(self._samples, layout, penalty * self._unit)

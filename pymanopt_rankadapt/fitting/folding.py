@@ -34,8 +34,7 @@ class Folding:
         # Residuals understate the noise, and may vanish for a column that is overfit.
         floor = np.nan_to_num(outcome.validation_error) ** 2 / 10
         floor += 1e-13 * np.mean(data.values**2) + 1e-300
-        self.noise = np.sqrt(np.bincount(cols, squares) / data.counts()[1] + floor)
-        """The standard deviation of each column's noise."""
+        self._precisions = 1 / (np.bincount(cols, squares) / data.counts()[1] + floor)
 
     def rows(self, table: Array) -> Array:
         """The fitted values of rows that have NaN for missing cells."""
@@ -44,7 +43,7 @@ class Folding:
         step = _CHUNK // ((len(loadings) + width) * width) + 1
         for start in range(0, len(table), step):
             part = table[start : start + step] - self._centres
-            weights = np.where(np.isnan(part), 0, self.noise**-2)
+            weights = np.where(np.isnan(part), 0, self._precisions)
             grams = (loadings.T * weights[:, None, :]) @ loadings + np.eye(width)
             targets = (weights * np.nan_to_num(part)) @ loadings
             factors = np.linalg.solve(grams, targets[..., None])[..., 0]

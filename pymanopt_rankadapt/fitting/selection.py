@@ -26,7 +26,7 @@ class Candidate(NamedTuple):
     """A fit to the training part, with the settings that would repeat it."""
 
     fit: Fit
-    has_offsets: bool
+    sides: tuple[bool, bool]
     max_rank: int
     penalty: float
     losses: Array
@@ -160,7 +160,7 @@ class Selection:
     def _add(
         self, fitter: Fitter, fit: Fit, max_rank: int, penalty: float
     ) -> Candidate:
-        new = Candidate(fit, fitter.has_offsets, max_rank, penalty, self._losses(fit))
+        new = Candidate(fit, fitter.sides, max_rank, penalty, self._losses(fit))
         self.path.append(PathStep(penalty, fit.rank, math.sqrt(new.loss)))
         self._report(self.path[-1])
         # Fits are large. One that a fit of its own rank beats is never chosen.

@@ -175,8 +175,8 @@ class Objective(abc.ABC):
         """Observations per degree of freedom at a rank, if the cost fits samples."""
         return None
 
-    def magnitudes(self) -> tuple[Array, Array] | None:
-        """The norms of the rows and columns of the gradient at zero, if it is noisy."""
+    def magnitudes(self, at: Evaluation) -> tuple[Array, Array] | None:
+        """The norms of the rows and columns of the gradient, if it is a sample."""
         return None
 
     def duality_gap(self, at: Evaluation, normal_norm: float) -> float | None:

@@ -116,8 +116,8 @@ class CompletionObjective(Objective):
 
         return Preconditioner(apply, True, scaling.row_scales)
 
-    def magnitudes(self) -> tuple[Array, Array] | None:
-        rows, cols = self.samples.energies()
+    def magnitudes(self, at: Evaluation) -> tuple[Array, Array] | None:
+        rows, cols = self.samples.energies(*self._factors(at.point, at.rest))
         return np.sqrt(rows), np.sqrt(cols)
 
     def duality_gap(self, at: Evaluation, normal_norm: float) -> float | None:

@@ -27,6 +27,8 @@ class Offsets(NamedTuple):
     removed: Array
     """The part of each offset that is already taken out of the data."""
     ridge: float
+    is_free: bool
+    """False holds the offsets where they are."""
 
 
 class OffsetObjective(CompletionObjective):
@@ -45,7 +47,10 @@ class OffsetObjective(CompletionObjective):
         self._offsets = offsets
         # A variable is the norm of what its offset adds to the matrix, so that all
         # parts of the gradient are in the same units.
-        self._norms = [thin.norm(side.scale) for side in offsets[::-1]]
+        self._norms = [
+            thin.norm(other.scale) if side.is_free else np.inf
+            for side, other in zip(offsets, offsets[::-1])
+        ]
         self.units = [1 / (x.scale * norm) for x, norm in zip(offsets, self._norms)]
         """The change of each offset per unit of its variable."""
         sums = samples.weight_sums(*(side.scale[:, None] ** 2 for side in offsets))

@@ -36,8 +36,8 @@ class Samples(Protocol):
     def weighted_square(self, left: Array, right: Array) -> float:
         """Σ w X²."""
 
-    def energies(self) -> tuple[Array, Array]:
-        """Σ (w A)² over each row, and over each column."""
+    def energies(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """Σ (w (X − A))² over each row, and over each column."""
 
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Return ``w @ right`` and ``w.T @ left``."""
@@ -62,12 +62,7 @@ class LocalSamples:
         return self._pattern.least_squares(data.values, data.weights, left, right)
 
     def weighted(self, left: Array, right: Array, misfit: bool) -> Operator:
-        pattern = self._pattern
-        values = pattern.entries(left, right)
-        if misfit:
-            values -= self._data.values
-        if self._data.weights is not None:
-            values *= self._data.weights
+        pattern, values = self._pattern, self._values(left, right, misfit)
         return Operator(
             self.shape,
             lambda block: pattern.matmat(values, block),
@@ -85,12 +80,20 @@ class LocalSamples:
         pattern = self._pattern
         return pattern.matmat(weights, right), pattern.rmatmat(weights, left)
 
-    def energies(self) -> tuple[Array, Array]:
-        values, weights = self._data.values, self._data.weights
-        squares = np.square(values if weights is None else weights * values)
+    def energies(self, left: Array, right: Array) -> tuple[Array, Array]:
+        squares = self._values(left, right, True)
+        squares *= squares
         (m, n), pattern = self.shape, self._pattern
         rows = pattern.matmat(squares, np.ones((n, 1)))
         return rows[:, 0], pattern.rmatmat(squares, np.ones((m, 1)))[:, 0]
+
+    def _values(self, left: Array, right: Array, misfit: bool) -> Array:
+        values = self._pattern.entries(left, right)
+        if misfit:
+            values -= self._data.values
+        if self._data.weights is not None:
+            values *= self._data.weights
+        return values
 
     @cached_property
     def _counts(self) -> tuple[Array, Array]:

@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Array
-from ...linalg.operators import Operator
 from ...linalg.partial_svd import partial_svd
-from ...linalg.thin import orthonormalize, svd
 from ...manifolds.points import Point
-from ...problem.normal import Spectrum
+from ...problem.normal import Spectrum, Whitened
 from ...problem.objective import Evaluation
 from ..run import Run
 from ..steps import normal_step
@@ -32,6 +30,8 @@ class Increase(NamedTuple):
 
     to: Evaluation
     damping: float
+    slope: float
+    """How steeply the first new component lowers the cost."""
     next_level: float
     """The top of what is left of the normal part."""
 
@@ -80,10 +80,9 @@ class Growth:
         """Search along the leading directions. None if that gains nothing."""
         run, excess = self._run, top.excess
         is_crowded = excess[1:2].sum() > 0.5 * excess[0]
-        if is_crowded and not (run.current.rank or run.penalty):
-            excess, directions = self._look_wide()
-        else:
-            directions = top.descent
+        directions = top.descent
+        if is_crowded and not run.penalty:
+            excess, directions = self._look_closer() or (excess, directions)
         size, is_sure = self._block(excess)
         descent = directions(size)
         while len(descent.s):
@@ -99,44 +98,27 @@ class Growth:
                 is_flat = run.penalty or not block_at_gap(excess, self._window)
                 self._window = min(4 * size, _MAX_WINDOW) if is_flat else 2
                 ratio = excess[min(size, len(excess) - 1)] / excess[size - 1]
-                return Increase(raised, damping, max(ratio, 0.01) * descent.s[-1])
+                return Increase(raised, damping, descent.s[0], max(ratio, 0.01) * descent.s[-1])
             descent = descent.select(keep)
         return None
 
-    def _look_wide(self) -> tuple[Array, Callable[[int], Point]]:
-        """Find the end of a plateau at the zero matrix, and the directions on it."""
-        run = self._run
-        normal, magnitudes = run.normal_part(run.current), run.objective.magnitudes()
-        operator = normal.operator
-        if magnitudes is not None:
-            # Heavy rows of sampled data give noise that can stand above the signal.
-            rows, cols = (
-                np.sqrt(x**2 + np.mean(x**2) / 4)[:, None] for x in magnitudes
-            )
-            operator = Operator(
-                operator.shape,
-                lambda block: normal.operator.matmat(block / cols) / rows,
-                lambda block: normal.operator.rmatmat(block / rows) / cols,
-            )
-        for window in (21 if run.spare > 48 else 48, _MAX_WINDOW):
+    def _look_closer(self) -> tuple[Array, Callable[[int], Point]] | None:
+        """Values and directions that tell a plateau of signal from the noise."""
+        run, at = self._run, self._run.current
+        operator = run.normal_part(at).operator
+        magnitudes = run.objective.magnitudes(at)
+        if at.rank and magnitudes is None:
+            return None
+        view = Whitened(operator, at.point, magnitudes)
+        first = (21, _MAX_WINDOW) if run.spare > 48 else (48,)
+        for window in (self._window,) if at.rank else first:
             self._window = min(window, run.spare)
             top = partial_svd(
-                operator, self._window, run.rng, extra=3, tolerance=0.05, max_steps=5
+                view.operator, self._window, run.rng, extra=3, tolerance=0.05, max_steps=5
             )
             if self._window == run.spare or block_at_gap(top.values, self._window):
                 break
-        if magnitudes is None:
-            return top.values, Spectrum(top, 0.0).descent
-
-        def directions(size: int) -> Point:
-            left, right = (
-                orthonormalize(scale * basis[:, :size], basis[:, :0], run.rng)
-                for scale, basis in ((rows, top.left), (cols, top.right))
-            )
-            a, values, bt = svd(left.T @ normal.operator.matmat(right))
-            return Point(-left @ a, values, bt @ right.T)
-
-        return top.values, directions
+        return top.values, lambda size: view.descent(top.leading(size), run.rng)
 
     def _block(self, excess: Array) -> tuple[int, bool]:
         """How many directions to add, and whether they need no damping."""
