@@ -18,7 +18,6 @@ except ImportError as error:
 from ._checks import Array
 from .fitting.complete import (
     Choices,
-    Outcome,
     checked,
     fit_best,
     observed_bounds,

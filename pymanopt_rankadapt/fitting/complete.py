@@ -166,7 +166,10 @@ def fit_best(data: Observations, choices: Choices) -> Outcome:
             fitter(training, choices.sides), data.subset(held), _reporter(choices)
         )
         best = _choose(
-            selection, choices, min(data.shape), lambda: fitter(training, (False, False))
+            selection,
+            choices,
+            min(data.shape),
+            lambda: fitter(training, (False, False)),
         )
         final = fitter(data, best.sides)
         fit, penalty = final.empty(), best.penalty

@@ -65,7 +65,9 @@ class Whitened:
         self._scales: list[Any] = [1.0, 1.0]
         self.operator = gradient
         if magnitudes is not None:
-            self._scales = [np.sqrt(x**2 + np.mean(x**2) / 4)[:, None] for x in magnitudes]
+            self._scales = [
+                np.sqrt(x**2 + np.mean(x**2) / 4)[:, None] for x in magnitudes
+            ]
             self.operator = Operator(
                 gradient.shape,
                 lambda block: self._through(gradient.matmat, block, 1),
@@ -83,7 +85,9 @@ class Whitened:
         count = int(np.count_nonzero(values > 64 * thin.EPS * values[0]))
         return Point(-left @ a, values, bt @ right.T).truncated(count)
 
-    def _through(self, multiply: Callable[[Array], Array], block: Array, side: int) -> Array:
+    def _through(
+        self, multiply: Callable[[Array], Array], block: Array, side: int
+    ) -> Array:
         inner, outer = self._bases[side], self._bases[1 - side]
         block = block / self._scales[side]
         image = multiply(block - inner @ (inner.T @ block))

@@ -160,7 +160,9 @@ class _Search:
             self._relax()
             return False
         increase = self._growth.propose(top)
-        if increase is None or not self._is_spent(seen, increase.slope, self._growth.step):
+        if increase is None or not self._is_spent(
+            seen, increase.slope, self._growth.step
+        ):
             return False
         yield Jump(increase.to)
         self._set_damping(increase.damping)

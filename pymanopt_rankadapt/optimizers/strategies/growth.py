@@ -80,7 +80,7 @@ class Growth:
         """Search along the leading directions. None if that gains nothing."""
         run, excess = self._run, top.excess
         is_crowded = excess[1:2].sum() > 0.5 * excess[0]
-        directions = top.descent
+        directions: Callable[[int], Point] = top.descent
         if is_crowded and not run.penalty:
             excess, directions = self._look_closer() or (excess, directions)
         size, is_sure = self._block(excess)
@@ -98,7 +98,9 @@ class Growth:
                 is_flat = run.penalty or not block_at_gap(excess, self._window)
                 self._window = min(4 * size, _MAX_WINDOW) if is_flat else 2
                 ratio = excess[min(size, len(excess) - 1)] / excess[size - 1]
-                return Increase(raised, damping, descent.s[0], max(ratio, 0.01) * descent.s[-1])
+                return Increase(
+                    raised, damping, descent.s[0], max(ratio, 0.01) * descent.s[-1]
+                )
             descent = descent.select(keep)
         return None
 
@@ -114,7 +116,12 @@ class Growth:
         for window in (self._window,) if at.rank else first:
             self._window = min(window, run.spare)
             top = partial_svd(
-                view.operator, self._window, run.rng, extra=3, tolerance=0.05, max_steps=5
+                view.operator,
+                self._window,
+                run.rng,
+                extra=3,
+                tolerance=0.05,
+                max_steps=5,
             )
             if self._window == run.spare or block_at_gap(top.values, self._window):
                 break

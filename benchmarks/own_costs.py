@@ -1,0 +1,83 @@
+"""Costs that users write: through ``Entries``, in stock solvers, and a Lyapunov one."""
+
+import re
+import statistics
+
+import autograd.numpy as anp
+import peers
+import pymanopt
+from common import FIGURES, added_memory, print_machine, sampled, solve, table, timed
+from pymanopt.manifolds import FixedRankEmbedded
+from pymanopt.optimizers import ConjugateGradient
+
+from pymanopt_rankadapt import BarzilaiBorwein, BoundedRank, Entries
+
+
+def through_entries(case, k):
+    values, cells = case.data
+    manifold, entries = BoundedRank(*case.shape, k), Entries(*cells, case.shape)
+
+    @pymanopt.function.autograd(manifold)
+    def cost(u, s, vt):
+        return anp.sum((entries(u, s, vt) - values) ** 2) / 2
+
+    return pymanopt.Problem(manifold, cost)
+
+
+def ways_to_complete():
+    case = sampled(2000, 2000, 20, 3, 0)
+    ways = {
+        "`problems.completion`": lambda: solve(case.problem(20)),
+        "autograd through `Entries`": lambda: solve(through_entries(case, 20)),
+        "`inner=BarzilaiBorwein()`": lambda: solve(
+            case.problem(20), inner=BarzilaiBorwein()
+        ),
+        "`inner=ConjugateGradient()`": lambda: solve(
+            case.problem(20), inner=ConjugateGradient()
+        ),
+    }
+    rounds = [[timed(way) for way in ways.values()] for _ in range(6)][1:]
+    row = table("2000², rank 20", "Time over the built-in's", "Evaluations", "Error")
+    for index, name in enumerate(ways):
+        result = rounds[0][index][0]
+        ratio = statistics.median(runs[index][1] / runs[0][1] for runs in rounds)
+        row(
+            name,
+            f"{ratio:.1f}",
+            result.cost_evaluations,
+            f"{case.error(result.point):.0e}",
+        )
+
+
+def stock_solver():
+    case = sampled(10_000, 10_000, 10, 3, 0)
+    start = peers.spectral_start(case, 10)
+    row = table("Stock `ConjugateGradient`, 10,000², rank 10", "Seconds per iteration")
+    for kind in FixedRankEmbedded, BoundedRank:
+        problem = peers.sparse_problem(kind(*case.shape, 10), case)
+        result = ConjugateGradient(max_iterations=12, verbosity=0).run(
+            problem, initial_point=start
+        )
+        row(f"`{kind.__name__}`", result.time / result.iterations)
+
+
+def lyapunov():
+    """The manual's recipe, at order 20,000."""
+    page = (FIGURES.parent / "recipes.md").read_text(encoding="utf-8")
+    blocks, names = re.findall(r"```python\n(.*?)```", page, re.DOTALL), {}
+    exec(blocks[0] + next(x for x in blocks if "def solve_lyapunov" in x), names)
+    arguments = names["laplacian"](20_000), anp.ones(20_000)
+    result, added = added_memory(lambda: names["solve_lyapunov"](*arguments, 5e-7))
+    residual = names["relative_residual"](*arguments, result.point)
+    print(
+        f"\nLyapunov, order 20,000: rank {result.rank}, relative residual "
+        f"{residual:.1e}, {result.iterations} iterations, {result.time:.0f} s, "
+        f"{added / 1e6:.0f} MB added"
+    )
+
+
+if __name__ == "__main__":
+    print_machine()
+    lyapunov()
+    ways_to_complete()
+    stock_solver()

@@ -1,0 +1,183 @@
+"""The default solver's time to complete a matrix, with set-up and the rank search.
+
+Times are in pairs. One pair is SciPy's ``S @ V`` plus ``S.T @ U`` for the observations
+at the true rank, timed beside each solve, so that the figures travel between machines.
+"""
+
+import argparse
+import cProfile
+import os
+import pstats
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+import peers
+import scipy.sparse
+from common import (
+    median_time,
+    panels,
+    print_machine,
+    sampled,
+    save,
+    solve,
+    table,
+    timed,
+)
+
+# The size, the rank, the bound k, the spectrum, and the target in pairs.
+CASES = {
+    "small": (1000, 10, 20, None, 200),
+    "medium": (2000, 20, 20, None, 100),
+    "decaying": (1000, 20, 20, 10.0 ** -np.arange(20), 70),
+    "large": (10_000, 10, 15, None, 200),
+    "high rank": (10_000, 40, 40, None, 60),
+}
+
+
+def generate(name, seed):
+    size, rank, k, spectrum, _ = CASES[name]
+    return sampled(size, size, rank, 3, seed, spectrum), k
+
+
+def pair(case):
+    values, cells = case.data
+    cells = tuple(x.astype(np.int32) for x in cells)
+    matrix = scipy.sparse.csr_array((values, cells), shape=case.shape)
+    return median_time(lambda: (matrix @ case.right, matrix.T @ case.left))
+
+
+def whole_solve(case, k, **options):
+    return solve(case.problem(k), **options)
+
+
+def kernel_share(case, k):
+    profile = cProfile.Profile()
+    profile.runcall(whole_solve, case, k)
+    stats = pstats.Stats(profile)
+    passes = (
+        row[3]
+        for key, row in stats.stats.items()
+        if key[0].endswith("pattern.py") and key[2] == "_run"
+    )
+    return sum(passes) / stats.total_tt
+
+
+def compile_time():
+    demo = [sys.executable, "-m", "pymanopt_rankadapt", "-m1000", "-n1000", "-k20"]
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+        cold, warm = (
+            timed(subprocess.check_output, demo, env=environment)[1] for _ in range(2)
+        )
+    print(f"\nCompiling the kernels for rank 10, once: {cold - warm:.1f} s")
+
+
+def ours(seeds):
+    row = table(
+        "Case",
+        "Pairs",
+        "Slowest seed",
+        "Target",
+        "Seconds",
+        "Evaluations",
+        "In kernels",
+        "Rank",
+        "Worst error",
+    )
+    for name, (*_, target) in CASES.items():
+        runs = []
+        for seed in range(seeds):
+            case, k = generate(name, seed)
+            whole_solve(case, k)  # compiles the kernels
+            repeats = [(*timed(whole_solve, case, k), pair(case)) for _ in range(3)]
+            result, seconds, unit = sorted(repeats, key=lambda x: x[1] / x[2])[1]
+            runs.append(
+                (
+                    seconds / unit,
+                    seconds,
+                    result.cost_evaluations,
+                    result.rank,
+                    case.error(result.point),
+                )
+            )
+        pairs, seconds, evaluations, ranks, errors = zip(*runs)
+        row(
+            name,
+            round(statistics.median(pairs)),
+            round(max(pairs)),
+            target,
+            statistics.median(seconds),
+            round(statistics.median(evaluations)),
+            f"{kernel_share(case, k):.0%}",
+            "/".join(map(str, sorted(set(ranks)))),
+            f"{max(errors):.0e}",
+        )
+
+
+def our_trace(case, k):
+    points, started = [], time.perf_counter()
+    whole_solve(
+        case, k, callback=lambda x: points.append((time.perf_counter(), x.point))
+    )
+    return [(moment - started, case.error(point)) for moment, point in points]
+
+
+def reached(trace):
+    """The first time at error 1e-8, or else the last error, as a key to sort by."""
+    return next(((0, t) for t, error in trace if error <= 1e-8), (1, trace[-1][1]))
+
+
+def against_peers(budget):
+    settings = {
+        "Pymanopt CG": (
+            peers.stock_conjugate_gradient,
+            ["PolakRibiere", "HestenesStiefel", "HagerZhang"],
+        ),
+        "cmfrec": (peers.cmfrec_als, [True, False]),
+    }
+    figure, axes = panels(1, 2)
+    row = table("Case", "Peer", "Told", "Seconds to 1e-8", "Times ours")
+    for name, ax in zip(("small", "medium"), axes):
+        case, k = generate(name, 0)
+        rank = case.left.shape[1]
+        ax.loglog(*zip(*our_trace(case, k)), "k", label="RankAdaptive")
+        for peer, (method, options) in settings.items():
+            for told in sorted({rank, k}):
+                trace = min(
+                    (method(case, told, x, budget) for x in options), key=reached
+                )
+                mine = median_time(lambda case=case, k=k: whole_solve(case, k), 5)
+                failed, value = reached(trace)
+                cells = (
+                    (f"never: error {value:.0e}", "")
+                    if failed
+                    else (value, round(value / mine))
+                )
+                row(name, peer, f"rank {told}", *cells)
+                ax.loglog(
+                    *zip(*trace),
+                    "-" if told == rank else ":",
+                    label=f"{peer}, told {told}",
+                )
+        ax.set(title=name, xlabel="seconds", ylabel="error over the whole matrix")
+        ax.legend(fontsize=7)
+    save(figure, "speed")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument(
+        "--budget", type=float, default=20, help="seconds for a peer's run"
+    )
+    parser.add_argument("--no-peers", action="store_true")
+    options = parser.parse_args()
+    print_machine()
+    ours(options.seeds)
+    compile_time()
+    if not options.no_peers:
+        against_peers(options.budget)
