@@ -15,7 +15,7 @@ from .start import gradient_at_half, random_rank_one
 from .steps import moved_rest, normal_step
 
 # The relative stationarity that counts as convergence once no step can be found.
-ROUNDING_FLOOR = 1e-7
+ROUNDING_FLOOR = 1e-6
 
 
 def is_settled(run: Run) -> bool:

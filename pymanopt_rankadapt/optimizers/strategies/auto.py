@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from ...problem.objective import Evaluation
+from ..convergence import ROUNDING_FLOOR
 from ..moves import Jump, Moves, Solve, Strategy
 from ..result import Event, Status
 from ..run import Run
@@ -62,6 +63,8 @@ class _Search:
         self._damping, self._decay = 0.0, 0.1
         self._costs: list[float] = []
         """The damped costs since the rank or the damping last changed."""
+        self._highest = self._returns = 0
+        """The highest rank reached by tiny components, and the returns to it."""
         self._goal = run.threshold / 2
         """The fixed-rank gradient at which to test stationarity."""
         self._level, self._residual = 0.0, run.current.residual
@@ -86,6 +89,9 @@ class _Search:
             ):
                 return
             yield from self._descend()
+            if self._is_chasing_noise():
+                run.stalled = True
+                return
 
     def is_doubtful(self) -> bool:
         """Whether the point may hold spurious components."""
@@ -97,6 +103,14 @@ class _Search:
         # An exact fit proves little when the rank could fit anything.
         redundancy = run.objective.redundancy(rank)
         return not run.spare if redundancy is None else redundancy < 1.5
+
+    def _is_chasing_noise(self) -> bool:
+        """Whether components at the level of rounding keep coming and going."""
+        run = self._run
+        if self._returns < 2:
+            return False
+        self._returns = 0
+        return run.stationarity() <= ROUNDING_FLOOR * run.reference
 
     def _descend(self) -> Moves[None]:
         run = self._run
@@ -126,12 +140,16 @@ class _Search:
     def _is_spent(self, at: Evaluation, slope: float, step: float) -> bool:
         """Whether a new component of this slope would gain more than recent steps."""
         run, costs = self._run, self._costs
-        if run.stalled or at.gradient_norm <= 0.02 * slope:
+        if run.stalled:  # what is left of the gradient shows the level of its noise
+            return at.gradient_norm < slope
+        if at.gradient_norm <= 0.02 * slope:
             return True
         if run.penalty:  # which removes a component that was added too soon
             return len(costs) > 2 and at.gradient_norm <= slope * at.rank**0.5
         gain = step * slope**2 / 2
-        if at.gradient_norm > slope or len(costs) < 3 or gain < run.rounding(at):
+        if gain < run.rounding(at):
+            return len(costs) > _STAGE and at.gradient_norm <= 0.3 * slope
+        if at.gradient_norm > slope or len(costs) < 3:
             return False
         return 3 * (costs[-3] - costs[-1]) < gain
 
@@ -164,6 +182,9 @@ class _Search:
             seen, increase.slope, self._growth.step
         ):
             return False
+        if not run.penalty and top.top <= ROUNDING_FLOOR * run.reference:
+            self._returns += increase.to.rank <= self._highest
+            self._highest = max(self._highest, increase.to.rank)
         yield Jump(increase.to)
         self._set_damping(increase.damping)
         self._decay, self._goal = 0.1, run.threshold / 2

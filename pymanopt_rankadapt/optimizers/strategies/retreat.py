@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ..convergence import ROUNDING_FLOOR
 from ..moves import Jump, Moves, Solve
 from ..result import Event
 from ..run import Run
@@ -35,8 +36,13 @@ class Retreat:
         if run.penalty or (waited < self._patience and not run.stalled):
             return False
         is_slow = at.gradient_norm > self._norm * 0.1 ** (waited / _PATIENCE)
+        # Near a minimum that is not zero, rounding would decide the trial.
+        is_blind = (
+            at.gradient_norm < ROUNDING_FLOOR * run.reference
+            and not self._has_vanished()
+        )
         has_won = False
-        if is_slow:
+        if is_slow and not is_blind:
             self.was_slow = True
             self._patience += self._patience // 2
             has_won = yield from self._try_cuts()
@@ -46,10 +52,20 @@ class Retreat:
     def at_the_end(self) -> Moves[None]:
         """Spurious components can fit the data exactly. Try to do without them."""
         run = self._run
-        while self.was_slow and run.spectrum(1, 0.1).top <= 100 * run.threshold:
+        is_exact = self._has_vanished()
+        while (
+            self.was_slow
+            and is_exact
+            and run.spectrum(1, 0.1).top <= 100 * run.threshold
+        ):
             self._tried.clear()
             if not (yield from self._try_cuts(until_stationary=True)):
                 return
+
+    def _has_vanished(self) -> bool:
+        """Whether the cost is tiny beside its terms, as for an exact fit."""
+        run, at = self._run, self._run.current
+        return abs(at.cost) <= 1e-6 * run.reference * float(at.point.s.sum())
 
     def _mark(self) -> None:
         at = self._run.current
