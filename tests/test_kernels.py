@@ -19,8 +19,10 @@ from pymanopt_rankadapt import (
     problems,
     set_num_threads,
 )
+from pymanopt_rankadapt.problems import samples
 from pymanopt_rankadapt.problems.indices import sort_cells
 from pymanopt_rankadapt.problems.kernels import pattern as kernels
+from pymanopt_rankadapt.problems.observations import Observations
 
 
 @pytest.fixture(params=["numba", "threaded numba", "NumPy"])
@@ -35,8 +37,8 @@ def path(request, monkeypatch):
     return request.param
 
 
-@pytest.mark.parametrize("rank", [0, 1, 4, 5, 11, 23, 64, 70])
-def test_passes_match_dense_products(path, rank):
+@pytest.mark.parametrize("rank", [0, 1, 4, 11, 23, 65, 70])
+def test_passes_match_dense_products(path, rank, monkeypatch):
     rng = np.random.default_rng(rank)
     seen = rng.random((30, 25)) < np.linspace(0, 1, 30)[:, None] ** 3
     pattern, _ = sort_cells(*(x.astype(np.int32) for x in np.nonzero(seen)), seen.shape)
@@ -44,13 +46,18 @@ def test_passes_match_dense_products(path, rank):
     data, weights = rng.standard_normal((30, 25)) * seen, rng.random((30, 25)) * seen
     residual = left @ right.T - data
     gradient = weights * residual
+    observations = Observations(pattern, data[seen], weights[seen])
+    if rank % 2:
+        monkeypatch.setattr(samples, "_PANEL_COLUMNS", 8)
+        monkeypatch.setattr(samples, "_PANEL_ENTRIES", 1)
     found = [
         pattern.entries(left, right),
         pattern.matmat(data[seen], right),
         pattern.rmatmat(data[seen], left),
-        *pattern.least_squares(data[seen], weights[seen], left, right),
+        *pattern.products(data[seen], left, right),
+        *samples.LocalSamples(observations).least_squares(left, right),
     ]
-    wanted = [(left @ right.T)[seen], data @ right, data.T @ left]
+    wanted = [(left @ right.T)[seen], *[data @ right, data.T @ left] * 2]
     wanted += [np.sum(gradient * residual), gradient @ right, gradient.T @ left]
     for a, b in zip(found, wanted):
         np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-11)

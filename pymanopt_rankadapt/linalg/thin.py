@@ -1,4 +1,8 @@
-"""Factorizations of tall, thin matrices."""
+"""Factorizations of tall, thin matrices.
+
+They go through NumPy alone. SciPy's wheels carry a second BLAS, and calling the two in
+turn makes their thread pools fight, which slowed whole solves sixfold.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,6 @@ import math
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import lapack
 
 from .._checks import Array
 
@@ -31,13 +34,14 @@ def norm(a: Array) -> float:
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD ``u, s, vt``, without NumPy's overhead on small matrices."""
+    """The thin SVD ``u, s, vt``, of a matrix that is checked to be finite."""
     if matrix.size == 0:
         return matrix[:, :0], np.zeros(0), matrix[:0]
     if not math.isfinite(matrix.sum()):
         raise NotFinite
-    u, s, vt, failed = lapack.dgesdd(matrix, full_matrices=0)
-    if failed:
+    try:
+        u, s, vt = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # the fast driver fails to converge, very rarely
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
     return u, s, vt
 
@@ -49,10 +53,11 @@ def triangular(matrix: Array) -> Array:
 
 def inverse_cholesky(gram: Array) -> tuple[Array, Array] | None:
     """Return the upper Cholesky factor and its inverse, or None if there is none."""
-    factor, failed = lapack.dpotrf(gram)
-    if failed:
+    try:
+        factor = np.linalg.cholesky(gram).T
+        return factor, np.linalg.inv(factor)
+    except np.linalg.LinAlgError:
         return None
-    return factor, lapack.dtrtri(factor)[0]
 
 
 def svd_of_product(left: Array, right: Array) -> tuple[Array, Array, Array]:

@@ -63,8 +63,11 @@ def lower_point(run: Run) -> Evaluation | None:
     weakest = at.point.s[-1]
     if at.residual is not None and at.cost <= run.negligible(at):
         return None  # a sum of squares can go no lower
+    rough = run.spectrum(1, 1.0, extra=3, max_steps=2).triplets.values[0]
+    if rough <= max(10 * run.threshold, run.penalty / 2):
+        return None
     top = run.spectrum(1, 0.01, max_steps=30)
-    if top.top <= run.threshold:
+    if not top.top:
         return None
     swapped = _swap(run, top.descent(1))
     margin = run.rounding(at) + 10 * run.threshold * max(weakest, run.step * top.top)

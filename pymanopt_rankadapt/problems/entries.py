@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from autograd.extend import defjvp, defvjp, primitive
+from autograd.extend import defjvp, defvjp_argnums, primitive
 
 from .. import _checks
 from .._checks import Array
@@ -34,11 +34,8 @@ class Entries:
     def __init__(self, rows: Any, cols: Any, shape: tuple[int, int]) -> None:
         cells = checked_cells(rows, cols, _checks.matrix_shape(shape))
         self.shape = cells[2]
-        self._pattern, order = sort_cells(*cells)
-        self._orders = None
-        if order is not None:
-            self._orders = order.astype(np.intp), np.empty(len(order), np.intp)
-            self._orders[1][order] = np.arange(len(order))
+        pattern, order = sort_cells(*cells)
+        self._cells = pattern, None if order is None else order.astype(np.uint64)
 
     def __call__(self, u: Any, s: Any, vt: Any) -> Any:
         """The entries, in the order in which their cells were given."""
@@ -48,54 +45,54 @@ class Entries:
                 f"Entries takes (u, s, vt) with shapes ({m}, r), (r,) and (r, {n}), "
                 f"got {shapes}."
             )
-        values = _entries(self._pattern, u * s, vt.T)
-        return values if self._orders is None else _permute(values, *self._orders[::-1])
+        return _entries(self._cells, u * s, vt.T)
 
 
-def _vector(values: Array) -> Array:
-    return np.require(values, float, ["C", "W"])
-
-
-@primitive
-def _permute(values: Array, order: Array, inverse: Array) -> Array:
-    return values.take(order)
+Cells = tuple[Pattern, Array | None]
 
 
 @primitive
-def _entries(pattern: Pattern, left: Array, right: Array) -> Array:
-    return pattern.entries(left, right)
+def _entries(cells: Cells, left: Array, right: Array) -> Array:
+    return cells[0].entries(left, right, cells[1])
 
 
 @primitive
-def _matmat(pattern: Pattern, values: Array, right: Array) -> Array:
-    return pattern.matmat(_vector(values), right)
+def _products(
+    cells: Cells, values: Array, left: Array, right: Array
+) -> tuple[Array, Array]:
+    """``S @ right`` and ``S.T @ left``: the adjoint of ``_entries``, in one pass."""
+    values = np.require(values, float, ["C", "W"])
+    return cells[0].products(values, left, right, cells[1])
 
 
-@primitive
-def _rmatmat(pattern: Pattern, values: Array, left: Array) -> Array:
-    return pattern.rmatmat(_vector(values), left)
+def _entries_vjp(argnums: Any, _: Any, arguments: Any, __: Any) -> Any:
+    cells, left, right = arguments
+
+    def vjp(g: Any) -> Any:
+        products = _products(cells, g, left, right)
+        return tuple(products[index - 1] for index in argnums)
+
+    return vjp
 
 
-# The three bilinear maps are one another's adjoints, which closes the set.
-defvjp(
-    _entries,
-    lambda _, pattern, left, right: lambda g: _matmat(pattern, g, right),
-    lambda _, pattern, left, right: lambda g: _rmatmat(pattern, g, left),
-    argnums=(1, 2),
+def _products_vjp(argnums: Any, _: Any, arguments: Any, __: Any) -> Any:
+    cells, values, left, right = arguments
+
+    def vjp(g: Any) -> Any:
+        by_values = _entries(cells, g[0], right) + _entries(cells, left, g[1])
+        by_factors = _products(cells, values, g[0], g[1])
+        return tuple((by_values, by_factors[0], by_factors[1])[i - 1] for i in argnums)
+
+    return vjp
+
+
+defvjp_argnums(_entries, _entries_vjp)
+defvjp_argnums(_products, _products_vjp)
+defjvp(_entries, "same", "same", argnums=(1, 2))
+defjvp(
+    _products,
+    "same",
+    lambda g, _, cells, values, left, right: _products(cells, values, g, 0 * right),
+    lambda g, _, cells, values, left, right: _products(cells, values, 0 * left, g),
+    argnums=(1, 2, 3),
 )
-defvjp(
-    _matmat,
-    lambda _, pattern, values, right: lambda g: _entries(pattern, g, right),
-    lambda _, pattern, values, right: lambda g: _rmatmat(pattern, values, g),
-    argnums=(1, 2),
-)
-defvjp(
-    _rmatmat,
-    lambda _, pattern, values, left: lambda g: _entries(pattern, left, g),
-    lambda _, pattern, values, left: lambda g: _matmat(pattern, values, g),
-    argnums=(1, 2),
-)
-defvjp(_permute, lambda _, x, order, inverse: lambda g: _permute(g, inverse, order))
-defjvp(_permute, "same")
-for _bilinear in (_entries, _matmat, _rmatmat):
-    defjvp(_bilinear, "same", "same", argnums=(1, 2))

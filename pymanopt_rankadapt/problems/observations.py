@@ -23,7 +23,7 @@ class Observations:
     def subset(self, keep: Array) -> Observations:
         """The observations that a mask marks."""
         pattern = self.pattern
-        indptr = np.concatenate([[0], np.cumsum(keep)])[pattern.indptr]
+        indptr = np.searchsorted(np.flatnonzero(keep), pattern.indptr)
         return Observations(
             Pattern(indptr, pattern.cols[keep], self.shape),
             self.values[keep],

@@ -10,8 +10,11 @@ import numpy as np
 from .._checks import Array
 from ..linalg import thin
 from ..linalg.operators import Operator
-from .kernels.pattern import describe_kernels
+from .kernels.pattern import Panel, describe_kernels
 from .observations import Observations
+
+_PANEL_COLUMNS = 25_000
+_PANEL_ENTRIES = 14
 
 
 class Samples(Protocol):
@@ -58,8 +61,7 @@ class LocalSamples:
         return self._counts
 
     def least_squares(self, left: Array, right: Array) -> tuple[float, Array, Array]:
-        data = self._data
-        return self._pattern.least_squares(data.values, data.weights, left, right)
+        return self._pattern.least_squares(self._panels, left, right)
 
     def weighted(self, left: Array, right: Array, misfit: bool) -> Operator:
         pattern, values = self._pattern, self._values(left, right, misfit)
@@ -77,15 +79,14 @@ class LocalSamples:
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
         weights = self._data.weights
         weights = np.ones(self.size) if weights is None else weights
-        pattern = self._pattern
-        return pattern.matmat(weights, right), pattern.rmatmat(weights, left)
+        return self._pattern.products(weights, left, right)
 
     def energies(self, left: Array, right: Array) -> tuple[Array, Array]:
         squares = self._values(left, right, True)
         squares *= squares
-        (m, n), pattern = self.shape, self._pattern
-        rows = pattern.matmat(squares, np.ones((n, 1)))
-        return rows[:, 0], pattern.rmatmat(squares, np.ones((m, 1)))[:, 0]
+        left, right = (np.ones((size, 1)) for size in self.shape)
+        rows, cols = self._pattern.products(squares, left, right)
+        return rows[:, 0], cols[:, 0]
 
     def _values(self, left: Array, right: Array, misfit: bool) -> Array:
         values = self._pattern.entries(left, right)
@@ -94,6 +95,17 @@ class LocalSamples:
         if self._data.weights is not None:
             values *= self._data.weights
         return values
+
+    @cached_property
+    def _panels(self) -> list[Panel]:
+        """The data in blocks of columns, whose factors can stay in the cache."""
+        (m, n), parts = self.shape, [self._data]
+        # A row's visit to a panel must find enough entries to be worth its cost.
+        count = min(round(n / _PANEL_COLUMNS), self.size // (_PANEL_ENTRIES * m))
+        if count > 1:
+            numbers = self._pattern.cols // (n // count + 1)
+            parts = [self._data.subset(numbers == index) for index in range(count)]
+        return [(part.pattern, part.values, part.weights) for part in parts]
 
     @cached_property
     def _counts(self) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ def least_squares(
     """Return Σ w r², and add G @ right and G.T @ left, for G = w r."""
     total = 0.0
     for i in range(first, last):
-        row, sums = load(left, i, lanes), zeros(lanes)
+        row, sums = load(left, i, lanes), load(by_row, i, lanes)
         subtotal = 0.0
         for entry in range(indptr[i], indptr[i + 1]):
             soon = indices[entry + np.uint64(AHEAD)]
@@ -71,16 +71,46 @@ def entries(
     last: int,
     indptr: Array,
     indices: Array,
+    order: Array | None,
     left: Array,
     right: Array,
     out: Array,
 ) -> None:
-    """Write the entries of ``left @ right.T`` to ``out``."""
+    """Write the entries of ``left @ right.T`` to ``out``, or to ``out[order]``."""
     for i in range(first, last):
         row = load(left, i, lanes)
         for entry in range(indptr[i], indptr[i + 1]):
             prefetch(right, indices[entry + np.uint64(AHEAD)], lanes)
-            out[entry] = dot(row, load(right, indices[entry], lanes))
+            place = entry if order is None else order[entry]
+            out[place] = dot(row, load(right, indices[entry], lanes))
+
+
+@_kernel
+def both_products(
+    lanes: Lanes,
+    first: int,
+    last: int,
+    indptr: Array,
+    indices: Array,
+    order: Array | None,
+    values: Array,
+    left: Array,
+    right: Array,
+    by_row: Array,
+    by_column: Array,
+) -> None:
+    """Add ``S @ right`` and ``S.T @ left``. S holds ``values`` or ``values[order]``."""
+    for i in range(first, last):
+        row, sums = load(left, i, lanes), zeros(lanes)
+        for entry in range(indptr[i], indptr[i + 1]):
+            soon = indices[entry + np.uint64(AHEAD)]
+            prefetch(right, soon, lanes)
+            prefetch(by_column, soon, lanes)
+            j = indices[entry]
+            value = values[entry if order is None else order[entry]]
+            sums = axpy(value, load(right, j, lanes), sums)
+            store(by_column, j, axpy(value, row, load(by_column, j, lanes)))
+        store(by_row, i, sums)
 
 
 @_kernel

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -56,7 +56,7 @@ def _width(factor: Array) -> int:
     return next(width for width in _WIDTHS if width >= factor.shape[1])
 
 
-def _panels(factor: Array) -> list[Array]:
+def _slices(factor: Array) -> list[Array]:
     step = _WIDTHS[-1]
     return [factor[:, i : i + step] for i in range(0, max(factor.shape[1], 1), step)]
 
@@ -90,19 +90,39 @@ class Pattern:
         indptr = self.indptr.astype(np.int32 if self.size < 2**31 else np.int64)
         return scipy.sparse.csr_array((values, self.cols, indptr), self.shape)
 
-    def entries(self, left: Array, right: Array) -> Array:
-        """The entries of ``left @ right.T``."""
+    def entries(self, left: Array, right: Array, order: Array | None = None) -> Array:
+        """The entries of ``left @ right.T``, placed at ``order`` if that is given."""
         self._check(left=left, right=right)
         if (kernels := compiled_kernels()) is None:
-            return gathered_entries(self.rows, self.cols, left, right)
+            values = gathered_entries(self.rows, self.cols, left, right)
+            if order is not None:
+                values[order] = values.copy()
+            return values
 
-        def panel(left: Array, right: Array) -> Array:
+        def part(left: Array, right: Array) -> Array:
             width, out = _width(left), np.empty(self.size)
-            factors = _padded(left, width), _padded(right, width)
-            self._run(width, lambda *part: kernels.entries(*part, *factors, out))
+            arguments = order, _padded(left, width), _padded(right, width), out
+            self._run(
+                width, lambda *rows: kernels.entries(*rows, *self._csr, *arguments)
+            )
             return out
 
-        return _sum(list(map(panel, _panels(left), _panels(right))))
+        return _sum(list(map(part, _slices(left), _slices(right))))
+
+    def products(
+        self, values: Array, left: Array, right: Array, order: Array | None = None
+    ) -> tuple[Array, Array]:
+        """``S @ right`` and ``S.T @ left``, with S made of ``values[order]``."""
+        self._check(values=values, left=left, right=right)
+        if (kernels := compiled_kernels()) is None or left.shape[1] > _WIDTHS[-1]:
+            values = values if order is None else values[order]
+            return self.matmat(values, right), self.rmatmat(values, left)
+
+        def run(rows: Any, factors: Any) -> float:
+            kernels.both_products(*rows, *self._csr, order, values, *factors)
+            return 0.0
+
+        return self._both_sides(left, right, run)[1:]
 
     def matmat(self, values: Array, right: Array) -> Array:
         """``S @ right``."""
@@ -110,13 +130,16 @@ class Pattern:
         if (kernels := compiled_kernels()) is None:
             return self.matrix(values) @ right
 
-        def panel(right: Array) -> Array:
+        def part(right: Array) -> Array:
             width = _width(right)
             factor, out = _padded(right, width), _aligned_zeros(self.shape[0], width)
-            self._run(width, lambda *part: kernels.gather(*part, values, factor, out))
+            self._run(
+                width,
+                lambda *rows: kernels.gather(*rows, *self._csr, values, factor, out),
+            )
             return out[:, : right.shape[1]]
 
-        return np.hstack(list(map(panel, _panels(right))))
+        return np.hstack(list(map(part, _slices(right))))
 
     def rmatmat(self, values: Array, left: Array) -> Array:
         """``S.T @ left``."""
@@ -124,41 +147,64 @@ class Pattern:
         if (kernels := compiled_kernels()) is None:
             return self.matrix(values).T @ left
 
-        def panel(left: Array) -> Array:
+        def part(left: Array) -> Array:
             width = _width(left)
             factor = _padded(left, width)
 
-            def task(*part: Any) -> Array:
+            def task(*rows: Any) -> Array:
                 out = _aligned_zeros(self.shape[1], width)
-                kernels.scatter(*part, values, factor, out)
+                kernels.scatter(*rows, *self._csr, values, factor, out)
                 return out
 
             return _sum(self._run(width, task))[:, : left.shape[1]]
 
-        return np.hstack(list(map(panel, _panels(left))))
+        return np.hstack(list(map(part, _slices(left))))
 
     def least_squares(
-        self, values: Array, weights: Array | None, left: Array, right: Array
+        self, panels: Sequence[Panel], left: Array, right: Array
     ) -> tuple[float, Array, Array]:
         """Return Σ w r², ``G @ right`` and ``G.T @ left``, in one pass if it can.
 
-        Here r is ``left @ right.T`` minus ``values``, and G = w r.
+        Here r is ``left @ right.T`` minus the values, and G = w r. The panels share out
+        this pattern's cells, and are visited in turn.
         """
-        self._check(values=values, left=left, right=right)
-        rank, kernels = left.shape[1], compiled_kernels()
-        if kernels is None or rank > _WIDTHS[-1]:
-            residual = self.entries(left, right) - values
-            slope = residual if weights is None else weights * residual
-            total = float(slope @ residual)
-            return total, self.matmat(slope, right), self.rmatmat(slope, left)
-        width = _width(left)
+        for pattern, values, _ in panels:
+            pattern._check(values=values, left=left, right=right)
+        if (kernels := compiled_kernels()) is None or left.shape[1] > _WIDTHS[-1]:
+            results = []
+            for pattern, values, weights in panels:
+                residual = pattern.entries(left, right) - values
+                slope = residual if weights is None else weights * residual
+                results.append(
+                    (slope @ residual, *pattern.products(slope, left, right))
+                )
+            totals, by_row, by_column = map(list, zip(*results))
+            return float(sum(totals)), _sum(by_row), _sum(by_column)
+
+        def run(rows: Any, factors: Any) -> float:
+            return sum(
+                kernels.least_squares(*rows, *pattern._csr, values, weights, *factors)
+                for pattern, values, weights in panels
+            )
+
+        return self._both_sides(left, right, run)
+
+    @property
+    def _csr(self) -> tuple[Array, Array]:
+        # Unsigned indices spare numba a test for negative ones.
+        return self.indptr.view(np.uint64), self._indices.view(np.uint32)
+
+    def _both_sides(
+        self, left: Array, right: Array, run: Callable[[Any, Any], float]
+    ) -> tuple[float, Array, Array]:
+        """Run a kernel that sums by row and by column, and add up its parts."""
+        rank, width = left.shape[1], _width(left)
         factors = _padded(left, width), _padded(right, width)
         by_row = _aligned_zeros(self.shape[0], width)
 
-        def task(*part: Any) -> tuple[float, Array]:
+        def task(*rows: Any) -> tuple[float, Array]:
             out = _aligned_zeros(self.shape[1], width)
-            arguments = values, weights, *factors, by_row, out
-            return kernels.least_squares(*part, *arguments), out
+            return run(rows, (*factors, by_row, out)), out
 
         totals, by_column = zip(*self._run(width, task))
         return sum(totals), by_row[:, :rank], _sum(list(by_column))[:, :rank]
@@ -172,10 +218,8 @@ class Pattern:
         if count > 1:
             shares = np.arange(1, count) * self.size // count
             cuts[1:1] = np.searchsorted(self.indptr, shares).tolist()
-        # Unsigned indices spare numba a test for negative ones.
-        arrays = self.indptr.view(np.uint64), self._indices.view(np.uint32)
         lanes = (0,) * width
-        return in_parallel(lambda i: task(lanes, cuts[i], cuts[i + 1], *arrays), count)
+        return in_parallel(lambda i: task(lanes, cuts[i], cuts[i + 1]), count)
 
     def _check(self, **arrays: Array) -> None:
         """The last guard before kernels that do not check bounds."""
@@ -186,6 +230,10 @@ class Pattern:
                 f"Arrays of shapes {[array.shape for array in arrays.values()]} do "
                 f"not fit {self.size} entries of a matrix of shape {self.shape}."
             )
+
+
+Panel = tuple[Pattern, Array, Array | None]
+"""Some cells, with their values and their weights."""
 
 
 def gathered_entries(rows: Array, cols: Array, left: Array, right: Array) -> Array:
