@@ -1,0 +1,90 @@
+"""Pickles written by earlier releases must keep loading, whole.
+
+To add one, run ``python tests/test_stored.py`` with the lowest dependency versions,
+whose pickles the later ones read. Never rewrite a file that has been released.
+"""
+
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import dense, error, solve
+
+import pymanopt_rankadapt as package
+from pymanopt_rankadapt import BoundedRank, BoundedRankSphere, Event, Status, problems
+
+STORED = Path(__file__).parent / "stored"
+ROWS, COLS = np.arange(20.0)[:, None], np.arange(12.0)
+TRUTH = np.sin(ROWS) * np.cos(2 * COLS) + np.cos(ROWS**2) * np.sin(COLS**2)
+DATA = np.where((3 * ROWS + 7 * COLS) % 11 < 2, np.nan, TRUTH)
+
+
+def load(path):
+    return pickle.loads(path.read_bytes())
+
+
+def each(kind):
+    paths = sorted(STORED.glob(f"{kind}-*.pickle"))
+    assert paths or __name__ == "__main__"
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.stem)
+
+
+@each("core")
+def test_a_result(path):
+    result = load(path)["result"]
+    assert result.status is Status.CONVERGED and result.rank == 2
+    assert error(result.point, TRUTH) < 1e-8 and result.certificate.global_minimum
+    assert result.history[-1].cost == result.cost
+    assert Event.INCREASE in [record.event for record in result.history]
+    assert result.log["iterations"]["rank"][-1] == 2 and "CONVERGED" in repr(result)
+    assert solve(problems.completion(DATA, 4), result.point).rank == 2
+
+
+@each("core")
+def test_manifolds_and_a_vector(path):
+    stored = load(path)
+    variety, sphere, stratum = stored["manifolds"]
+    assert variety.shape == TRUTH.shape and variety.max_rank == 4
+    assert error(variety.as_point(TRUTH), TRUTH) < 1e-12
+    assert np.linalg.norm(dense(sphere.as_point(TRUTH))) == pytest.approx(3)
+    assert stratum.dim == (20 + 12 - 2) * 2
+    zero = variety.as_point(0 * TRUTH)
+    assert error(variety.retraction(zero, stored["vector"]), TRUTH) < 1e-12
+
+
+@each("core")
+def test_a_model(path):
+    model = load(path)["model"]
+    assert model.rank == model.path[-1].rank == 2 and model.penalty == 0
+    assert error(model.to_dense(), TRUTH) < 1e-8
+    assert model.predict([3], [5]) == pytest.approx(TRUTH[3, 5])
+    assert not model.is_fallback([3], [5]).any()
+
+
+@each("imputer")
+def test_an_imputer(path):
+    exceptions = pytest.importorskip("sklearn.exceptions")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", exceptions.InconsistentVersionWarning)
+        imputer = load(path)
+    assert error(imputer.transform(DATA), TRUTH) < 1e-5
+
+
+def store():
+    variety, problem = BoundedRank(20, 12, 4), problems.completion(DATA, 4)
+    core = {
+        "result": solve(problem, log_verbosity=1),
+        "manifolds": (variety, BoundedRankSphere(20, 12, 4, 3), variety.stratum(2)),
+        "vector": variety.projection(variety.as_point(0 * TRUTH), TRUTH),
+        "model": package.complete(DATA),
+    }
+    imputer = package.imputer.LowRankImputer().fit(DATA)
+    for kind, content in ("core", core), ("imputer", imputer):
+        with open(STORED / f"{kind}-{package.__version__}.pickle", "xb") as file:
+            pickle.dump(content, file)
+
+
+if __name__ == "__main__":
+    store()
