@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -18,16 +19,20 @@ from ..manifolds.points import Point, best_approximation, zero_point
 Rest = tuple[Array, ...]
 """The points or vectors of the other factors of a product: often none."""
 
+# Otherwise one of two runs in two threads could restore the other's seed.
+_BORROWING = threading.RLock()
+
 
 @contextmanager
 def seeded_global_generator(rng: np.random.Generator) -> Iterator[None]:
     """Let Pymanopt draw from NumPy's global generator, and then restore it."""
-    state = np.random.get_state()
-    np.random.seed(rng.integers(2**32))
-    try:
-        yield
-    finally:
-        np.random.set_state(state)
+    with _BORROWING:
+        state = np.random.get_state()
+        np.random.seed(rng.integers(2**32))
+        try:
+            yield
+        finally:
+            np.random.set_state(state)
 
 
 class Layout:
@@ -81,11 +86,14 @@ class Layout:
         """The zero matrix, with zero or else a random point in each other factor."""
         rest = []
         for manifold in self.others:
-            with seeded_global_generator(rng):
-                point = np.asarray(manifold.random_point())
+            if isinstance(manifold, Euclidean):
+                point = manifold.zero_vector(None)
+            else:
+                with seeded_global_generator(rng):
+                    point = np.asarray(manifold.random_point())
             if np.iscomplexobj(point):
                 raise TypeError(f"{manifold} is complex. Use a real manifold.")
-            rest.append(0 * point if isinstance(manifold, Euclidean) else point)
+            rest.append(point)
         return zero_point(*self.variety.shape), tuple(rest)
 
     def checked_start(self, start: Any, like: Rest) -> tuple[Point, Rest]:
