@@ -19,7 +19,8 @@ def read_file(path):
         separator = next((x for x in ("::", "\t", ";", ",") if x in line), None)
         fields = [field.strip(' "') for field in line.split(separator)]
         try:
-            records.append((int(fields[0]), int(fields[1]), float(fields[2])))
+            rating = float(np.asarray_chkfinite(float(fields[2])))
+            records.append((int(fields[0]), int(fields[1]), rating))
         except (ValueError, IndexError):
             if records or not re.match(r"\W*user", line, re.IGNORECASE):
                 raise SystemExit(

@@ -1,6 +1,7 @@
 """How few samples the default solver needs, when it is not told the rank."""
 
 import argparse
+import warnings
 
 import numpy as np
 from common import panels, print_machine, sampled, save, solve, table, timed
@@ -12,6 +13,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=10)
     runs = parser.parse_args().runs
+    warnings.filterwarnings("ignore", ".*too few to determine")
     print_machine()
     solve(sampled(1000, 1000, 5, 2, 0, least=5).problem(10))  # compiles the kernels
     figure, (axes,) = panels(1, 1)

@@ -270,6 +270,14 @@ def test_gao_absil_section_4_3(strategy, inner):
     assert np.sqrt(2 * result.cost) < 1e-10 * norm(data[0])
 
 
+def test_gao_absil_rules_outlast_the_default_tolerance_at_rank_k():
+    rng = np.random.default_rng(0)
+    data = oversampled(rng, low_rank(rng, 200, 200, 3), 3, 4)
+    rules = {"gradient_tolerance": 0, "change_tolerance": 0, "inner_iterations": 3}
+    result = solve(problems.completion(data, 3), strategy=strategies.GaoAbsil(**rules))
+    assert result.converged and np.sqrt(2 * result.cost) <= 1e-12 * norm(data[0])
+
+
 @pytest.mark.parametrize(
     ("kind", "name", "value"),
     [

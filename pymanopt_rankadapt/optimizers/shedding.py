@@ -53,10 +53,17 @@ def shed_negligible(run: Run) -> Moves[None]:
         if cut.cost == math.inf:
             continue
         yield Jump(cut)
-        yield Solve(lambda at: at.gradient_norm <= run.threshold / 4, 50)
+        yield _polish(run.threshold / 4)
+        if run.threshold < (left := run.stationarity()) < 100 * run.threshold:
+            # In sampled data, what is left of the gradient swells the normal part.
+            yield _polish(run.current.gradient_norm * run.threshold / left / 4)
         if run.is_stationary():
             return
         yield Jump(before, Event.RESTORE)
+
+
+def _polish(gradient_norm: float) -> Solve:
+    return Solve(lambda at: at.gradient_norm <= gradient_norm, 50)
 
 
 def shed_to_target(run: Run) -> Moves[None]:

@@ -159,4 +159,5 @@ class _Rules:
     @property
     def ask_for_more(self) -> bool:
         """Whether they would go on from a point that the run finds stationary."""
-        return self._paper_only and not self._fits and self._run.spare > 0
+        is_over = self._fits or (self.fired and not self._run.spare)
+        return self._paper_only and not is_over
