@@ -1,5 +1,7 @@
 """The overhead and the traffic of ``distributed.completion``, on a local cluster."""
 
+import warnings
+
 import dask.dataframe
 import numpy as np
 import pandas
@@ -14,6 +16,7 @@ WORKERS, RANK = 2, 10
 
 
 def main():
+    warnings.filterwarnings("ignore", "Sending large graph")  # of the test data
     print_machine()
     set_num_threads(1)
     row = table(

@@ -39,6 +39,7 @@ __all__ = ["completion"]
 _COLUMNS = ["row", "col", "value"]
 # Entries in a block, at most. Each block receives V, so few large ones are best.
 _BLOCK = 50_000_000
+_LARGE_GRAPH = "distributed.admin.large-graph-warning-threshold"
 
 
 def completion(
@@ -232,12 +233,14 @@ class _ClusterSamples:
     ) -> list[Any]:
         """Call a method of every block, and gather the results in order."""
         name = f"rankadapt-{method.__name__}-{uuid.uuid4().hex}"
-        futures = [
-            self._client.submit(
-                _call, block, method, *arguments(span), key=(name, index)
-            )
-            for index, (block, span) in enumerate(zip(self._blocks, self._spans))
-        ]
+        # The factors are new each time, so Dask's advice to scatter them does not fit.
+        with dask.config.set({_LARGE_GRAPH: "1 PB"}):
+            futures = [
+                self._client.submit(
+                    _call, block, method, *arguments(span), key=(name, index)
+                )
+                for index, (block, span) in enumerate(zip(self._blocks, self._spans))
+            ]
         return self._client.gather(futures)
 
     @staticmethod

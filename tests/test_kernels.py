@@ -48,18 +48,26 @@ def test_passes_match_dense_products(path, rank, monkeypatch):
     gradient = weights * residual
     observations = Observations(pattern, data[seen], weights[seen])
     if rank % 2:
-        monkeypatch.setattr(samples, "_PANEL_COLUMNS", 8)
-        monkeypatch.setattr(samples, "_PANEL_ENTRIES", 1)
+        monkeypatch.setattr(kernels, "_PANEL_COLUMNS", 8)
+        monkeypatch.setattr(kernels, "_PANEL_ENTRIES", 1)
+    local = samples.LocalSamples(observations)
+    operator = local.weighted(left, right, misfit=True)
     found = [
         pattern.entries(left, right),
         pattern.matmat(data[seen], right),
         pattern.rmatmat(data[seen], left),
         *pattern.products(data[seen], left, right),
-        *samples.LocalSamples(observations).least_squares(left, right),
+        *local.least_squares(left, right),
+        operator.matmat(right),
+        operator.rmatmat(left),
+        *local.weight_sums(left, right),
+        *local.counts(),
     ]
     wanted = [(left @ right.T)[seen], *[data @ right, data.T @ left] * 2]
     wanted += [np.sum(gradient * residual), gradient @ right, gradient.T @ left]
-    for a, b in zip(found, wanted):
+    wanted += [*wanted[-2:], weights @ right, weights.T @ left]
+    wanted += [seen.sum(axis=1), seen.sum(axis=0)]
+    for a, b in zip(found, wanted, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-11)
     with pytest.raises(ValueError, match="do not fit"):
         pattern.entries(left[1:], right)

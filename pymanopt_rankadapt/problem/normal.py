@@ -63,16 +63,22 @@ class Whitened:
     ) -> None:
         self._gradient, self._bases = gradient, (point.u, point.vt.T)
         self._scales: list[Any] = [1.0, 1.0]
-        self.operator = gradient
+        self._is_plain = magnitudes is None
         if magnitudes is not None:
             self._scales = [
                 np.sqrt(x**2 + np.mean(x**2) / 4)[:, None] for x in magnitudes
             ]
-            self.operator = Operator(
-                gradient.shape,
-                lambda block: self._through(gradient.matmat, block, 1),
-                lambda block: self._through(gradient.rmatmat, block, 0),
-            )
+
+    @property
+    def operator(self) -> Operator:
+        # Not stored: a reference cycle would keep an array of the data's size alive.
+        if self._is_plain:
+            return self._gradient
+        return Operator(
+            self._gradient.shape,
+            lambda block: self._through(self._gradient.matmat, block, 1),
+            lambda block: self._through(self._gradient.rmatmat, block, 0),
+        )
 
     def descent(self, triplets: Triplets, rng: np.random.Generator) -> Point:
         """Minus the normal part, within the spaces that these triplets point to."""

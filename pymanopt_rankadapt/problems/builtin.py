@@ -6,7 +6,8 @@ from typing import Any
 
 import pymanopt
 
-from .._checks import Array
+from .._checks import Array, real_array
+from ..manifolds.points import Point
 from ..problem import BoundedRankProblem
 from ..problem.objective import Evaluation, Objective
 
@@ -20,7 +21,9 @@ class BuiltinProblem(BoundedRankProblem):
         function = pymanopt.function.numpy(layout.manifold)
 
         def evaluate(arguments: tuple[Array, ...]) -> Evaluation:
-            return self._evaluate(layout.join(arguments[:3], arguments[3:]))
+            # Not through ``self``, so that the data are freed with the problem.
+            u, s, vt, *rest = (real_array("point", part) for part in arguments)
+            return objective.evaluate(Point(u, s, vt), tuple(rest))
 
         def cost(*arguments: Array) -> float:
             return evaluate(arguments).cost

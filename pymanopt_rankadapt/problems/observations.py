@@ -30,6 +30,12 @@ class Observations:
             None if self.weights is None else self.weights[keep],
         )
 
+    def in_panels(self) -> Observations:
+        """The same in the order in which the kernels pass over them fastest."""
+        pattern, order = self.pattern.in_panels()
+        weights = None if self.weights is None else self.weights[order]
+        return Observations(pattern, self.values[order], weights)
+
     def counts(self) -> tuple[Array, Array]:
         """The number of observations in each row, and in each column."""
         pattern = self.pattern

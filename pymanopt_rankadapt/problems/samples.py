@@ -10,11 +10,8 @@ import numpy as np
 from .._checks import Array
 from ..linalg import thin
 from ..linalg.operators import Operator
-from .kernels.pattern import Panel, describe_kernels
+from .kernels.pattern import describe_kernels
 from .observations import Observations
-
-_PANEL_COLUMNS = 25_000
-_PANEL_ENTRIES = 14
 
 
 class Samples(Protocol):
@@ -50,7 +47,8 @@ class LocalSamples:
     """Samples in this process."""
 
     def __init__(self, observations: Observations) -> None:
-        self._data, self._pattern = observations, observations.pattern
+        self._data = observations.in_panels()
+        self._pattern = self._data.pattern
         self.shape, self.size = observations.shape, observations.size
         self.is_weighted = observations.weights is not None
 
@@ -61,7 +59,8 @@ class LocalSamples:
         return self._counts
 
     def least_squares(self, left: Array, right: Array) -> tuple[float, Array, Array]:
-        return self._pattern.least_squares(self._panels, left, right)
+        data = self._data
+        return self._pattern.least_squares(data.values, data.weights, left, right)
 
     def weighted(self, left: Array, right: Array, misfit: bool) -> Operator:
         pattern, values = self._pattern, self._values(left, right, misfit)
@@ -95,17 +94,6 @@ class LocalSamples:
         if self._data.weights is not None:
             values *= self._data.weights
         return values
-
-    @cached_property
-    def _panels(self) -> list[Panel]:
-        """The data in blocks of columns, whose factors can stay in the cache."""
-        (m, n), parts = self.shape, [self._data]
-        # A row's visit to a panel must find enough entries to be worth its cost.
-        count = min(round(n / _PANEL_COLUMNS), self.size // (_PANEL_ENTRIES * m))
-        if count > 1:
-            numbers = self._pattern.cols // (n // count + 1)
-            parts = [self._data.subset(numbers == index) for index in range(count)]
-        return [(part.pattern, part.values, part.weights) for part in parts]
 
     @cached_property
     def _counts(self) -> tuple[Array, Array]:

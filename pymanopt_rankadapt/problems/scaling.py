@@ -18,6 +18,8 @@ _SPARSE_ROW = 3
 # Beyond these, the blocks cost more time or memory than they save.
 _MAX_BLOCK_RANK = 20
 _MAX_BLOCK_CELLS = 20_000_000
+# Numbers of the blocks that are computed at a time, for all rows and columns.
+_CHUNK = 1_000_000
 
 
 def _leverage(basis: Array, by_column: bool) -> Array:
@@ -27,6 +29,18 @@ def _leverage(basis: Array, by_column: bool) -> Array:
         leverage = 0.75 * basis**2 + 0.25 * leverage
     # The floor keeps a row from leaping where the factors barely see its data.
     return leverage + 0.1 / len(basis)
+
+
+def _packed_blocks(samples: Samples, point: Point, chosen: list[Array]) -> list[Array]:
+    """The upper triangles of the blocks of the chosen rows, and columns."""
+    u, _, vt = point
+    pairs = np.triu_indices(len(vt))
+    step, parts = max(_CHUNK // sum(samples.shape), 8), []
+    for start in range(0, len(pairs[0]), step):
+        i, j = (index[start : start + step] for index in pairs)
+        sums = samples.weight_sums(u[:, i] * u[:, j], (vt[i] * vt[j]).T)
+        parts.append([whole[rows] for whole, rows in zip(sums, chosen)])
+    return [np.hstack(side) for side in zip(*parts)]
 
 
 class _Side:
@@ -42,7 +56,7 @@ class _Side:
         rank = basis.shape[1]
         blocks = np.empty((len(rows), rank, rank))
         i, j = np.triu_indices(rank)
-        blocks[:, i, j] = blocks[:, j, i] = packed[rows]
+        blocks[:, i, j] = blocks[:, j, i] = packed
         diagonal = np.arange(rank)
         blocks[:, diagonal, diagonal] += ridge + 1e-2 * self.means[rows]
         self._blocks = basis, rows, np.linalg.inv(blocks)
@@ -75,8 +89,7 @@ class Scaling:
             and sum(samples.shape) * rank**2 <= _MAX_BLOCK_CELLS
             and any(map(len, sparse))
         ):
-            i, j = np.triu_indices(rank)
-            packed = samples.weight_sums(u[:, i] * u[:, j], (vt[i] * vt[j]).T)
+            packed = _packed_blocks(samples, point, sparse)
             for side, basis, short, sums in zip(self._sides, (vt.T, u), sparse, packed):
                 side.set_blocks(basis, short, sums, penalty / s)
         elif not penalty:

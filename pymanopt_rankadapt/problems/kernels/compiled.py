@@ -13,7 +13,7 @@ import numba
 import numpy as np
 
 from ..._checks import Array
-from .simd import axpy, dot, load, prefetch, store, zeros
+from .simd import axpy, dot, load, prefetch, store
 
 Lanes = tuple[int, ...]
 
@@ -101,7 +101,7 @@ def both_products(
 ) -> None:
     """Add ``S @ right`` and ``S.T @ left``. S holds ``values`` or ``values[order]``."""
     for i in range(first, last):
-        row, sums = load(left, i, lanes), zeros(lanes)
+        row, sums = load(left, i, lanes), load(by_row, i, lanes)
         for entry in range(indptr[i], indptr[i + 1]):
             soon = indices[entry + np.uint64(AHEAD)]
             prefetch(right, soon, lanes)
@@ -124,9 +124,9 @@ def gather(
     right: Array,
     by_row: Array,
 ) -> None:
-    """Write ``S @ right`` to ``by_row``."""
+    """Add ``S @ right`` to ``by_row``."""
     for i in range(first, last):
-        sums = zeros(lanes)
+        sums = load(by_row, i, lanes)
         for entry in range(indptr[i], indptr[i + 1]):
             prefetch(right, indices[entry + np.uint64(AHEAD)], lanes)
             sums = axpy(values[entry], load(right, indices[entry], lanes), sums)

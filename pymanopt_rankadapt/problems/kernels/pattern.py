@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import cache
+import copy
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,14 @@ from .threads import get_num_threads, in_parallel
 _WIDTHS = (4, 8, 12, 16, 24, 32, 40, 48, 64)
 # Multiplications that repay the waking of one more thread.
 _WORK_PER_THREAD = 1_000_000
+# The columns of a panel, and the entries that a row must find there to repay a visit.
+_PANEL_COLUMNS = 25_000
+_PANEL_ENTRIES = 14
 # Numbers that the NumPy path gathers at a time.
 _CHUNK = 1 << 16
+
+_Visit = Callable[..., float]
+"""Calls a kernel, with its further arguments, on one thread's rows."""
 
 
 @cache
@@ -76,6 +83,8 @@ class Pattern:
         # The spare cells at the end are for the kernels' look-ahead.
         self._indices = np.zeros(self.size + 64, np.int32)
         self._indices[: self.size] = indices
+        self._panels = [self.indptr]
+        """Where each row starts, in each block of columns."""
 
     @property
     def cols(self) -> Array:
@@ -83,7 +92,29 @@ class Pattern:
 
     @property
     def rows(self) -> Array:
-        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.indptr))
+        numbers = np.arange(self.shape[0], dtype=np.int32)
+        return np.concatenate([np.repeat(numbers, np.diff(x)) for x in self._panels])
+
+    def in_panels(self) -> tuple[Pattern, Array | slice]:
+        """The cells stored one block of columns after another, and their order.
+
+        The factors of one block can stay in the cache. Only the compiled kernels
+        know this layout, and ``indptr`` then gives only the rows' lengths.
+        """
+        m, n = self.shape
+        count = min(round(n / _PANEL_COLUMNS), self.size // (_PANEL_ENTRIES * m), 64)
+        if count < 2 or compiled_kernels() is None:
+            return self, slice(None)
+        numbers = (self.cols // (n // count + 1)).astype(np.uint8)
+        members = [np.flatnonzero(numbers == index) for index in range(count)]
+        twin, first = copy.copy(self), 0
+        twin._panels = []
+        for cells in members:
+            twin._panels.append(first + np.searchsorted(cells, self.indptr))
+            first += len(cells)
+        order = np.concatenate(members)
+        twin._indices = np.concatenate([self.cols[order], self._indices[self.size :]])
+        return twin, order
 
     def matrix(self, values: Array) -> scipy.sparse.csr_array:
         """S as a SciPy array."""
@@ -102,9 +133,7 @@ class Pattern:
         def part(left: Array, right: Array) -> Array:
             width, out = _width(left), np.empty(self.size)
             arguments = order, _padded(left, width), _padded(right, width), out
-            self._run(
-                width, lambda *rows: kernels.entries(*rows, *self._csr, *arguments)
-            )
+            self._run(width, lambda visit: visit(kernels.entries, *arguments))
             return out
 
         return _sum(list(map(part, _slices(left), _slices(right))))
@@ -117,12 +146,7 @@ class Pattern:
         if (kernels := compiled_kernels()) is None or left.shape[1] > _WIDTHS[-1]:
             values = values if order is None else values[order]
             return self.matmat(values, right), self.rmatmat(values, left)
-
-        def run(rows: Any, factors: Any) -> float:
-            kernels.both_products(*rows, *self._csr, order, values, *factors)
-            return 0.0
-
-        return self._both_sides(left, right, run)[1:]
+        return self._both_sides(kernels.both_products, (order, values), left, right)[1:]
 
     def matmat(self, values: Array, right: Array) -> Array:
         """``S @ right``."""
@@ -133,10 +157,7 @@ class Pattern:
         def part(right: Array) -> Array:
             width = _width(right)
             factor, out = _padded(right, width), _aligned_zeros(self.shape[0], width)
-            self._run(
-                width,
-                lambda *rows: kernels.gather(*rows, *self._csr, values, factor, out),
-            )
+            self._run(width, lambda visit: visit(kernels.gather, values, factor, out))
             return out[:, : right.shape[1]]
 
         return np.hstack(list(map(part, _slices(right))))
@@ -151,9 +172,9 @@ class Pattern:
             width = _width(left)
             factor = _padded(left, width)
 
-            def task(*rows: Any) -> Array:
+            def task(visit: _Visit) -> Array:
                 out = _aligned_zeros(self.shape[1], width)
-                kernels.scatter(*rows, *self._csr, values, factor, out)
+                visit(kernels.scatter, values, factor, out)
                 return out
 
             return _sum(self._run(width, task))[:, : left.shape[1]]
@@ -161,55 +182,35 @@ class Pattern:
         return np.hstack(list(map(part, _slices(left))))
 
     def least_squares(
-        self, panels: Sequence[Panel], left: Array, right: Array
+        self, values: Array, weights: Array | None, left: Array, right: Array
     ) -> tuple[float, Array, Array]:
         """Return Σ w r², ``G @ right`` and ``G.T @ left``, in one pass if it can.
 
-        Here r is ``left @ right.T`` minus the values, and G = w r. The panels share out
-        this pattern's cells, and are visited in turn.
+        Here r is ``left @ right.T`` minus the values, and G = w r.
         """
-        for pattern, values, _ in panels:
-            pattern._check(values=values, left=left, right=right)
+        self._check(values=values, left=left, right=right)
         if (kernels := compiled_kernels()) is None or left.shape[1] > _WIDTHS[-1]:
-            results = []
-            for pattern, values, weights in panels:
-                residual = pattern.entries(left, right) - values
-                slope = residual if weights is None else weights * residual
-                results.append(
-                    (slope @ residual, *pattern.products(slope, left, right))
-                )
-            totals, by_row, by_column = map(list, zip(*results))
-            return float(sum(totals)), _sum(by_row), _sum(by_column)
-
-        def run(rows: Any, factors: Any) -> float:
-            return sum(
-                kernels.least_squares(*rows, *pattern._csr, values, weights, *factors)
-                for pattern, values, weights in panels
-            )
-
-        return self._both_sides(left, right, run)
-
-    @property
-    def _csr(self) -> tuple[Array, Array]:
-        # Unsigned indices spare numba a test for negative ones.
-        return self.indptr.view(np.uint64), self._indices.view(np.uint32)
+            residual = self.entries(left, right) - values
+            slope = residual if weights is None else weights * residual
+            return float(slope @ residual), *self.products(slope, left, right)
+        return self._both_sides(kernels.least_squares, (values, weights), left, right)
 
     def _both_sides(
-        self, left: Array, right: Array, run: Callable[[Any, Any], float]
+        self, kernel: Any, data: tuple[Any, Any], left: Array, right: Array
     ) -> tuple[float, Array, Array]:
         """Run a kernel that sums by row and by column, and add up its parts."""
         rank, width = left.shape[1], _width(left)
         factors = _padded(left, width), _padded(right, width)
         by_row = _aligned_zeros(self.shape[0], width)
 
-        def task(*rows: Any) -> tuple[float, Array]:
+        def task(visit: _Visit) -> tuple[float, Array]:
             out = _aligned_zeros(self.shape[1], width)
-            return run(rows, (*factors, by_row, out)), out
+            return visit(kernel, *data, *factors, by_row, out), out
 
         totals, by_column = zip(*self._run(width, task))
         return sum(totals), by_row[:, :rank], _sum(list(by_column))[:, :rank]
 
-    def _run(self, width: int, task: Callable[..., Any]) -> list[Any]:
+    def _run(self, width: int, task: Callable[[_Visit], Any]) -> list[Any]:
         """Split the rows among threads, by entries since rows can be very uneven."""
         # Each thread may need its own n×width sum, which must stay the lesser cost.
         count = min(self.size * width // _WORK_PER_THREAD, self.size // self.shape[1])
@@ -218,8 +219,17 @@ class Pattern:
         if count > 1:
             shares = np.arange(1, count) * self.size // count
             cuts[1:1] = np.searchsorted(self.indptr, shares).tolist()
-        lanes = (0,) * width
-        return in_parallel(lambda i: task(lanes, cuts[i], cuts[i + 1]), count)
+
+        def visit(thread: int, kernel: Any, *arguments: Any) -> float:
+            # Unsigned indices spare numba a test for negative ones.
+            rows = (0,) * width, cuts[thread], cuts[thread + 1]
+            indices = self._indices.view(np.uint32)
+            return sum(
+                kernel(*rows, starts.view(np.uint64), indices, *arguments) or 0.0
+                for starts in self._panels
+            )
+
+        return in_parallel(lambda thread: task(partial(visit, thread)), count)
 
     def _check(self, **arrays: Array) -> None:
         """The last guard before kernels that do not check bounds."""
@@ -230,10 +240,6 @@ class Pattern:
                 f"Arrays of shapes {[array.shape for array in arrays.values()]} do "
                 f"not fit {self.size} entries of a matrix of shape {self.shape}."
             )
-
-
-Panel = tuple[Pattern, Array, Array | None]
-"""Some cells, with their values and their weights."""
 
 
 def gathered_entries(rows: Array, cols: Array, left: Array, right: Array) -> Array:

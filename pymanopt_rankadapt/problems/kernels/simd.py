@@ -60,13 +60,6 @@ def _pick(builder: Any, vector: Any, lanes: Iterable[int]) -> Any:
 
 
 @intrinsic
-def zeros(typing: Any, lanes: Any) -> Any:
-    """A row of zeros as wide as the tuple ``lanes`` is long."""
-    row = _Row(len(lanes))
-    return row(lanes), lambda *_: ir.Constant(row.whole_type(), None)
-
-
-@intrinsic
 def load(typing: Any, matrix: Any, index: Any, lanes: Any) -> Any:
     """``matrix[index]``, for a C-ordered matrix of width ``len(lanes)``."""
     row = _Row(len(lanes))
