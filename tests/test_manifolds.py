@@ -11,6 +11,7 @@ from support import (
     dense,
     dense_vector,
     low_rank,
+    orthonormal,
     random_point,
     split,
     truncated,
@@ -18,6 +19,8 @@ from support import (
 )
 
 from pymanopt_rankadapt import BoundedRank, BoundedRankSphere
+from pymanopt_rankadapt.manifolds.points import Point
+from pymanopt_rankadapt.manifolds.retraction import TangentLine
 
 SIZES = [(9, 7, 4), (6, 11, 6), (1, 5, 1), (2, 2, 1), (70, 60, 3)]
 CASES = [(m, n, k, r) for m, n, k in SIZES for r in range(k + 1)]
@@ -177,6 +180,23 @@ def test_operations_take_memory_in_proportion_to_the_factors():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 40 * (2 * size * k * 8)
+
+
+@pytest.mark.parametrize("length", [1e-2, 2.9e-3, 1e-4, 1e-9])
+@pytest.mark.parametrize("spread", [1, 1e6])
+def test_a_short_step_is_near_the_best_approximation(length, spread):
+    rng = np.random.default_rng(0)
+    u, v = orthonormal(rng, 30, 4), orthonormal(rng, 20, 4)
+    point = Point(u, np.geomspace(spread, 1, 4), v.T)
+    a, b = rng.standard_normal((30, 4)), rng.standard_normal((20, 4))
+    turns = orthonormal(rng, 4, 4), orthonormal(rng, 4, 4)
+    step = length / np.linalg.norm(np.vstack([a, b]))
+    new, overlap_u, overlap_v = TangentLine(point, a, b, turns).near(step)
+    moved = dense(point) + step * (a @ turns[1].T @ v.T + u @ turns[0] @ b.T)
+    assert_valid(new, 4)
+    assert np.linalg.norm(dense(new) - truncated(moved, 4)) < length**2 + 1e-14 * spread
+    np.testing.assert_allclose(overlap_u, new.u.T @ u, atol=length**2 + 1e-14)
+    np.testing.assert_allclose(overlap_v, new.vt @ v, atol=length**2 + 1e-14)
 
 
 def test_manifolds_and_vectors_pickle():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ def partial_svd(
     tolerance: float = 1e-12,
     floor: float = 0.0,
     max_steps: int = 300,
+    is_enough: Callable[[Array, Array], bool] | None = None,
 ) -> Triplets:
     """Return at least ``count`` leading triplets, or all if there are fewer.
 
@@ -58,6 +60,7 @@ def partial_svd(
         tolerance: The residual to reach, relative to the largest value.
         floor: Values that are safely below this need no more accuracy.
         max_steps: The most products with A, and with its transpose.
+        is_enough: Sees the values and their residuals, and may end the search early.
     """
     m, n = operator.shape
     u, v = exclude or (np.zeros((m, 0)), np.zeros((n, 0)))
@@ -88,6 +91,8 @@ def partial_svd(
         core[:size, old:size] = lefts[:, held].T @ image
         image = operator.rmatmat(basis)
         block = orthonormalize(image, rights[:, : new.stop], rng, hasty)
+        if step == 1 < max_steps:
+            continue  # one step proves nothing
 
         left, values, right_t = svd(core[:size, :size])
         residuals = np.linalg.norm((block.T @ image) @ left[old:, :width], axis=0)
@@ -95,7 +100,9 @@ def partial_svd(
         settled = errors <= tolerance * values[0]
         # A value just under the floor must be earned by a longer look.
         settled |= wanted + errors * max(_DEPTH / step, 2) <= floor
-        if step == max_steps or (step > 1 and settled.all()):
+        if step == max_steps or settled.all():
+            break
+        if is_enough is not None and is_enough(values[:width], residuals):
             break
         if size == capacity:
             size = capacity // width // 2 * width

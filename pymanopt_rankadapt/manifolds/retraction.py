@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,41 +15,49 @@ from .points import Point, from_product
 
 # How much the Gram matrices may magnify a column before QR has to take over.
 _MAX_GROWTH = 30.0
+# A step below this share of the least singular value: its sixth power is rounding.
+_SHORT = 3e-3
 
 
-class _Side(NamedTuple):
+class _Side:
     """A block split as ``basis @ inside + Q @ outside``, with Q never formed."""
 
-    basis: Array
-    block: Array
-    inside: Array
-    outside: Array
-    inverse: Array
-    lengths: Array
+    def __init__(self, basis: Array, block: Array) -> None:
+        self._basis, self._block = basis, block
+        self.inside, gram = basis.T @ block, block.T @ block
+        self.squares = gram.diagonal() + 1e-280
+        self._gram = gram - self.inside.T @ self.inside
+
+    @cached_property
+    def factors(self) -> tuple[Array, Array] | None:
+        """``outside`` and its inverse."""
+        # A ridge at the level of rounding lets a rank-deficient block through.
+        return thin.inverse_cholesky(self._gram + np.diag(16 * thin.EPS * self.squares))
 
     def combine(self, vectors: Array) -> Array | None:
         """Return ``[basis, Q] @ vectors``, or None if that would lose accuracy."""
+        assert self.factors is not None
         rank = len(self.inside)
-        weights = self.inverse @ vectors[rank:]
-        growth = np.abs(self.lengths[:, None] * weights).max()
+        weights = self.factors[1] @ vectors[rank:]
+        growth = np.abs(np.sqrt(self.squares)[:, None] * weights).max()
         if not growth < _MAX_GROWTH:
             return None
-        result = self.basis @ (vectors[:rank] - self.inside @ weights)
-        result += self.block @ weights
+        return self._sum(vectors[:rank], weights, is_rough=growth > 0.5)
+
+    def tilted(self, turn: Array, weights: Array) -> Array:
+        """Orthonormalize ``basis @ turn + Q @ outside @ weights``, for tiny weights."""
+        excess = weights.T @ self._gram @ weights
+        # The series of (I + excess)^(-1/2) − I.
+        shrink = 0.375 * (excess @ excess) - 0.5 * excess
+        return self._sum(turn + turn @ shrink, weights + weights @ shrink)
+
+    def _sum(self, turn: Array, weights: Array, is_rough: bool = False) -> Array:
+        result = self._basis @ (turn - self.inside @ weights)
+        result += self._block @ weights
         last = result[:, -1]
-        if growth > 0.5 or abs(last @ last - 1) > 1e-14:
+        if is_rough or abs(last @ last - 1) > 1e-14:
             return thin.polished(result)
         return result
-
-
-def _split(basis: Array, block: Array) -> _Side | None:
-    inside, gram = basis.T @ block, block.T @ block
-    squares = gram.diagonal() + 1e-280
-    gram -= inside.T @ inside
-    # A ridge at the level of rounding lets a rank-deficient block through.
-    gram.flat[:: len(gram) + 1] += 16 * thin.EPS * squares
-    factors = thin.inverse_cholesky(gram)
-    return factors and _Side(basis, block, inside, *factors, np.sqrt(squares))
 
 
 class TangentLine:
@@ -63,8 +73,22 @@ class TangentLine:
         self._point, self._a, self._b = point, a, b
         identity: Array = np.eye(len(point.s))
         self._turn_u, self._turn_v = turns or (identity, identity)
-        self._left = _split(point.u, a) if len(point.s) else None
-        self._right = _split(point.vt.T, b) if len(point.s) else None
+        self._left, self._right = _Side(point.u, a), _Side(point.vt.T, b)
+        self._core = (
+            self._left.inside @ self._turn_v.T + self._turn_u @ self._right.inside.T
+        )
+
+    def near(self, step: float) -> tuple[Point, Array, Array]:
+        """As ``at``, but a short step is cheaper, and right only to first order."""
+        left, right, s = self._left, self._right, self._point.s
+        length = step * math.sqrt(left.squares.sum() + right.squares.sum())
+        if not (len(s) and length < _SHORT * s[-1]):
+            return self.at(step)
+        p, values, qt = thin.svd(step * self._core + np.diag(s))
+        tilts = step / values
+        u = left.tilted(p, (qt @ self._turn_v).T * tilts)
+        v = right.tilted(qt.T, self._turn_u.T @ p * tilts)
+        return Point(u, values, v.T), p.T, qt
 
     def at(self, step: float) -> tuple[Point, Array, Array]:
         """Return the new point, with ``u_new.T @ u`` and ``v_new.T @ v``.
@@ -73,15 +97,11 @@ class TangentLine:
         """
         u, s, vt = self._point
         rank = len(s)
-        if self._left and self._right:
+        if rank and self._left.factors and self._right.factors:
             core = np.zeros((2 * rank, 2 * rank))
-            core[:rank, :rank] = self._left.inside
-            core[rank:, :rank] = self._left.outside
-            core[:, :rank] = core[:, :rank] @ self._turn_v.T
-            core[:rank, :rank] += self._turn_u @ self._right.inside.T
-            core[:rank, rank:] = self._turn_u @ self._right.outside.T
-            core *= step
-            core[:rank, :rank] += np.diag(s)
+            core[:rank, :rank] = step * self._core + np.diag(s)
+            core[rank:, :rank] = step * self._left.factors[0] @ self._turn_v.T
+            core[:rank, rank:] = step * self._turn_u @ self._right.factors[0].T
             left, values, right_t = thin.svd(core)
             new_u = self._left.combine(left[:, :rank])
             new_v = self._right.combine(right_t[:rank].T)

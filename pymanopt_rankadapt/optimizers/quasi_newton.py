@@ -243,7 +243,7 @@ class QuasiNewton:
 
         def trial(step: float) -> Trial[_Iterate | None]:
             try:
-                point, overlap_u, overlap_v = line.at(step)
+                point, overlap_u, overlap_v = line.near(step)
             except thin.NotFinite:
                 return Trial(step, math.inf, math.nan, None)
             point = point._replace(s=positive(point.s, here.at.point.s.max(initial=0)))

@@ -122,10 +122,20 @@ class Growth:
                 extra=3,
                 tolerance=0.05,
                 max_steps=5,
+                is_enough=self._shows_gap,
             )
             if self._window == run.spare or block_at_gap(top.values, self._window):
                 break
         return top.values, lambda size: view.descent(top.leading(size), run.rng)
+
+    def _shows_gap(self, values: Array, residuals: Array) -> bool:
+        """Whether there is a gap, and no value is still climbing towards it."""
+        size = block_at_gap(values, self._window)
+        return (
+            size > 0
+            and residuals.max() <= 0.2 * values[0]
+            and (values - residuals)[:size].min() > values[size]
+        )
 
     def _block(self, excess: Array) -> tuple[int, bool]:
         """How many directions to add, and whether they need no damping."""
