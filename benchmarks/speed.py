@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 import numpy as np
 import peers
@@ -126,37 +127,31 @@ def our_trace(case, k):
     return [(moment - started, case.error(point)) for moment, point in points]
 
 
-def reached(trace):
-    """The first time at error 1e-8, or else the last error, as a key to sort by."""
-    return next(((0, t) for t, error in trace if error <= 1e-8), (1, trace[-1][1]))
-
-
 def against_peers(budget):
     settings = {
         "Pymanopt CG": (
             peers.stock_conjugate_gradient,
             ["PolakRibiere", "HestenesStiefel", "HagerZhang"],
         ),
-        "cmfrec": (peers.cmfrec_als, [True, False]),
+        "cmfrec": (peers.cmfrec_als, [0, 3]),
+        "cmfrec, data × 10⁴": (partial(peers.cmfrec_als, scale=1e4), [2, 3]),
     }
     figure, axes = panels(1, 2)
-    row = table("Case", "Peer", "Told", "Seconds to 1e-8", "Times ours")
+    row = table(
+        "Case", "Peer", "Told", "Seconds to 1e-8", "Over ours", "Over our whole run"
+    )
     for name, ax in zip(("small", "medium"), axes):
         case, k = generate(name, 0)
         rank = case.left.shape[1]
         ax.loglog(*zip(*our_trace(case, k)), "k", label="RankAdaptive")
         for peer, (method, options) in settings.items():
             for told in sorted({rank, k}):
-                trace = min(
-                    (method(case, told, x, budget) for x in options), key=reached
-                )
-                mine = median_time(lambda case=case, k=k: whole_solve(case, k), 5)
-                failed, value = reached(trace)
-                cells = (
-                    (f"never: error {value:.0e}", "")
-                    if failed
-                    else (value, round(value / mine))
-                )
+                runs = (method(case, told, x, budget) for x in options)
+                trace, again = min(runs, key=lambda run: peers.reached(run[0]))
+                failed, value = peers.reached(trace)
+                cells = f"stuck at {value:.0e}", "", ""
+                if not failed:
+                    cells = side_by_side(case, k, again)
                 row(name, peer, f"rank {told}", *cells)
                 ax.loglog(
                     *zip(*trace),
@@ -168,11 +163,30 @@ def against_peers(budget):
     save(figure, "speed")
 
 
+def side_by_side(case, k, time_the_peer):
+    """The peer's seconds, over ours to the same error, and over ours to convergence."""
+    errors = [error for _, error in our_trace(case, k)]
+    iteration = next(i for i, error in enumerate(errors, 1) if error <= peers.GOAL)
+
+    def our_times():
+        result, seconds = timed(whole_solve, case, k)
+        return seconds - result.time + result.history[iteration].time, seconds
+
+    rounds = []
+    for _ in range(7):
+        seconds = time_the_peer()
+        rounds.append(
+            [seconds, *seconds / np.median([our_times() for _ in range(5)], 0)]
+        )
+    seconds, *ratios = np.median(rounds, axis=0)
+    return seconds, *(f"{ratio:.1f}" for ratio in ratios)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument(
-        "--budget", type=float, default=20, help="seconds for a peer's run"
+        "--budget", type=float, default=15, help="seconds for a peer's run"
     )
     parser.add_argument("--no-peers", action="store_true")
     options = parser.parse_args()
