@@ -6,6 +6,7 @@ import scipy.sparse
 from common import timed
 from pymanopt.manifolds import FixedRankEmbedded
 from pymanopt.optimizers import ConjugateGradient
+from pymanopt.optimizers.line_search import AdaptiveLineSearcher
 from scipy.sparse.linalg import svds
 
 GOAL = 1e-8
@@ -60,6 +61,7 @@ def stock_conjugate_gradient(case, rank, beta_rule, budget):
         start, seconds = timed(spectral_start, case, rank)
         optimizer = ConjugateGradient(
             beta_rule,
+            line_searcher=AdaptiveLineSearcher(initial_step_size=start[1][-1]),
             max_time=budget,
             min_gradient_norm=1e-10 * np.linalg.norm(case.data[0]),
             verbosity=0,

@@ -144,7 +144,7 @@ def against_peers(budget):
         case, k = generate(name, 0)
         rank = case.left.shape[1]
         ax.loglog(*zip(*our_trace(case, k)), "k", label="RankAdaptive")
-        for peer, (method, options) in settings.items():
+        for color, (peer, (method, options)) in enumerate(settings.items()):
             for told in sorted({rank, k}):
                 runs = (method(case, told, x, budget) for x in options)
                 trace, again = min(runs, key=lambda run: peers.reached(run[0]))
@@ -155,11 +155,13 @@ def against_peers(budget):
                 row(name, peer, f"rank {told}", *cells)
                 ax.loglog(
                     *zip(*trace),
-                    "-" if told == rank else ":",
-                    label=f"{peer}, told {told}",
+                    f"C{color}-" if told == rank else f"C{color}:",
+                    label=peer if told == rank else f"{peer}, told k",
                 )
         ax.set(title=name, xlabel="seconds", ylabel="error over the whole matrix")
-        ax.legend(fontsize=7)
+        if name == "small":
+            figure.legend(loc="outside right", fontsize=8)
+    figure.set_figwidth(11)
     save(figure, "speed")
 
 

@@ -31,6 +31,12 @@ def _leverage(basis: Array, by_column: bool) -> Array:
     return leverage + 0.1 / len(basis)
 
 
+def _needs_blocks(count: Array, rank: int) -> bool:
+    """A few rows that are only somewhat short cost fewer steps than the blocks do."""
+    count = count[count > 0]
+    return bool(count.min() < 2 * rank or np.mean(count < _SPARSE_ROW * rank) > 0.005)
+
+
 def _packed_blocks(samples: Samples, point: Point, chosen: list[Array]) -> list[Array]:
     """The upper triangles of the blocks of the chosen rows, and columns."""
     u, _, vt = point
@@ -87,7 +93,7 @@ class Scaling:
         if (
             1 < rank <= _MAX_BLOCK_RANK
             and sum(samples.shape) * rank**2 <= _MAX_BLOCK_CELLS
-            and any(map(len, sparse))
+            and any(_needs_blocks(count, rank) for count in samples.counts())
         ):
             packed = _packed_blocks(samples, point, sparse)
             for side, basis, short, sums in zip(self._sides, (vt.T, u), sparse, packed):

@@ -178,9 +178,10 @@ class _Search:
             self._relax()
             return False
         increase = self._growth.propose(top)
-        if increase is None or not self._is_spent(
-            seen, increase.slope, self._growth.step
-        ):
+        if increase is None:
+            return False
+        if not self._is_spent(seen, increase.slope, self._growth.step):
+            self._expect(increase.slope)  # the top may be a spike on one row
             return False
         if not run.penalty and top.top <= ROUNDING_FLOOR * run.reference:
             self._returns += increase.to.rank <= self._highest
