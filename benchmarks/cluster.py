@@ -53,6 +53,10 @@ def main():
 
 
 if __name__ == "__main__":
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "threads_per_worker": 1,
+    }
     with LocalCluster(n_workers=WORKERS, **options) as cluster, Client(cluster):
         main()
