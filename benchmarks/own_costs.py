@@ -36,7 +36,7 @@ def ways_to_complete():
             case.problem(20), inner=ConjugateGradient()
         ),
     }
-    rounds = [[timed(way) for way in ways.values()] for _ in range(6)][1:]
+    rounds = [[timed(way) for way in ways.values()] for _ in range(12)][1:]
     row = table("2000², rank 20", "Time over the built-in's", "Evaluations", "Error")
     for index, name in enumerate(ways):
         result = rounds[0][index][0]

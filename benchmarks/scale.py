@@ -1,6 +1,7 @@
 """How time and memory grow with the size, up to a problem of Netflix's shape."""
 
 import argparse
+import multiprocessing
 import resource
 import statistics
 import tracemalloc
@@ -21,46 +22,46 @@ from pymanopt_rankadapt.problem import objective_of
 from pymanopt_rankadapt.problems.kernels.pattern import gathered_entries
 
 
+def first_solve(size):
+    """The bytes that a solve adds to a process that holds only the data."""
+    case = sampled(size, size, 10, 3, 0)
+    return added_memory(lambda: solve(case.problem(15)))[1]
+
+
 def growth():
-    cases = [sampled(size, size, 10, 3, 0) for size in (10_000, 100_000)]
-    solve(sampled(1000, 1000, 10, 3, 0).problem(15))  # compiles the kernels
     row = table(
         "Size",
         "Solve (s)",
         "Evaluations",
         "Error",
-        "Allocated (MB)",
-        "Added to the process (MB)",
+        "Arrays (MB)",
+        "Added to a new process (MB)",
     )
-    evaluations, peaks = [], []
-    for case in cases:
-        (result, seconds), added = added_memory(
-            lambda x=case: timed(lambda: solve(x.problem(15)))
-        )
+    evaluations, memories = [], []
+    for size in 10_000, 100_000:
+        case = sampled(size, size, 10, 3, 0)
+        solve(case.problem(15))  # compiles the kernels
+        result, seconds = timed(lambda x=case: solve(x.problem(15)))
         tracemalloc.start()
         solve(problem := case.problem(15))
-        peaks.append(tracemalloc.get_traced_memory()[1])
+        allocated = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            memories.append((allocated, pool.apply(first_solve, [size])))
         error = f"{case.error(result.point):.0e} at rank {result.rank}"
-        row(
-            f"{case.shape[0]:,}²",
-            seconds,
-            result.cost_evaluations,
-            error,
-            peaks[-1] // 10**6,
-            added // 10**6,
-        )
+        megabytes = (round(x / 1e6) for x in memories[-1])
+        row(f"{size:,}²", seconds, result.cost_evaluations, error, *megabytes)
         evaluations.append(
             lambda x=problem, at=result.point: objective_of(x).evaluate(at, ())
         )
     with objective_of(problem).threads():
-        times = [[median_time(evaluate) for evaluate in evaluations] for _ in range(9)]
+        times = [[median_time(evaluate) for evaluate in evaluations] for _ in range(25)]
     small, large = np.median(times, axis=0) * 1e3
     ratio = statistics.median(b / a for a, b in times)
     print(
         f"\nOne evaluation: {small:.1f} ms and {large:.1f} ms, a ratio of {ratio:.1f}"
     )
-    print(f"Allocated memory: a ratio of {peaks[1] / peaks[0]:.2f}")
+    print("Memory: ratios of", np.divide(*memories[::-1]).round(1))
 
 
 def netflix(m=480_000, n=17_770, count=100_000_000):

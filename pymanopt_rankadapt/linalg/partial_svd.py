@@ -15,6 +15,8 @@ from .thin import orthonormalize, svd
 _SMALL = 40
 # Blocks held before a restart. Memory is this many times (m + n) times the block.
 _DEPTH = 6
+# Only four are held where more would take over this many numbers.
+_BASIS = 16_000_000
 
 
 class Triplets(NamedTuple):
@@ -75,7 +77,8 @@ def partial_svd(
         known = min(count, start.shape[1])
         block[:, :known] = start[:, :known] + 0.01 / n**0.5 * block[:, :known]
     rank = u.shape[1]
-    capacity = min(_DEPTH, room // width - 1, max_steps) * width
+    depth = min(max(_BASIS // ((m + n) * width), 4), _DEPTH)
+    capacity = min(depth, room // width - 1, max_steps) * width
     lefts = np.empty((m, rank + capacity), order="F")
     rights = np.empty((n, rank + capacity), order="F")
     lefts[:, :rank], rights[:, :rank] = u, v
@@ -87,9 +90,10 @@ def partial_svd(
         new, held = slice(rank + old, rank + size), slice(rank, rank + size)
         rights[:, new] = block
         image = operator.matmat(block)
-        lefts[:, new] = basis = orthonormalize(image, lefts[:, : new.start], rng, hasty)
+        lefts[:, new] = block = orthonormalize(image, lefts[:, : new.start], rng, hasty)
         core[:size, old:size] = lefts[:, held].T @ image
-        image = operator.rmatmat(basis)
+        del image  # this is the peak of a solve's memory
+        image = operator.rmatmat(block)
         block = orthonormalize(image, rights[:, : new.stop], rng, hasty)
         if step == 1 < max_steps:
             continue  # one step proves nothing

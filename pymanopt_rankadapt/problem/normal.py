@@ -96,8 +96,12 @@ class Whitened:
     ) -> Array:
         inner, outer = self._bases[side], self._bases[1 - side]
         block = block / self._scales[side]
-        image = multiply(block - inner @ (inner.T @ block))
-        return (image - outer @ (outer.T @ image)) / self._scales[1 - side]
+        if inner.size:
+            block -= inner @ (inner.T @ block)
+        block = multiply(block)
+        if outer.size:
+            block = block - outer @ (outer.T @ block)
+        return block / self._scales[1 - side]
 
 
 def spectrum(

@@ -18,7 +18,7 @@ _SPARSE_ROW = 3
 # Beyond these, the blocks cost more time or memory than they save.
 _MAX_BLOCK_RANK = 20
 _MAX_BLOCK_CELLS = 20_000_000
-# Numbers of the blocks that are computed at a time, for all rows and columns.
+# The numbers in a work array that spans all rows and columns.
 _CHUNK = 1_000_000
 
 
@@ -99,8 +99,9 @@ class Scaling:
             for side, basis, short, sums in zip(self._sides, (vt.T, u), sparse, packed):
                 side.set_blocks(basis, short, sums, penalty / s)
         elif not penalty:
-            # Repeated across the columns: NumPy broadcasts slowly along short rows.
-            rows, cols = (np.repeat(1 / x.means, rank, axis=1) for x in self._sides)
+            # NumPy broadcasts slowly along short rows, so repeat while that is small.
+            width = rank if sum(samples.shape) * rank <= _CHUNK else 1
+            rows, cols = (np.repeat(1 / x.means, width, axis=1) for x in self._sides)
             self.row_scales = rows, cols
 
     def solve(self, point: Point, gv: Array, gtu: Array) -> tuple[Array, Array]:

@@ -29,6 +29,14 @@ def _kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
+@numba.njit(inline="always")
+def _place(array: Array, order: Array, entry: Any) -> Any:
+    """``order[entry]``, having prefetched a later entry's place in the array."""
+    soon = min(entry + np.uint64(2 * AHEAD), np.uint64(len(order) - 1))
+    prefetch(array, order[soon], (0,))
+    return order[entry]
+
+
 @_kernel
 def least_squares(
     lanes: Lanes,
@@ -81,7 +89,7 @@ def entries(
         row = load(left, i, lanes)
         for entry in range(indptr[i], indptr[i + 1]):
             prefetch(right, indices[entry + np.uint64(AHEAD)], lanes)
-            place = entry if order is None else order[entry]
+            place = entry if order is None else _place(out, order, entry)
             out[place] = dot(row, load(right, indices[entry], lanes))
 
 
@@ -107,7 +115,7 @@ def both_products(
             prefetch(right, soon, lanes)
             prefetch(by_column, soon, lanes)
             j = indices[entry]
-            value = values[entry if order is None else order[entry]]
+            value = values[entry if order is None else _place(values, order, entry)]
             sums = axpy(value, load(right, j, lanes), sums)
             store(by_column, j, axpy(value, row, load(by_column, j, lanes)))
         store(by_row, i, sums)

@@ -18,8 +18,8 @@ _WIDTHS = (4, 8, 12, 16, 24, 32, 40, 48, 64)
 # Multiplications that repay the waking of one more thread.
 _WORK_PER_THREAD = 1_000_000
 # The columns of a panel, and the entries that a row must find there to repay a visit.
-_PANEL_COLUMNS = 25_000
-_PANEL_ENTRIES = 14
+_PANEL_COLUMNS = 16_000
+_PANEL_ENTRIES = 9
 # Numbers that the NumPy path gathers at a time.
 _CHUNK = 1 << 16
 
