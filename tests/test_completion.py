@@ -49,6 +49,14 @@ def test_recovers_from_a_start_that_could_fit_anything(seed):
     assert result.rank == 4 and error(result.point, truth) < 1e-8
 
 
+@pytest.mark.parametrize("scale", [1e-80, 1e80])
+def test_data_of_extreme_scale(scale):
+    rng = np.random.default_rng(0)
+    truth = scale * low_rank(rng, 60, 40, 3)
+    result = solve(problems.completion(oversampled(rng, truth, 3, 5), 8))
+    assert result.converged and result.rank == 3 and error(result.point, truth) < 1e-8
+
+
 def test_a_large_problem_takes_little_memory():
     rng, size = np.random.default_rng(0), 10_000
     truth = random_point(rng, size, size, 10)

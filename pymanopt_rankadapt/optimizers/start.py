@@ -13,8 +13,10 @@ from ..problem.objective import Evaluation
 from .run import Run
 from .steps import measure_step
 
-# A gradient this small at zero is only the trace of the probe's own perturbation.
-_NOTHING = 1e-70
+
+def _nothing(run: Run) -> float:
+    """A gradient this small is the trace of the probe, or has no square to speak of."""
+    return 1e-140 if run.objective.is_builtin else 1e-70
 
 
 def random_rank_one(run: Run, size: float) -> Point:
@@ -53,7 +55,7 @@ def begin(run: Run, initial_point: Any) -> None:
 
     point, rest = given or (zero, rest)
     if len(point.s) < run.constraint.min_rank or (given is None and not run.origin):
-        if steepest is None or run.reference <= _NOTHING or not len(steepest.s):
+        if steepest is None or run.reference <= _nothing(run) or not len(steepest.s):
             steepest = random_rank_one(run, 1)
         point = run.feasible(steepest)
     if len(point.s) or (given is not None and rest):
@@ -66,7 +68,7 @@ def begin(run: Run, initial_point: Any) -> None:
         )
     if start.rank and not run.origin:
         objective.check(start)
-    if run.reference <= _NOTHING:
+    if run.reference <= _nothing(run):
         run.is_flat_at_zero = run.origin is not None
         rescale(run)
     run.monitor.record(start, None, 0)
@@ -78,4 +80,6 @@ def rescale(run: Run) -> None:
     """Take the reference from the current point, where the zero matrix offers none."""
     at = run.current
     half = gradient_at_half(run, at) if at.rank else 0.0
-    run.reference = half if 0 < half < math.inf else max(at.gradient_norm, _NOTHING)
+    run.reference = (
+        half if 0 < half < math.inf else max(at.gradient_norm, _nothing(run))
+    )
