@@ -86,15 +86,15 @@ class Scaling:
         self.row_scales: tuple[Array, Array] | None = None
         leverages = [_leverage(basis, bool(penalty)) for basis in (u, vt.T)]
         self._sides = [_Side(sums) for sums in samples.weight_sums(*leverages)]
-        sparse = [
-            np.flatnonzero((count > 0) & (count < _SPARSE_ROW * rank))
-            for count in samples.counts()
-        ]
         if (
             1 < rank <= _MAX_BLOCK_RANK
             and sum(samples.shape) * rank**2 <= _MAX_BLOCK_CELLS
             and any(_needs_blocks(count, rank) for count in samples.counts())
         ):
+            sparse = [
+                np.flatnonzero((count > 0) & (count < _SPARSE_ROW * rank))
+                for count in samples.counts()
+            ]
             packed = _packed_blocks(samples, point, sparse)
             for side, basis, short, sums in zip(self._sides, (vt.T, u), sparse, packed):
                 side.set_blocks(basis, short, sums, penalty / s)

@@ -92,14 +92,14 @@ class Pattern:
 
     @property
     def rows(self) -> Array:
-        numbers = np.arange(self.shape[0], dtype=np.int32)
-        return np.concatenate([np.repeat(numbers, np.diff(x)) for x in self._panels])
+        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.indptr))
 
     def in_panels(self) -> tuple[Pattern, Array | slice]:
         """The cells stored one block of columns after another, and their order.
 
         The factors of one block can stay in the cache. Only the compiled kernels
-        know this layout, and ``indptr`` then gives only the rows' lengths.
+        know this layout: ``rows`` and ``matrix`` do not apply to it, and ``indptr``
+        gives only the rows' lengths.
         """
         m, n = self.shape
         count = min(round(n / _PANEL_COLUMNS), self.size // (_PANEL_ENTRIES * m), 64)
