@@ -10,7 +10,7 @@ from common import median_time, print_machine, sampled, table
 from distributed import Client, LocalCluster
 
 from pymanopt_rankadapt import distributed, set_num_threads
-from pymanopt_rankadapt.problem import objective_of
+from pymanopt_rankadapt.objective import objective_of
 
 WORKERS, RANK = 2, 10
 

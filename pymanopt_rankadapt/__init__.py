@@ -7,21 +7,15 @@ imported on first use.
 import importlib
 from types import ModuleType
 
-from . import problems, strategies
+from . import _compat, problems, strategies
+from .engine.records import Event, Status
 from .fitting import CompletionModel, complete
+from .inner.barzilai_borwein import BarzilaiBorwein, NonmonotoneLineSearcher
 from .manifolds import BoundedRank, BoundedRankSphere
-from .optimizers import (
-    BarzilaiBorwein,
-    Event,
-    NonmonotoneLineSearcher,
-    ProjectedDescent,
-    RankAdaptive,
-    RankAdaptiveResult,
-    Status,
-)
-from .problem import BoundedRankProblem
+from .objective import BoundedRankProblem
+from .observations.kernels.threads import get_num_threads, set_num_threads
+from .optimizers import ProjectedDescent, RankAdaptive, RankAdaptiveResult
 from .problems.entries import Entries
-from .problems.kernels.threads import get_num_threads, set_num_threads
 
 __version__ = "0.1.0"
 
@@ -44,6 +38,8 @@ __all__ = [
     "set_num_threads",
     "strategies",
 ]
+
+_compat.install()
 
 
 def __getattr__(name: str) -> ModuleType:

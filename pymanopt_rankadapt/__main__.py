@@ -11,7 +11,7 @@ import numpy as np
 from . import RankAdaptive, problems
 from .linalg import thin
 from .manifolds.points import Point
-from .problems.kernels.pattern import describe_kernels, gathered_entries
+from .observations.kernels.pattern import describe_kernels, gathered_entries
 
 
 def _parser() -> argparse.ArgumentParser:

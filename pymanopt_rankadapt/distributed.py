@@ -27,12 +27,12 @@ except ImportError as error:
 from . import _checks
 from ._checks import Array
 from .linalg.operators import Operator
-from .problem import BoundedRankProblem
-from .problems import indices
-from .problems.kernels.threads import kernel_threads
+from .objective import BoundedRankProblem
+from .observations import indices
+from .observations.container import Observations
+from .observations.kernels.threads import kernel_threads
+from .observations.samples import LocalSamples
 from .problems.matrix_completion import completion_of
-from .problems.observations import Observations
-from .problems.samples import LocalSamples
 
 __all__ = ["completion"]
 

@@ -24,7 +24,7 @@ from .fitting.complete import (
     without_empty,
 )
 from .fitting.folding import Folding
-from .problems.observations import read
+from .observations.readers import read
 
 __all__ = ["LowRankImputer"]
 

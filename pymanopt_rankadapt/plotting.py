@@ -11,7 +11,8 @@ try:
 except ImportError as error:
     raise ImportError("Plotting needs Matplotlib: install the extra 'plot'.") from error
 
-from .optimizers import Event, RankAdaptiveResult
+from .engine.records import Event
+from .optimizers import RankAdaptiveResult
 
 __all__ = ["plot_history"]
 

@@ -24,8 +24,13 @@ FLOORS = [
     "_pymanopt",
     "linalg",
     "manifolds",
-    "problem",
-    "optimizers problems",
+    "objective observations",
+    "engine problems",
+    "inner",
+    "strategies",
+    "optimizers",
+    "fitting",
+    "imputer plotting distributed _compat",
 ]
 
 
@@ -91,6 +96,5 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 target = (node.module or node.names[0].name).split(".")[0]
-                assert (
-                    parts[0] not in level or level.get(target, 99) < level[parts[0]]
-                ), path
+                if parts[0] not in ("__init__", "__main__"):
+                    assert level[target] < level[parts[0]], path

@@ -5,6 +5,8 @@ whose pickles the later ones read. Never rewrite a file that has been released.
 """
 
 import pickle
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -70,6 +72,26 @@ def test_an_imputer(path):
         warnings.simplefilter("ignore", exceptions.InconsistentVersionWarning)
         imputer = load(path)
     assert error(imputer.transform(DATA), TRUTH) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("optimizers.strategies.zhou", "Zhou"),
+        ("optimizers.strategies.gao_absil", "GaoAbsil"),
+        ("optimizers.projected_descent", "_Descent"),
+        ("optimizers.result", "State"),
+    ],
+)
+def test_classes_that_the_samples_do_not_hold_are_found_in_a_new_process(module, name):
+    stream = f"cpymanopt_rankadapt.{module}\n{name}\n.".encode()
+    code = (
+        "import pickle, sys; sys.modules.update(jax=None, torch=None);"
+        f"print(pickle.loads({stream}).__name__)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code]).split() == [
+        name.encode()
+    ]
 
 
 def store():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..problems.observations import Observations
+from ..observations.container import Observations
 
 _SWEEPS = 30
 

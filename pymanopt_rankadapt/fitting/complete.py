@@ -13,9 +13,9 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from ..manifolds.points import Point, from_product
-from ..problems.kernels.pattern import Pattern
-from ..problems.kernels.threads import single_threaded_blas
-from ..problems.observations import Observations
+from ..observations.container import Observations
+from ..observations.kernels.pattern import Pattern
+from ..observations.kernels.threads import single_threaded_blas
 from .fitter import Fit, Fitter, count_scales
 from .model import CompletionModel, PathStep
 from .selection import Candidate, Selection

@@ -17,14 +17,14 @@ from .._checks import Array
 from ..linalg.partial_svd import partial_svd
 from ..manifolds import BoundedRank
 from ..manifolds.points import Point, zero_point
+from ..objective.layout import Layout
+from ..observations.container import Observations
+from ..observations.kernels.pattern import gathered_entries
+from ..observations.samples import LocalSamples
 from ..optimizers import RankAdaptive, RankAdaptiveResult
-from ..problem.layout import Layout
 from ..problems.builtin import BuiltinProblem
-from ..problems.kernels.pattern import gathered_entries
 from ..problems.matrix_completion import CompletionObjective
-from ..problems.observations import Observations
 from ..problems.offsets import OffsetObjective, Offsets
-from ..problems.samples import LocalSamples
 from .baseline import fit_baseline
 
 

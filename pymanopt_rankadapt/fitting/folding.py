@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
-from ..problems.observations import Observations
+from ..observations.container import Observations
 from .complete import Outcome
 
 # Numbers in the normal equations that are held at a time.

@@ -10,8 +10,8 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from ..manifolds.points import Point
-from ..problems.indices import index_array
-from ..problems.kernels.pattern import gathered_entries
+from ..observations.indices import index_array
+from ..observations.kernels.pattern import gathered_entries
 from .tables import label_positions
 
 

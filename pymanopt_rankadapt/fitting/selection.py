@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..problems.observations import Observations
+from ..observations.container import Observations
 from .fitter import Fit, Fitter
 from .model import PathStep
 

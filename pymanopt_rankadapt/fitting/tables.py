@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from ..problems.observations import Observations, read
+from ..observations.container import Observations
+from ..observations.readers import read
 
 
 def read_labelled(

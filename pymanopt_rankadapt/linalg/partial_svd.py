@@ -83,18 +83,20 @@ def partial_svd(
     rights = np.empty((n, rank + capacity), order="F")
     lefts[:, :rank], rights[:, :rank] = u, v
     core = np.zeros((capacity, capacity))
-    size, hasty = 0, max_steps < _DEPTH
-    block = orthonormalize(block, v, rng, hasty)
+    size, single_pass = 0, max_steps < _DEPTH
+    block = orthonormalize(block, v, rng, single_pass)
     for step in range(1, max_steps + 1):
         old, size = size, size + width
         new, held = slice(rank + old, rank + size), slice(rank, rank + size)
         rights[:, new] = block
         image = operator.matmat(block)
-        lefts[:, new] = block = orthonormalize(image, lefts[:, : new.start], rng, hasty)
+        lefts[:, new] = block = orthonormalize(
+            image, lefts[:, : new.start], rng, single_pass
+        )
         core[:size, old:size] = lefts[:, held].T @ image
         del image  # this is the peak of a solve's memory
         image = operator.rmatmat(block)
-        block = orthonormalize(image, rights[:, : new.stop], rng, hasty)
+        block = orthonormalize(image, rights[:, : new.stop], rng, single_pass)
         if step == 1 < max_steps:
             continue  # one step proves nothing
 

@@ -80,12 +80,12 @@ def is_orthonormal(basis: Array) -> bool:
 
 
 def orthonormalize(
-    block: Array, against: Array, rng: np.random.Generator, hasty: bool = False
+    block: Array, against: Array, rng: np.random.Generator, single_pass: bool = False
 ) -> Array:
     """An orthonormal basis for ``block`` with the span of ``against`` removed.
 
     The result has the width of ``block``: random directions replace lost ones.
-    Being ``hasty`` saves a pass, but errors then grow along a chain of calls.
+    Being ``single_pass`` saves a pass, but errors then grow along a chain of calls.
     """
     for _ in range(8):
         overlap = against.T @ block
@@ -99,7 +99,7 @@ def orthonormalize(
         growth = np.abs(lengths[:, None] * factors[1]).max() if factors else math.inf
         if factors and growth < 1e6:
             block = remainder @ factors[1]
-            if growth < (10 if hasty else 1.5):
+            if growth < (10 if single_pass else 1.5):
                 return block
         else:
             noise = rng.standard_normal(block.shape) / math.sqrt(len(block))

@@ -1,16 +1,7 @@
-"""The outer loop, its strategies and the inner solvers."""
+"""The optimizers that users construct, and their result."""
 
-from .barzilai_borwein import BarzilaiBorwein, NonmonotoneLineSearcher
 from .projected_descent import ProjectedDescent
 from .rank_adaptive import RankAdaptive
-from .result import Event, RankAdaptiveResult, Status
+from .result import RankAdaptiveResult
 
-__all__ = [
-    "BarzilaiBorwein",
-    "Event",
-    "NonmonotoneLineSearcher",
-    "ProjectedDescent",
-    "RankAdaptive",
-    "RankAdaptiveResult",
-    "Status",
-]
+__all__ = ["ProjectedDescent", "RankAdaptive", "RankAdaptiveResult"]

@@ -12,15 +12,17 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .. import _checks
 from .._pymanopt import BaseOptimizer
+from ..engine.loop import Loop
+from ..engine.monitor import Monitor, Stop
+from ..engine.records import REASONS, Event, Record, State, Status
+from ..engine.run import Goal, Run
+from ..engine.start import begin
+from ..inner import inner_solvers
 from ..linalg import thin
-from ..problem import objective_of
-from ..problem.objective import Certificate
-from .loop import Loop
-from .monitor import Monitor, Stop
-from .moves import Strategy
-from .result import REASONS, Event, RankAdaptiveResult, Record, State, Status
-from .run import Goal, Run
-from .start import begin
+from ..objective import objective_of
+from ..objective.interface import Certificate
+from ..strategies import RunView, Strategy
+from .result import RankAdaptiveResult
 
 
 class VarietyOptimizer(BaseOptimizer):
@@ -95,8 +97,12 @@ class VarietyOptimizer(BaseOptimizer):
         monitor = run.monitor
         try:
             begin(run, initial_point)
-            loop = Loop(run, problem, self._strategy, self._inner, self._adapts)
-            status = loop.finish(initial_point is not None)
+            strategy = self._strategy
+            solvers = inner_solvers(run, problem, self._inner or strategy._inner())
+            status = Loop(run, solvers, self._adapts).finish(
+                strategy._opening(run, initial_point is not None),
+                lambda: strategy.moves(RunView(run)),
+            )
         except Stop as stop:
             status = stop.status
         except thin.NotFinite:
@@ -160,7 +166,7 @@ def _certificate(run: Run, status: Status) -> Certificate | None:
     if run.objective.duality_gap(at, 0.0) is None:
         return None
     converged = status is Status.CONVERGED
-    top = run.decisive_spectrum() if converged else run.spectrum(1, 0.1, max_steps=12)
+    top = run.accurate_spectrum() if converged else run.spectrum(1, 0.1, max_steps=12)
     _, values, _, residuals = top.triplets.leading(1)
     norm = float(values.sum())
     gap = run.objective.duality_gap(at, norm + float(residuals.sum()))

@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from ..engine.line_search import armijo_search
+from ..engine.moves import Jump, Moves
+from ..engine.records import State, Status
+from ..engine.run import Run
+from ..engine.steps import first_step, minimize_along, trials
 from ..linalg import thin
 from ..manifolds import vectors
 from ..manifolds.points import Point, from_product, without_rounding
 from ..manifolds.vectors import TangentVector
-from ..problem.objective import Evaluation
+from ..objective.interface import Evaluation
+from ..strategies.interface import RunView, Strategy, state_of
 from .base import VarietyOptimizer
-from .line_search import armijo_search
-from .moves import Jump, Moves, Strategy
-from .result import State, Status
-from .run import Run
-from .steps import first_step, minimize_along, trials
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,11 @@ class _Descent(Strategy):
     sufficient_decrease: float
     safeguard: float | None
 
-    def _moves(self, run: Run) -> Moves[Status]:
+    def moves(self, run: RunView) -> Moves[Status]:
+        """Yield the moves of this method."""
+        return self._search(state_of(run))
+
+    def _search(self, run: Run) -> Moves[Status]:
         while not run.is_stationary():
             steps = [self._step(run, start) for start in self._starts(run)]
             found = [step for step in steps if step is not None]

@@ -7,10 +7,9 @@ from typing import Any
 
 from pymanopt.optimizers.optimizer import Optimizer
 
+from ..engine.records import State
+from ..strategies import Auto, GaoAbsil, Strategy, Zhou
 from .base import VarietyOptimizer
-from .moves import Strategy
-from .result import State
-from .strategies import Auto, GaoAbsil, Zhou
 
 _NAMED = {"auto": Auto, "zhou": Zhou, "gao-absil": GaoAbsil}
 

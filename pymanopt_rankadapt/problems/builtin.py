@@ -8,8 +8,8 @@ import pymanopt
 
 from .._checks import Array, real_array
 from ..manifolds.points import Point
-from ..problem import BoundedRankProblem
-from ..problem.objective import Evaluation, Objective
+from ..objective import BoundedRankProblem
+from ..objective.interface import Evaluation, Objective
 
 
 class BuiltinProblem(BoundedRankProblem):

@@ -9,8 +9,8 @@ from autograd.extend import defjvp, defvjp_argnums, primitive
 
 from .. import _checks
 from .._checks import Array
-from .indices import checked_cells, sort_cells
-from .kernels.pattern import Pattern
+from ..observations.indices import checked_cells, sort_cells
+from ..observations.kernels.pattern import Pattern
 
 
 class Entries:

@@ -14,20 +14,20 @@ from .._checks import Array
 from ..linalg import thin
 from ..manifolds import BoundedRank, derivatives, vectors
 from ..manifolds.points import Point
-from ..problem import BoundedRankProblem
-from ..problem.layout import Layout, Rest
-from ..problem.objective import (
+from ..objective import BoundedRankProblem
+from ..objective.interface import (
     Evaluation,
     NormalPart,
     Objective,
     Preconditioner,
     Sides,
 )
-from . import observations
+from ..objective.layout import Layout, Rest
+from ..observations import readers
+from ..observations.kernels.threads import single_threaded_blas
+from ..observations.samples import LocalSamples, Samples
 from .builtin import BuiltinProblem
-from .kernels.threads import single_threaded_blas
-from .samples import LocalSamples, Samples
-from .scaling import Scaling
+from .preconditioner import BlockJacobi
 
 
 def completion(
@@ -60,7 +60,7 @@ def completion(
         >>> print(((u * s) @ vt)[2, 1].round(6))
         6.0
     """
-    samples = LocalSamples(observations.read(data, shape, weights))
+    samples = LocalSamples(readers.read(data, shape, weights))
     return completion_of(samples, max_rank, penalty)
 
 
@@ -109,7 +109,7 @@ class CompletionObjective(Objective):
     def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner | None:
         if not at.rank:
             return None
-        scaling = Scaling(self.samples, at.point, penalty)
+        scaling = BlockJacobi(self.samples, at.point, penalty)
 
         def apply(at: Evaluation, sides: Sides) -> Sides:
             return *scaling.solve(at.point, *sides[:2]), ()

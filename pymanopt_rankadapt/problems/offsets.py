@@ -12,11 +12,11 @@ from .._checks import Array
 from ..linalg import thin
 from ..manifolds import BoundedRank
 from ..manifolds.points import Point
-from ..problem.layout import Layout, Rest
-from ..problem.objective import Evaluation, Preconditioner, Sides
+from ..objective.interface import Evaluation, Preconditioner, Sides
+from ..objective.layout import Layout, Rest
+from ..observations.samples import Samples
 from .matrix_completion import CompletionObjective
-from .samples import Samples
-from .scaling import Scaling
+from .preconditioner import BlockJacobi
 
 
 class Offsets(NamedTuple):
@@ -78,7 +78,7 @@ class OffsetObjective(CompletionObjective):
         raise NotImplementedError("The problem with offsets is first-order only.")
 
     def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner:
-        scaling = Scaling(self.samples, at.point, penalty) if at.rank else None
+        scaling = BlockJacobi(self.samples, at.point, penalty) if at.rank else None
 
         def apply(at: Evaluation, sides: Sides) -> Sides:
             a, b = scaling.solve(at.point, *sides[:2]) if scaling else sides[:2]

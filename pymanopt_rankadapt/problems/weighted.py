@@ -15,9 +15,9 @@ from ..linalg import thin
 from ..linalg.operators import as_operator
 from ..manifolds import BoundedRank, derivatives, vectors
 from ..manifolds.points import Point
-from ..problem import BoundedRankProblem
-from ..problem.layout import Layout, Rest
-from ..problem.objective import Evaluation, NormalPart, Objective
+from ..objective import BoundedRankProblem
+from ..objective.interface import Evaluation, NormalPart, Objective
+from ..objective.layout import Layout, Rest
 from .builtin import BuiltinProblem
 
 

@@ -1,0 +1,83 @@
+"""The history, the printed table and the budgets of a run."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Callable
+from typing import Any
+
+from pymanopt.tools.printer import ColumnPrinter, VoidPrinter
+
+from .._pymanopt import Settings
+from ..objective.interface import Evaluation, Objective
+from .records import Event, Record, State, Status
+
+
+class Stop(Exception):
+    """Ends a run from however deep inside it."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Monitor:
+    """Sees every iterate, keeps the best, and stops the run when it must."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        settings: Settings,
+        callback: Callable[[State], Any] | None,
+    ) -> None:
+        self._layout, self._settings = objective.layout, settings
+        self._callback = callback
+        self._started = time.perf_counter()
+        self.history: list[Record] = []
+        self.best: Evaluation | None = None
+        self.evaluations = 0
+        self._table: Any = VoidPrinter()
+        if settings.verbosity >= 1:
+            print(f"Optimizing... ({objective.describe()})")
+        if settings.verbosity >= 2:
+            columns = [("Iteration", "6d"), ("Rank", "4d"), ("Cost", "+.16e")]
+            columns += [("Gradient norm", ".8e"), ("Event", "")]
+            self._table = ColumnPrinter(columns=columns)
+        self._table.print_header()
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def iteration(self) -> int:
+        return self.history[-1].iteration if self.history else 0
+
+    def spend_evaluation(self) -> None:
+        """Count an evaluation that is about to happen, if the budgets allow it."""
+        if self.history and self.evaluations >= self._settings.max_cost_evaluations:
+            raise Stop(Status.MAX_COST_EVALUATIONS)
+        if self.history and self.elapsed >= self._settings.max_time:
+            raise Stop(Status.MAX_TIME)
+        self.evaluations += 1
+
+    def record(self, at: Evaluation, event: Event | None, iteration: int) -> None:
+        """Add a row to the history and the table."""
+        norm = at.gradient_norm
+        self.history.append(
+            Record(iteration, at.cost, at.rank, norm, self.elapsed, event)
+        )
+        label = event.value if event else ""
+        self._table.print_row([iteration, at.rank, at.cost, norm, label])
+        if self.best is None or at.cost <= self.best.cost:
+            self.best = at
+
+    def iterate(self, at: Evaluation, event: Event | None) -> None:
+        """Record the next iterate, and show it to the callback."""
+        if self.iteration >= self._settings.max_iterations:
+            raise Stop(Status.MAX_ITERATIONS)
+        self.record(at, event, self.iteration + 1)
+        if self._callback is not None:
+            point = copy.deepcopy(self._layout.join(at.point, at.rest))
+            if self._callback(State(*self.history[-1], point)):
+                raise Stop(Status.CALLBACK)

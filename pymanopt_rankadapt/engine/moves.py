@@ -1,0 +1,53 @@
+"""What a strategy may decide, and what the loop needs to carry it out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+from typing import NamedTuple, Protocol, TypeVar
+
+from ..objective.interface import Evaluation
+from .records import Event
+
+
+class Solve(NamedTuple):
+    """A strategy's move: descend at the current rank, until told to stop or stalled.
+
+    Attributes:
+        until: Sees each iterate, with the regularization included. True ends the
+            descent.
+        max_steps: The most steps to take.
+        regularization: The weight of a term sum(s) to add to the cost meanwhile.
+        truncates: Drop components that head for zero. With a penalty in the cost
+            they are always dropped.
+    """
+
+    until: Callable[[Evaluation], bool]
+    max_steps: int | None = None
+    regularization: float = 0.0
+    truncates: bool = False
+
+
+class Jump(NamedTuple):
+    """A strategy's move: go to an iterate that the run has evaluated.
+
+    Attributes:
+        to: The iterate.
+        event: Its mark in the history. By default that of the change of rank.
+    """
+
+    to: Evaluation
+    event: Event | None = None
+
+
+T = TypeVar("T")
+Moves = Generator[Solve | Jump, None, T]
+
+Visit = Callable[[Evaluation, Evaluation], bool]
+"""Takes each new iterate, plain and regularized. True ends the descent."""
+
+
+class InnerSolver(Protocol):
+    """Descends at a fixed rank from the current point of its run."""
+
+    def solve(self, regularization: float, visit: Visit) -> bool:
+        """Step until ``visit`` returns True. Return False if no step is found."""

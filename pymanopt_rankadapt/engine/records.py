@@ -1,0 +1,73 @@
+"""Statuses, events, and the rows of a history."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+
+class Status(enum.Enum):
+    """Why a run ended. Only ``CONVERGED`` promises a stationary point."""
+
+    CONVERGED = "converged"
+    TARGET_COST = "target_cost"
+    MAX_ITERATIONS = "max_iterations"
+    MAX_TIME = "max_time"
+    MAX_COST_EVALUATIONS = "max_cost_evaluations"
+    MIN_STEP_SIZE = "min_step_size"
+    CALLBACK = "callback"
+    STOPPING_RULE = "stopping_rule"
+    FALSE_LIMIT = "false_limit"
+    STALLED = "stalled"
+    NOT_FINITE = "not_finite"
+
+
+REASONS = {
+    Status.CONVERGED: "stationary point reached",
+    Status.TARGET_COST: "target cost reached",
+    Status.MAX_ITERATIONS: "max iterations reached",
+    Status.MAX_TIME: "max time reached",
+    Status.MAX_COST_EVALUATIONS: "max cost evals reached",
+    Status.MIN_STEP_SIZE: "min step_size reached",
+    Status.CALLBACK: "stopped by the callback",
+    Status.STOPPING_RULE: "the strategy's own rule stopped it short of stationarity",
+    Status.FALSE_LIMIT: "false limit (a step from a truncation is lower) reached",
+    Status.STALLED: "no further descent found (is the gradient right and smooth?)",
+    Status.NOT_FINITE: "cost or gradient not finite (is the cost bounded below?)",
+}
+
+
+class Event(str, enum.Enum):
+    """A step that is not an ordinary one at fixed rank."""
+
+    INCREASE = "increase"
+    DECREASE = "decrease"
+    ESCAPE = "escape"
+    """A jump away from a saddle point or a false limit."""
+    RESTORE = "restore"
+    """A return to an earlier, better point."""
+
+
+class Record(NamedTuple):
+    """One row of a run's history. The gradient is the one at fixed rank."""
+
+    iteration: int
+    cost: float
+    rank: int
+    gradient_norm: float
+    time: float
+    event: Event | None
+
+
+@dataclass(frozen=True)
+class State:
+    """What a callback sees: a ``Record``'s fields, and a copy of the point."""
+
+    iteration: int
+    cost: float
+    rank: int
+    gradient_norm: float
+    time: float
+    event: Event | None
+    point: Any

@@ -1,0 +1,105 @@
+"""Lowering the rank where the goal does not need all of it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._checks import Array
+from ..objective.interface import Evaluation
+from .moves import Jump, Moves, Solve
+from .records import Event
+from .run import Run
+
+# Steps between two estimates of the pace.
+_ROUND = 4
+# A component is negligible if it is below this many times the step that the remaining
+# gradient would make, and follows a gap of the second ratio.
+_NEGLIGIBLE, _GAP = 1e4, 100
+# The steps that a truncation of such components gets to become stationary again.
+_POLISH_STEPS = 50
+# The rounds that a lower rank may need, at its pace, to meet the target cost.
+_TARGET_HORIZON = 2000
+
+
+class VanishingComponents:
+    """Finds the components that a gradient step would take through zero."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._safety_factor = run, 1.0
+
+    def mark(self, seen: Evaluation) -> Array:
+        run = self._run
+        vanishing = self._safety_factor * seen.point.s < run.step * seen.core.diagonal()
+        vanishing[: run.constraint.min_rank] = False
+        return vanishing
+
+    def without(self, regularization: float) -> Evaluation | None:
+        """The current point without them, if that is no worse."""
+        run = self._run
+        seen = run.current.regularized(regularization)
+        cut = run.evaluate(run.feasible(seen.point.select(~self.mark(seen))))
+        if cut.regularized(regularization).cost > seen.cost + 0.01 * run.rounding(seen):
+            self._safety_factor *= 2
+            return None
+        self._safety_factor = 1.0
+        return cut
+
+
+def truncate_negligible(run: Run) -> Moves[None]:
+    """Drop trailing components that were on their way to zero when the run ended."""
+    before = run.current
+    s = before.point.s
+    visible = max(run.threshold, before.gradient_norm) * run.step
+    above = np.concatenate([[math.inf], s[:-1]])
+    cuts = np.flatnonzero((s < _NEGLIGIBLE * visible) & (above > _GAP * s))
+    cuts = cuts[(cuts >= run.constraint.min_rank) & ((cuts > 0) | (s[:1] < visible))]
+    for rank in cuts.tolist():
+        cut = run.truncation(rank)
+        if cut.cost == math.inf:
+            continue
+        yield Jump(cut)
+        yield _polish(run.threshold / 4)
+        if run.threshold < (left := run.stationarity()) < 100 * run.threshold:
+            # In sampled data, what is left of the gradient swells the normal part.
+            yield _polish(run.current.gradient_norm * run.threshold / left / 4)
+        if run.is_stationary():
+            return
+        yield Jump(before, Event.RESTORE)
+
+
+def _polish(gradient_norm: float) -> Solve:
+    return Solve(lambda at: at.gradient_norm <= gradient_norm, _POLISH_STEPS)
+
+
+def truncate_to_target(run: Run) -> Moves[None]:
+    """Lower the rank for as long as the target cost can still be met."""
+    while (before := run.current).rank > run.constraint.min_rank:
+        # Bisect for the shortest truncation that needs no further work.
+        enough, low = before, run.constraint.min_rank - 1
+        while enough.rank - low > 1:
+            cut = run.truncation((enough.rank + low) // 2)
+            enough, low = (cut, low) if run.on_target(cut) else (enough, cut.rank)
+        if enough is not before:
+            yield Jump(enough)
+            continue
+        if cut.cost == math.inf:
+            return
+        yield Jump(cut)
+        assert run.goal.target_cost is not None
+        if not (
+            yield from descend_to(run, run.goal.target_cost, horizon=_TARGET_HORIZON)
+        ):
+            yield Jump(before, Event.RESTORE)
+            return
+
+
+def descend_to(run: Run, target: float, horizon: int) -> Moves[bool]:
+    """Descend to a cost, or give up if that is over ``horizon`` rounds away."""
+    while run.current.cost > target:
+        cost = run.current.cost
+        yield Solve(lambda at: at.cost <= target, _ROUND)
+        if run.stalled or horizon * (cost - run.current.cost) < cost - target:
+            break
+    return run.current.cost <= target

@@ -1,0 +1,23 @@
+"""The solvers that descend at a fixed rank."""
+
+from __future__ import annotations
+
+from pymanopt import Problem
+from pymanopt.optimizers.optimizer import Optimizer
+
+from ..engine.moves import InnerSolver
+from ..engine.run import Run
+from .lbfgs import LBFGS
+from .stock import StockSolver
+
+
+def inner_solvers(
+    run: Run, problem: Problem, stock: Optimizer | None
+) -> list[InnerSolver]:
+    """The solvers of a run. Each takes over when the one before finds no step.
+
+    A stock solver compares only costs, and so gives out at half the digits.
+    """
+    if stock is None:
+        return [LBFGS(run)]
+    return [StockSolver(run, problem, stock), LBFGS(run)]

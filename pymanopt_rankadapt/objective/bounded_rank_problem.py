@@ -1,0 +1,188 @@
+"""A Pymanopt problem whose gradient can raise the rank."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+
+from .._checks import Array, real_array
+from ..linalg import thin
+from ..manifolds import vectors
+from ..manifolds.points import Point, widened
+from ..manifolds.vectors import TangentVector
+from . import normal
+from .interface import Evaluation, Objective
+from .layout import Rest
+from .user_objective import UserObjective
+
+
+class BoundedRankProblem(Problem):
+    """Minimize f(X) subject to rank(X) ≤ k, with any of Pymanopt's solvers.
+
+    Below the rank bound, the Riemannian gradient of this problem includes the best
+    rank-(k − r) part of the gradient that is normal to the stratum. A stock solver
+    can therefore raise the rank, and start from zero. The arguments are those of
+    ``pymanopt.Problem``.
+
+    Example:
+        >>> import autograd.numpy as np, pymanopt
+        >>> from pymanopt_rankadapt import BoundedRank
+        >>> manifold = BoundedRank(3, 3, 2)
+        >>> @pymanopt.function.autograd(manifold)
+        ... def cost(u, s, vt):
+        ...     return np.sum(((u * s) @ vt - np.diag([4.0, 3.0, 1.0])) ** 2) / 2
+        >>> zero = manifold.as_point(np.zeros((3, 3)))
+        >>> round(BoundedRankProblem(manifold, cost).stationarity(zero), 10)
+        5.0
+    """
+
+    def __init__(self, manifold: Any, cost: Any, **kwargs: Any) -> None:
+        self._plain = Problem(manifold, cost, **kwargs)
+        self._objective = self._make_objective()
+        self._last: Evaluation | None = None
+        self._last_normal: tuple[Evaluation, Point, Array | None] | None = None
+        self._is_checked = False
+        if kwargs.get("preconditioner") is not None:
+            kwargs["preconditioner"] = self._precondition
+        super().__init__(manifold, cost, **kwargs)
+
+    @property
+    def cost(self) -> Callable[[Any], float]:
+        """The cost, as a function of a point."""
+        return self._cost_at
+
+    @property
+    def riemannian_gradient(self) -> Callable[[Any], Any]:
+        """Minus the projection of −∇f on the tangent cone, as a function."""
+        return self._gradient_at
+
+    @property
+    def riemannian_hessian(self) -> Callable[[Any, Any], Any]:
+        """The Hessian on the point's stratum, as a function of point and vector.
+
+        The normal part of a vector is scaled by the cost's curvature along the
+        normal part of the gradient.
+        """
+        return self._hessian_at
+
+    def stationarity(self, point: Any) -> float:
+        """The norm of the projection of −∇f on the tangent cone.
+
+        With a term λ·sum(s), only what exceeds λ counts in the normal part.
+        """
+        return float(self.manifold.norm(point, self._gradient_at(point)))
+
+    def _make_objective(self) -> Objective:
+        return UserObjective(self._plain)
+
+    def _split(self, whole: Any) -> tuple[Point, Rest]:
+        layout = self._objective.layout
+        factors, rest = layout.split(whole)
+        u, s, vt = point = Point(*(real_array("point", part) for part in factors))
+        m, n = layout.variety.shape
+        if s.ndim != 1 or u.shape != (m, len(s)) or vt.shape != (len(s), n):
+            raise ValueError(
+                f"point must be (u, s, vt) with shapes ({m}, r), (r,) and (r, {n}), "
+                f"got {[part.shape for part in point]}."
+            )
+        return point, rest
+
+    def _evaluate(self, whole: Any, reuse: bool = True) -> Evaluation:
+        point, rest = self._split(whole)
+        last = self._last
+        if (
+            last is None
+            or not reuse
+            or not all(map(np.array_equal, (*point, *rest), (*last.point, *last.rest)))
+        ):
+            # Copies, because the caller may change its arrays in place.
+            point = Point(*(part.copy(order="K") for part in point))
+            last = self._objective.evaluate(point, tuple(map(np.array, rest)))
+            self._last = last
+        return last
+
+    def _cost_at(self, point: Any) -> float:
+        return self._objective.cost(*self._split(point))
+
+    def _gradient_at(self, point: Any) -> Any:
+        # The user's cost may read data that have changed since the last call.
+        at = self._evaluate(point, reuse=self._objective.is_builtin)
+        if not math.isfinite(at.cost):
+            raise thin.NotFinite("The cost or its gradient at this point")
+        descent = self._descent(at)
+        gradient = at.gradient.with_normal(descent._replace(s=-descent.s))
+        return self._objective.layout.join_vector(gradient, at.rest_gradient)
+
+    def _descent(self, at: Evaluation) -> Point:
+        spare = self._objective.layout.variety.max_rank - at.rank
+        if spare <= 0:
+            return at.point.truncated(0)
+        if self._last_normal is None or self._last_normal[0] is not at:
+            if not self._is_checked:
+                self._objective.check(at)
+                self._is_checked = True
+            part, rng = self._objective.normal_part(at), np.random.default_rng(0)
+            floor = 64 * thin.EPS * at.gradient_norm
+            top = normal.spectrum(
+                at, part, spare, rng, floor=floor, tolerance=1e-9, max_steps=60
+            )
+            count = min(spare, int(np.count_nonzero(top.excess > floor)))
+            self._last_normal = at, top.descent(count), None
+        return self._last_normal[1]
+
+    def _normal_hessian(self, at: Evaluation, part: Point) -> Point:
+        """Scale a normal vector by the curvatures along the gradient's directions."""
+        descent = self._descent(at)
+        assert self._last_normal is not None
+        if not len(descent.s):
+            return descent
+        curvatures = self._last_normal[2]
+        if curvatures is None:
+            # A short step, on the scale of the point or else of the cost.
+            scale = thin.norm(at.point.s) or abs(at.cost) / descent.s[0] or 1.0
+            steps = np.full(len(descent.s), 1e-5 * scale)
+            moved = widened(at.point, descent.u, steps, descent.vt.T)
+            slopes = self._objective.evaluate(moved, at.rest).core.diagonal()
+            curvatures = (slopes[at.rank :] + descent.s) / steps
+            self._last_normal = at, descent, curvatures
+        is_aligned = part.u is descent.u
+        return part._replace(
+            s=part.s * (curvatures if is_aligned else curvatures.mean())
+        )
+
+    def _hessian_at(self, point: Any, tangent_vector: Any) -> Any:
+        layout, at = self._objective.layout, self._evaluate(point)
+        vector, rest = layout.split(tangent_vector)
+        image = TangentVector(*vector)
+        if at.rank or rest:
+            image, rest = self._objective.hessian(at, image, rest)
+        if (part := vectors.normal_of(vector)) is not None:
+            part = self._normal_hessian(at, part)
+        return layout.join_vector(vectors.as_vector(image).with_normal(part), rest)
+
+    def _precondition(self, point: Any, tangent_vector: Any) -> Any:
+        """Apply the user's preconditioner on the stratum, and keep the normal part."""
+        layout = self._objective.layout
+        vector, rest = layout.split(tangent_vector)
+        if not (len(vector.M) or rest):
+            return tangent_vector
+        on_stratum = layout.join_vector(TangentVector(*vector), rest)
+        image, rest = layout.split(self._plain.preconditioner(point, on_stratum))
+        image = vectors.as_vector(image).with_normal(vectors.normal_of(vector))
+        return layout.join_vector(image, rest)
+
+
+def objective_of(problem: Problem) -> Objective:
+    """The objective behind any Pymanopt problem on a bounded-rank variety."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a pymanopt.Problem, got {type(problem).__name__}. "
+            "Wrap the cost: pymanopt.Problem(manifold, cost)."
+        )
+    if isinstance(problem, BoundedRankProblem):
+        return problem._objective
+    return UserObjective(problem)

@@ -1,0 +1,150 @@
+"""The spectrum of the gradient's normal part, and stationarity on the variety."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from ..linalg import thin
+from ..linalg.operators import Operator
+from ..linalg.partial_svd import Triplets, partial_svd
+from ..manifolds.points import Point
+from ..manifolds.vectors import inner_product, tangent_part
+from .interface import Evaluation, NormalPart
+
+# Random directions behind an estimate of the normal part's Frobenius norm.
+_SKETCH = 16
+
+
+class Spectrum(NamedTuple):
+    """The leading singular triplets of the normal part N at a point."""
+
+    triplets: Triplets
+    penalty: float
+
+    @property
+    def excess(self) -> Array:
+        """The rate at which each direction lowers the cost, net of the penalty."""
+        return np.maximum(self.triplets.values - self.penalty, 0)
+
+    @property
+    def top(self) -> float:
+        """The largest excess."""
+        return float(self.excess.max(initial=0))
+
+    def descent(self, count: int) -> Point:
+        """The best approximation of −N of at most this rank, net of the penalty."""
+        excess = self.excess[:count]
+        count = int(np.count_nonzero(excess > 64 * thin.EPS * self.top))
+        left, _, right, _ = self.triplets.leading(count)
+        return Point(-left, excess[:count], right.T)
+
+    def norm(self, count: int) -> float:
+        """The norm of ``descent(count)``. The last value bounds any not computed."""
+        excess = self.excess[:count]
+        if not len(excess):
+            return 0.0
+        return math.hypot(thin.norm(excess), (count - len(excess)) ** 0.5 * excess[-1])
+
+
+class Equilibrated:
+    """The normal part with its rows and columns brought to a like size.
+
+    In sampled data, one heavy row gives a singular value that can stand above the
+    signal's, with a vector that is a spike on that row.
+    """
+
+    def __init__(
+        self, gradient: Operator, point: Point, magnitudes: tuple[Array, Array] | None
+    ) -> None:
+        self._gradient, self._bases = gradient, (point.u, point.vt.T)
+        self._scales: list[Any] = [1.0, 1.0]
+        self._is_plain = magnitudes is None
+        if magnitudes is not None:
+            self._scales = [
+                np.sqrt(x**2 + np.mean(x**2) / 4)[:, None] for x in magnitudes
+            ]
+
+    @property
+    def operator(self) -> Operator:
+        # Not stored: a reference cycle would keep an array of the data's size alive.
+        if self._is_plain:
+            return self._gradient
+        return Operator(
+            self._gradient.shape,
+            lambda block: self._through(self._gradient.matmat, block, 1),
+            lambda block: self._through(self._gradient.rmatmat, block, 0),
+        )
+
+    def descent(self, triplets: Triplets, rng: np.random.Generator) -> Point:
+        """Minus the normal part, within the spaces that these triplets point to."""
+        vectors = triplets.left, triplets.right
+        left, right = (
+            thin.orthonormalize(scale * block, basis, rng)
+            for scale, block, basis in zip(self._scales, vectors, self._bases)
+        )
+        a, values, bt = thin.svd(left.T @ self._gradient.matmat(right))
+        count = int(np.count_nonzero(values > 64 * thin.EPS * values[0]))
+        return Point(-left @ a, values, bt @ right.T).truncated(count)
+
+    def _through(
+        self, multiply: Callable[[Array], Array], block: Array, side: int
+    ) -> Array:
+        inner, outer = self._bases[side], self._bases[1 - side]
+        block = block / self._scales[side]
+        if inner.size:
+            block -= inner @ (inner.T @ block)
+        block = multiply(block)
+        if outer.size:
+            block = block - outer @ (outer.T @ block)
+        return block / self._scales[1 - side]
+
+
+def spectrum(
+    at: Evaluation,
+    normal: NormalPart,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    floor: float = 0.0,
+    **options: Any,
+) -> Spectrum:
+    """The top of the spectrum, where an excess below ``floor`` may stay rough."""
+    triplets = partial_svd(
+        normal.operator,
+        count,
+        rng,
+        exclude=(at.point.u, at.point.vt.T),
+        floor=normal.penalty + floor,
+        **options,
+    )
+    return Spectrum(triplets, normal.penalty)
+
+
+def frobenius_norm(
+    at: Evaluation, normal: NormalPart, top: Spectrum, rng: np.random.Generator
+) -> float:
+    """The norm of the whole normal part, net of the penalty.
+
+    It is exact for an explicit gradient. Otherwise the known triplets count in full
+    and random directions sample the remainder.
+    """
+    u, _, vt = at.point
+    room = min(len(u), vt.shape[1]) - at.rank
+    if normal.penalty or len(top.excess) >= room:
+        return thin.norm(top.excess)
+    if normal.operator.norm is not None:
+        tangent = tangent_part(at.point, normal.operator)
+        square = normal.operator.norm() ** 2 - inner_product(tangent, tangent)
+        return max(math.sqrt(max(square, 0)), thin.norm(top.excess))
+    known = np.hstack([vt.T, top.triplets.right])
+    free = len(known) - known.shape[1]
+    width = min(_SKETCH, room - len(top.excess))
+    block = thin.orthonormalize(rng.standard_normal((len(known), width)), known, rng)
+    image = normal.operator.matmat(block)
+    remainder = thin.norm(image - u @ (u.T @ image)) * math.sqrt(free / width)
+    return math.hypot(thin.norm(top.excess), remainder)

@@ -1,0 +1,151 @@
+"""The normal part of the gradient, from derivatives with respect to factors.
+
+Append orthonormal columns Q and P to the factors, with singular values ε far below
+rounding. The matrix does not change, and the new columns of the gradient are ε G P
+and ε Gᵀ Q. Nothing cancels, so both are exact to rounding.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import Array
+from ..linalg import thin
+from ..linalg.operators import Operator
+from ..manifolds.derivatives import checked_factors
+from ..manifolds.points import Point, widened
+from .interface import NormalPart
+from .layout import Rest
+from .user_functions import UserFunctions
+
+# Small enough to vanish beside data of any sane scale; its square is still normal.
+_EPSILON = 2.0**-300
+# Widths are multiples of this, so that a compiled cost sees few shapes.
+_STRIDE = 8
+
+
+def padded_width(point: Point, extra: int = 0) -> int:
+    """The width at which to call the user's functions, to hold further columns."""
+    width = math.ceil((len(point.s) + extra) / _STRIDE) * _STRIDE
+    return min(width, len(point.u), point.vt.shape[1])
+
+
+def _filled(basis: Array, block: Array, width: int) -> Array:
+    """Extend a block to this many orthonormal columns, orthogonal to a basis."""
+    if block.shape[1] == width:
+        return block
+    rng = np.random.default_rng(width)
+    noise = rng.standard_normal((len(block), width - block.shape[1]))
+    return np.hstack(
+        [block, thin.orthonormalize(noise, np.hstack([basis, block]), rng)]
+    )
+
+
+def padded(point: Point, width: int) -> Point:
+    """The same matrix to rounding, with factors of this width."""
+    u, s, vt = point
+    extra = width - len(s)
+    left, right = (_filled(basis, basis[:, :0], extra) for basis in (u, vt.T))
+    return widened(point, left, np.full(extra, _EPSILON), right)
+
+
+class Probe:
+    """Products with the normal part at one point."""
+
+    def __init__(
+        self, functions: UserFunctions, point: Point, rest: Rest, max_rank: int
+    ) -> None:
+        self._functions, self._point, self._rest = functions, point, rest
+        self._bases = point.u, point.vt.T
+        # A wider call could cost the user's function more memory than rank k does.
+        spare = max(max_rank - len(point.s), 4)
+        self._chunk = padded_width(point, spare) - len(point.s)
+        self._fillers: dict[tuple[int, int], Array] = {}
+
+    def normal_part(self) -> NormalPart:
+        """The operator, and the penalty that the slopes along ``s`` reveal."""
+        operator = Operator(
+            (len(self._bases[0]), len(self._bases[1])),
+            lambda block: self._multiply(block, 1),
+            lambda block: self._multiply(block, 0),
+        )
+        if not self._chunk:
+            return NormalPart(operator, 0.0)
+        left, _, (gp, ds, _) = self._sample
+        penalty = float(ds[0] - left[:, 0] @ gp[:, 0])
+        if not math.isfinite(penalty):
+            raise thin.NotFinite("The gradient at a higher rank")
+        is_rounding = (
+            abs(penalty) <= 1e-12 * thin.norm(gp[:, 0]) or abs(penalty) < 1e-60
+        )
+        return NormalPart(operator, 0.0 if is_rounding else penalty)
+
+    def check(self) -> None:
+        """Refuse a cost that depends on its factors other than through X."""
+        if not self._chunk:
+            return
+        left, right, (gp, ds, gtq) = self._sample
+        flipped_gp, flipped_ds, flipped_gtq = self._gradient(-left, right)
+        smaller_gp, _, smaller_gtq = self._gradient(left, right, _EPSILON / 2**20)
+        size = thin.norm(gp) + thin.norm(gtq)
+        # Three readings of diag(Qᵀ G P), from the part that is odd in Q.
+        by_u = np.sum(left * (gp + flipped_gp), axis=0)
+        by_v = np.sum(right * (gtq - flipped_gtq), axis=0)
+        by_s = ds - flipped_ds
+        mismatch = thin.norm(by_u - by_s) + thin.norm(by_v - by_s)
+        if (
+            thin.norm(smaller_gp) + thin.norm(smaller_gtq) > 2**10 * size
+            or mismatch > 1e-3 * (size + thin.norm(ds)) + 1e-60
+        ):
+            raise ValueError(
+                "The cost is not a function of X = (u * s) @ vt: it changes with the "
+                "factors where X does not. Write it through X or its singular values, "
+                "in double precision."
+            )
+
+    @cached_property
+    def _sample(self) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+        width = padded_width(self._point, 1) - len(self._point.s)
+        left, right = self._filler(0, width), self._filler(1, width)
+        return left, right, self._gradient(left, right)
+
+    def _filler(self, side: int, width: int) -> Array:
+        if (side, width) not in self._fillers:
+            basis = self._bases[side]
+            self._fillers[side, width] = _filled(basis, basis[:, :0], width)
+        return self._fillers[side, width]
+
+    def _multiply(self, block: Array, side: int) -> Array:
+        images = []
+        for start in range(0, block.shape[1], self._chunk):
+            part = block[:, start : start + self._chunk]
+            width = padded_width(self._point, part.shape[1]) - len(self._point.s)
+            full = _filled(self._bases[side], part, width)
+            other = self._filler(1 - side, width)
+            if side:
+                image = self._gradient(other, full)[0]
+            else:
+                image = self._gradient(full, other)[2]
+            images.append(image[:, : part.shape[1]])
+        return np.hstack(images)
+
+    def _gradient(
+        self, left: Array, right: Array, epsilon: float = _EPSILON
+    ) -> tuple[Array, Array, Array]:
+        """Return G P, the slopes along the new singular values, and Gᵀ Q."""
+        new = slice(len(self._point.s), None)
+        wide = widened(self._point, left, np.full(left.shape[1], epsilon), right)
+        gradient, _ = self._functions.gradient(wide, self._rest)
+        if self._functions.is_riemannian:
+            Up, M, Vp = gradient
+            core = M[new, new]
+            return (
+                Up[:, new] + left @ core,
+                core.diagonal(),
+                Vp[:, new] + right @ core.T,
+            )
+        du, ds, dvt = checked_factors(wide, gradient)
+        return du[:, new] / epsilon, ds[new], dvt[new].T / epsilon

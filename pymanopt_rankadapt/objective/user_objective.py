@@ -1,0 +1,168 @@
+"""The objective behind a cost that the user wrote."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+
+from .. import _pymanopt
+from .._checks import Array
+from ..linalg.operators import Operator, as_operator
+from ..manifolds import derivatives, vectors
+from ..manifolds.points import Point
+from .interface import Evaluation, NormalPart, Objective, Preconditioner, Sides
+from .layout import Layout, Rest
+from .probe import Probe, padded, padded_width
+from .user_functions import UserFunctions
+
+# Below this relative gap, dividing by it would cost more than four digits.
+_NEAR_TIE = 1e-4
+
+
+def _spread(s: Array) -> Array:
+    """Shifts that pull nearly equal singular values apart, and sum to about zero."""
+    breaks = np.flatnonzero(s[1:] < (1 - _NEAR_TIE) * s[:-1]) + 1
+    return np.concatenate(
+        [
+            3 * _NEAR_TIE * cluster * ((len(cluster) - 1) / 2 - np.arange(len(cluster)))
+            for cluster in np.split(s, breaks)
+        ]
+    )
+
+
+class UserObjective(Objective):
+    """A Pymanopt problem, differentiated by its backend or by hand."""
+
+    is_builtin = False
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.layout = Layout(problem.manifold)
+        self._functions = functions = UserFunctions(problem, self.layout)
+        self.trusts_gradient = functions.is_automatic
+
+    def describe(self) -> str:
+        source = "automatic" if self._functions.is_automatic else "given"
+        return f"{self._functions.backend} cost, {source} gradient"
+
+    def cost(self, point: Point, rest: Rest) -> float:
+        return self._functions.cost(self._callable(point), rest)
+
+    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
+        wide = self._callable(point)
+        cost, gradient, others = self._functions.both(wide, rest)
+        u, s, vt = point
+        if not math.isfinite(cost):
+            return self._evaluation(point, rest, math.inf, (0 * u, 0 * vt.T, rest))
+        memo: Any = None
+        if self._functions.is_riemannian:
+            gv, gtu = (side[:, : len(s)] for side in vectors.to_sides(wide, gradient))
+            return self._evaluation(point, rest, cost, (gv, gtu, others))
+        if derivatives.is_factor_gradient(gradient):
+            gv, gtu = self._sides(point, rest, _cut(point, wide, gradient))
+        else:
+            shape = self.layout.variety.shape
+            memo = as_operator("euclidean_gradient", gradient, shape)
+            gv, gtu = memo.matmat(vt.T), memo.rmatmat(u)
+        others = tuple(
+            manifold.euclidean_to_riemannian_gradient(*arguments)
+            for manifold, *arguments in zip(self.layout.others, rest, others)
+        )
+        return self._evaluation(point, rest, cost, (gv, gtu, others), memo=memo)
+
+    def normal_part(self, at: Evaluation) -> NormalPart:
+        if isinstance(at.memo, Operator):
+            return NormalPart(at.memo, 0.0)
+        return self._probe(at).normal_part()
+
+    def check(self, at: Evaluation) -> None:
+        if self._functions.is_automatic:
+            self._probe(at).check()
+
+    def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
+        layout, problem, point = self.layout, self._problem, at.point
+        if "riemannian_hessian" in self._functions.written:
+            whole = layout.join(point, at.rest), layout.join_vector(vector, rest)
+            return layout.split(problem.riemannian_hessian(*whole))
+        if self._functions.backend == "NumPy" and not any(
+            "hessian" in name for name in self._functions.written
+        ):
+            raise ValueError(
+                "A NumPy cost has no automatic Hessian. Pass euclidean_hessian to the "
+                "problem, or use a first-order optimizer."
+            )
+        if at.memo is None:
+            # The SVD has no derivative at a tie; a nearby Hessian serves as well.
+            point = point._replace(s=point.s + _spread(point.s))
+        manifold = layout.stratum(at.rank)
+        whole_point = layout.join(point, at.rest)
+        whole_vector = layout.join_vector(vector, rest)
+        # Product forgets to embed the vectors of its factors.
+        embedded = whole_vector
+        if layout.is_product:
+            embedded = layout.join(derivatives.svd_derivative(point, vector), rest)
+        return layout.split(
+            manifold.euclidean_to_riemannian_hessian(
+                whole_point,
+                problem.euclidean_gradient(whole_point),
+                problem.euclidean_hessian(whole_point, embedded),
+                whole_vector,
+            )
+        )
+
+    def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner | None:
+        if not _pymanopt.has_preconditioner(self._problem):
+            return None
+
+        def apply(at: Evaluation, sides: Sides) -> Sides:
+            layout, point = self.layout, at.point
+            vector = layout.join_vector(vectors.from_sides(point, *sides[:2]), sides[2])
+            whole = self._problem.preconditioner(layout.join(point, at.rest), vector)
+            (Up, M, Vp), rest = layout.split(whole)
+            return Up + point.u @ M / 2, Vp + point.vt.T @ M.T / 2, rest
+
+        return Preconditioner(apply, calibrated=False)
+
+    def _probe(self, at: Evaluation) -> Probe:
+        return Probe(self._functions, at.point, at.rest, self.layout.variety.max_rank)
+
+    def _callable(self, point: Point) -> Point:
+        """Spare the cost factors of width zero, and JAX a compilation per rank."""
+        if self._functions.backend == "Jax":
+            return padded(point, padded_width(point, not len(point.s)))
+        if len(point.s):
+            return point
+        return padded(point, 1)._replace(s=np.zeros(1))
+
+    def _sides(self, point: Point, rest: Rest, gradient: Any) -> tuple[Array, Array]:
+        """Return G V and Gᵀ U, given (du, ds, dvt)."""
+        u, s, vt = point
+        du, ds, dvt = gradient
+        a, b = u.T @ du, vt @ dvt.T
+        core = derivatives.gradient_core(s, a, b, ds)
+        tied = derivatives.ties(s, _NEAR_TIE) & ~np.eye(len(s), dtype=bool)
+        if tied.any():
+            symmetric = derivatives.product_core(s, a, b)
+            # A cost that relies on orthonormal factors departs from the product's
+            # formula. Measure by how much on both sides of the tie.
+            for shift in (_spread(s), -_spread(s)):
+                symmetric += self._departure(point._replace(s=s + shift), rest) / 2
+            core = np.where(tied, (core - core.T) / 2 + symmetric, core)
+        return du / s + u @ (core - a / s), dvt.T / s + vt.T @ (core.T - b / s)
+
+    def _departure(self, point: Point, rest: Rest) -> Array:
+        wide = self._callable(point)
+        du, ds, dvt = _cut(point, wide, self._functions.gradient(wide, rest)[0])
+        a, b = point.u.T @ du, point.vt @ dvt.T
+        core = derivatives.gradient_core(point.s, a, b, ds)
+        return (core + core.T) / 2 - derivatives.product_core(point.s, a, b)
+
+
+def _cut(point: Point, wide: Point, gradient: Any) -> tuple[Array, Array, Array]:
+    """The gradient of the factors of ``point``, from that of its padded twin."""
+    du, ds, dvt = derivatives.checked_factors(wide, gradient)
+    rank = len(point.s)
+    return du[:, :rank], ds[:rank], dvt[:rank]

@@ -1,0 +1,1 @@
+"""Observed entries: reading them, and the passes over them."""

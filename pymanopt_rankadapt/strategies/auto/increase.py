@@ -1,0 +1,209 @@
+"""Step 5 of the default method: by how much, and along what, the rank grows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from ...engine.run import ROUGH, Run
+from ...engine.steps import normal_step
+from ...linalg.partial_svd import partial_svd
+from ...manifolds.points import Point
+from ...objective.interface import Evaluation
+from ...objective.normal import Equilibrated, Spectrum
+
+# The ratio of neighbouring singular values that counts as a gap.
+_GAP = 1.08
+# The widest window in which to look for the first gap.
+_MAX_WINDOW = 61
+# The nuclear-norm term of a cautious increase, over the slope of the new component.
+_REGULARIZATION = 0.1
+# With fewer observations per unknown than this, plain growth is known to overfit.
+_FEW_SAMPLES = 2.75
+# With few samples the rank grows one at a time up to this, and then by half blocks.
+_SINGLE_STEPS_UP_TO = 10
+# Short rows mislead at any rank, so the samples are judged at no lower rank than this.
+_LEAST_JUDGED_RANK = 5
+# Far below the top, a direction is only as good as the current factors are.
+_RELIABLE = 0.3
+# Values within this factor of each other form a cluster; a wider gap is a sure one.
+_CLUSTER = 2
+# Under a penalty, directions with this share of the top excess join at once.
+_PENALIZED_BLOCK = 0.1
+# The first window, and its factor over the last block if that showed no gap.
+_WINDOW = 4
+# The windows tried at rank zero: one, unless k is so high that two are cheaper.
+_ONE_WINDOW, _TWO_WINDOWS = (48,), (21, _MAX_WINDOW)
+# A gap shows after a few Lanczos steps, to this accuracy, with these spare vectors.
+_LANCZOS_STEPS, _LANCZOS_TOLERANCE, _LANCZOS_EXTRA = 5, 0.05, 3
+# A gap is believed once no residual is over this share of the top value.
+_SETTLED = 0.2
+# A whole window is not worth a tolerance finer than this.
+_FINE = 0.003
+# The next top is taken to be at least this share of the last direction added.
+_LEAST_NEXT = 0.01
+# A direction is dropped from a block if it curves this many times more than the
+# flattest, which counts as no less than the second share of the block's mean.
+_CURVATURE_RATIO, _LEAST_CURVATURE = 2, 0.25
+
+
+class Increase(NamedTuple):
+    """A point of higher rank, with the regularization under which to go on from it."""
+
+    to: Evaluation
+    regularization: float
+    slope: float
+    """How steeply the first new component lowers the cost."""
+    next_top: float
+    """The top of what is left of the normal part."""
+
+
+def block_at_gap(values: Array, limit: int) -> int:
+    """How many values stand above the widest gap, or zero if there is no gap."""
+    ratios = values[:-1] / np.maximum(values[1:], 1e-16 * values[0])
+    ratios = np.where(values[:-1] > _RELIABLE * values[0], ratios, 0)[:limit]
+    return int(np.argmax(ratios)) + 1 if ratios.max(initial=0) > _GAP else 0
+
+
+class RankIncrease:
+    """Looks at the normal part, and proposes increases."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._window = run, _WINDOW
+        self.step = run.step
+        """The step of the last increase tried."""
+
+    def spectrum(self) -> Spectrum:
+        """The top of the normal part: rough, but wide enough to show a gap."""
+        run = self._run
+        if (
+            run.penalty
+            and run.current.rank > 0
+            and run.current.gradient_norm <= run.threshold
+        ):
+            return run.accurate_spectrum()
+        self._window = min(self._window, run.spare)
+        if run.penalty:
+            # The excess may be a sliver of the penalty, and as small as the gradient.
+            share = run.current.gradient_norm / run.penalty if run.current.rank else 1
+            tolerance = min(ROUGH * share**0.5, _LANCZOS_TOLERANCE)
+            count = self._window if tolerance > _FINE else 1
+            return run.spectrum(
+                count, tolerance, extra=4, max_steps=4 if count > 1 else 30
+            )
+        if run.current.rank:
+            count = self._window if self._window > 2 else 1
+            # Warm vectors would outrun the fresh ones, and fake a gap behind them.
+            return run.spectrum(
+                count,
+                ROUGH,
+                warm=count == 1,
+                extra=_LANCZOS_EXTRA,
+                max_steps=_LANCZOS_STEPS,
+            )
+        return run.rough_spectrum()
+
+    def propose(self, top: Spectrum) -> Increase | None:
+        """Search along the leading directions. None if that gains nothing."""
+        run, excess = self._run, top.excess
+        is_clustered = excess[1:2].sum() > excess[0] / _CLUSTER
+        directions: Callable[[int], Point] = top.descent
+        if is_clustered and not run.penalty:
+            excess, directions = self._equilibrated_spectrum() or (excess, directions)
+        size, is_sure = self._block(excess)
+        descent = directions(size)
+        while len(descent.s):
+            share = 0 if is_sure or run.constraint.codimension else _REGULARIZATION
+            regularization = share * float(descent.s[-1])
+            regularized = descent._replace(s=descent.s - regularization)
+            raised = normal_step(run, run.current, regularized, regularization)
+            if raised is None:
+                break
+            self.step = run.step
+            keep = self._gains_enough(regularized, raised.regularized(regularization))
+            if keep.all():
+                is_flat = run.penalty or not block_at_gap(excess, self._window)
+                self._window = min(_WINDOW * size, _MAX_WINDOW) if is_flat else 2
+                ratio = excess[min(size, len(excess) - 1)] / excess[size - 1]
+                return Increase(
+                    raised,
+                    regularization,
+                    descent.s[0],
+                    max(ratio, _LEAST_NEXT) * descent.s[-1],
+                )
+            descent = descent.select(keep)
+        return None
+
+    def _equilibrated_spectrum(self) -> tuple[Array, Callable[[int], Point]] | None:
+        """Values and directions that tell a plateau of signal from the noise."""
+        run, at = self._run, self._run.current
+        operator = run.normal_part(at).operator
+        magnitudes = run.objective.magnitudes(at)
+        if at.rank and magnitudes is None:
+            return None
+        view = Equilibrated(operator, at.point, magnitudes)
+        first = _TWO_WINDOWS if run.spare > _ONE_WINDOW[0] else _ONE_WINDOW
+        for window in (self._window,) if at.rank else first:
+            self._window = min(window, run.spare)
+            top = partial_svd(
+                view.operator,
+                self._window,
+                run.rng,
+                extra=_LANCZOS_EXTRA,
+                tolerance=_LANCZOS_TOLERANCE,
+                max_steps=_LANCZOS_STEPS,
+                is_enough=self._shows_gap,
+            )
+            if self._window == run.spare or block_at_gap(top.values, self._window):
+                break
+        return top.values, lambda size: view.descent(top.leading(size), run.rng)
+
+    def _shows_gap(self, values: Array, residuals: Array) -> bool:
+        """Whether there is a gap, and no value is still climbing towards it."""
+        size = block_at_gap(values, self._window)
+        return (
+            size > 0
+            and residuals.max() <= _SETTLED * values[0]
+            and (values - residuals)[:size].min() > values[size]
+        )
+
+    def _block(self, excess: Array) -> tuple[int, bool]:
+        """How many directions to add, and whether they need no regularization."""
+        run, rank = self._run, self._run.current.rank
+        limit = min(self._window, run.spare, len(excess))
+        if run.penalty:  # which itself removes any that were one too many
+            return int(
+                np.count_nonzero(excess[:limit] > _PENALIZED_BLOCK * excess[0])
+            ), True
+        size = block_at_gap(excess, limit)
+        is_sure = size > 2 or (size > 0 and excess[size - 1] > _CLUSTER * excess[size])
+        # With no gap in sight, many components must still be missing.
+        size = size or max(1, min(limit // 2, rank // 4))
+        least = min(_LEAST_JUDGED_RANK, *run.layout.variety.shape)
+        redundancy = run.objective.redundancy(max(rank + size, least))
+        if redundancy is None:
+            return size, is_sure
+        if redundancy < _FEW_SAMPLES:
+            return (
+                max(1, size // 2) if rank + size > _SINGLE_STEPS_UP_TO else 1
+            ), False
+        return size, is_sure or (size == 1 and excess[0] > _GAP * excess[1:2].sum())
+
+    def _gains_enough(self, descent: Point, raised: Evaluation) -> Array:
+        """Mark the directions that gain about as much as the best of their block.
+
+        Sampling noise in one heavy row can stand as high in the spectrum as a true
+        component, but the cost curves up along it much faster.
+        """
+        run = self._run
+        if len(descent.s) == 1 or run.penalty or run.constraint.codimension:
+            return np.ones(len(descent.s), dtype=bool)
+        across, down = raised.point.u.T @ descent.u, raised.point.vt @ descent.vt.T
+        slopes = np.sum(across * (raised.core @ down), axis=0)
+        curvatures = 1 + slopes / descent.s
+        return curvatures <= _CURVATURE_RATIO * max(
+            float(curvatures.min()), _LEAST_CURVATURE
+        )

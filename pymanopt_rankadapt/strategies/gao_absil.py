@@ -1,0 +1,168 @@
+"""The method of Gao and Absil (2022)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from .. import _checks
+from ..engine.moves import Jump, Moves, Solve
+from ..engine.records import Status
+from ..engine.run import Run
+from ..engine.steps import normal_step
+from ..inner.barzilai_borwein import BarzilaiBorwein
+from ..linalg import thin
+from ..objective.interface import Evaluation
+from .interface import RunView, Strategy, state_of
+
+
+def rank_at_largest_gap(s: np.ndarray, threshold: float) -> int:
+    """Rule (16): the rank at the largest relative gap, if that is over Δ."""
+    gaps = 1 - s[1:] / s[:-1]
+    return int(np.argmax(gaps)) + 1 if gaps.max(initial=0) > threshold else len(s)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaoAbsil(Strategy):
+    """The Riemannian rank-adaptive method of Gao and Absil, their Algorithms 1 to 4.
+
+    Without a start it begins at rank k, from the best approximation of −∇f(0). After
+    each inner solve it cuts at the largest gap of the singular values, or else steps
+    along the top of the normal part N. The three ``*_tolerance`` rules are the
+    paper's for completion; other costs stop on the run's own tolerance.
+
+    Attributes:
+        increase_threshold: ε. The rank grows if the best rank-(k − r) part of N is
+            more than ε times the fixed-rank gradient.
+        increase_by: l, the rank added at a time.
+        gap_threshold: Δ, the relative gap above which the rank is cut.
+        inner_iterations: j_max, the most steps of one inner solve.
+        max_reductions: How often the rank may be cut. Their published runs cut once;
+            more would cut a decaying spectrum again after each increase.
+        gradient_tolerance: ε_g, on the fixed-rank gradient over ‖X‖, at rank k.
+        residual_tolerance: ε_Ω, on the residual over the norm of the data.
+        change_tolerance: ε_f, on the relative change of the residual in one step.
+    """
+
+    increase_threshold: float = 10.0
+    increase_by: int = 1
+    gap_threshold: float = 0.1
+    inner_iterations: int = 100
+    max_reductions: int = 1
+    gradient_tolerance: float = 1e-12
+    residual_tolerance: float = 1e-12
+    change_tolerance: float = 1e-4
+
+    def __post_init__(self) -> None:
+        _checks.number("increase_threshold", self.increase_threshold, 0, strict=True)
+        _checks.integer("increase_by", self.increase_by, 1)
+        _checks.fraction("gap_threshold", self.gap_threshold)
+        _checks.integer("inner_iterations", self.inner_iterations, 1)
+        _checks.integer("max_reductions", self.max_reductions, 0)
+        for name in ("gradient_tolerance", "residual_tolerance", "change_tolerance"):
+            _checks.number(name, getattr(self, name), 0)
+
+    def _inner(self) -> BarzilaiBorwein:
+        return BarzilaiBorwein(max_iterations=math.inf, max_cost_evaluations=math.inf)
+
+    def _opening(self, run: Run, has_start: bool) -> Moves[None]:
+        if not has_start and run.origin is not None and run.reference > run.threshold:
+            yield from self._spectral_start(run, run.origin)
+        yield from self._reduce(run)
+
+    def _spectral_start(self, run: Run, origin: Evaluation) -> Moves[None]:
+        descent = run.spectrum(run.max_rank, 1e-4, origin).descent(run.max_rank)
+        if not len(descent.s):
+            return
+        # (17) takes a unit step, which has no meaning for weights or another cost.
+        if run.constraint.min_rank or run.objective.has_unit_weights:
+            start: Evaluation | None = run.evaluate(run.feasible(descent))
+        else:
+            start = normal_step(run, origin, descent)
+        if start is not None and start.cost < math.inf:
+            yield Jump(start)
+
+    def _reduce(self, run: Run) -> Moves[bool]:
+        rank = rank_at_largest_gap(run.current.point.s, self.gap_threshold)
+        history = run.monitor.history
+        cuts = sum(new.rank < old.rank for old, new in pairwise(history))
+        if rank == run.current.rank or cuts >= self.max_reductions:
+            return False
+        if (cut := run.truncation(rank)).cost == math.inf:
+            return False
+        yield Jump(cut)
+        return True
+
+    def moves(self, run: RunView) -> Moves[Status]:
+        """Yield the moves of this method."""
+        return self._search(state_of(run))
+
+    def _search(self, run: Run) -> Moves[Status]:
+        while True:
+            rules = _Rules(self, run)
+            yield Solve(rules.end_the_solve, self.inner_iterations)
+            is_stationary = run.is_stationary()
+            if is_stationary and not rules.ask_for_more:
+                return Status.STOPPING_RULE
+            if not is_stationary and (yield from self._reduce(run)):
+                continue
+            # Near the end, a dip of the nonmonotone gradient would pass for a stall.
+            if (rules.fired or not is_stationary) and (raised := self._increase(run)):
+                yield Jump(raised)
+            elif rules.fired or run.stalled:
+                return (
+                    Status.STOPPING_RULE
+                    if rules.apply and rules.fired
+                    else Status.STALLED
+                )
+
+    def _increase(self, run: Run) -> Evaluation | None:
+        at, spare = run.current, run.spare
+        if not spare:
+            return None
+        top = run.spectrum(spare, 0.01, max_steps=30)
+        if top.norm(spare) <= self.increase_threshold * at.gradient_norm:
+            return None
+        return normal_step(run, at, top.descent(min(self.increase_by, spare)))
+
+
+class _Rules:
+    """The stopping rules, as they stand during one inner solve."""
+
+    def __init__(self, settings: GaoAbsil, run: Run) -> None:
+        self._settings, self._run = settings, run
+        self._data = run.origin.residual if run.origin and not run.penalty else None
+        self.apply = bool(self._data)
+        # A tolerance that the user gave replaces the paper's.
+        self._paper_only = self.apply and run.goal[:2] == (None, None)
+        self._residual: float | None = None
+        self.fired = self._fits = False
+
+    def end_the_solve(self, at: Evaluation) -> bool:
+        settings, run = self._settings, self._run
+        # Low enough that the increase test settles stationarity either way.
+        margin = 2 * (1 + settings.increase_threshold) if run.spare else 1
+        self.fired = not self._paper_only and at.gradient_norm <= run.threshold / margin
+        if self._data and at.residual is not None:
+            last, self._residual = self._residual, at.residual
+            self._fits = at.residual <= settings.residual_tolerance * self._data
+            # Below rank k the gradient also vanishes at ranks that are too low.
+            has_rule = run.objective.has_unit_weights and not run.spare
+            size = thin.norm(at.point.s) if has_rule else 0.0
+            self.fired |= (
+                self._fits
+                or at.gradient_norm <= settings.gradient_tolerance * size
+                or bool(
+                    last and abs(1 - at.residual / last) < settings.change_tolerance
+                )
+            )
+        return self.fired
+
+    @property
+    def ask_for_more(self) -> bool:
+        """Whether they would go on from a point that the run finds stationary."""
+        is_over = self._fits or (self.fired and not self._run.spare)
+        return self._paper_only and not is_over

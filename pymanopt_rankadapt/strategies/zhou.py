@@ -1,0 +1,203 @@
+"""The method of Zhou, Huang, Gallivan, Van Dooren and Absil (2016)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _checks
+from ..engine.line_search import armijo_search, wolfe_search
+from ..engine.moves import Jump, Moves, Solve
+from ..engine.records import Status
+from ..engine.run import Run
+from ..engine.steps import first_step, minimize_along, trials
+from ..linalg import thin
+from ..manifolds.points import Point, from_product, without_rounding
+from ..manifolds.vectors import TangentVector, inner_product
+from ..objective import normal
+from ..objective.interface import Evaluation
+from .interface import RunView, Strategy, state_of
+
+
+def numerical_rank(s: np.ndarray, threshold: float) -> int:
+    """Algorithm 1: how many singular values are at least this share of the largest."""
+    return int(np.count_nonzero(s >= threshold * s[:1]))
+
+
+def rank_related_retraction(point: Point, vector: TangentVector) -> Point:
+    """The retraction (13): (U + U̇)(D + Ḋ)(V + V̇)ᵀ, with the normal part in Ḋ."""
+    u, s, vt = point
+    left = (u + vector.Up / s) @ (np.diag(s) + vector.M)
+    right = vt.T + vector.Vp / s
+    if (part := vector.normal) is not None:
+        # (10) puts the share of Up and Vp that lies along the new vectors in Ḋ.
+        across, down = part.u.T @ vector.Up, part.vt @ vector.Vp
+        core = np.block([[np.diag(s) + vector.M, down.T], [across, np.diag(part.s)]])
+        left = np.hstack([u + (vector.Up - part.u @ across) / s, part.u]) @ core
+        right = np.hstack([right - part.vt.T @ down / s, part.vt.T])
+    return without_rounding(from_product(left, right), keep=len(s))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Zhou(Strategy):
+    """The Riemannian rank-adaptive method of Zhou et al., their Algorithms 1 to 3.
+
+    It solves at fixed rank to a tolerance that keeps shrinking, raises the rank when
+    the full gradient is at a wide angle from the fixed-rank one, and lowers it when
+    the iterate nears a lower rank. N is the normal part and g the fixed-rank gradient.
+
+    Attributes:
+        angle_threshold: ε₁. The rank grows only if ‖N‖ > ε₁ ‖g‖.
+        distance_threshold: ε₂. And only if ‖N‖ > ε₂, an absolute value. None means
+            half the run's stopping threshold; the paper's runs use 1e-4.
+        inner_tolerance: The first ε₃, as a share of the gradient at zero.
+        update_threshold: ε₄, below ε₁. The rank grows until the tangent of the angle
+            between the gradient and the step is this. None means ε₁ / 2.
+        rank_threshold: Δ₀. Singular values below this share of the largest are cut.
+        increase_share: c_A. With it below 1, the step of an increase is shortened
+            while it keeps this share of the Armijo step's decrease. None takes the
+            Armijo step itself, which satisfies every c_A.
+        reduction_share: c_R. A cut must keep this share of the last increase's gain.
+        contraction_factor: β, by which the Armijo search shrinks a step.
+        sufficient_decrease: σ, in Armijo's condition.
+        tolerance_factor: τ₁, by which ε₃ shrinks.
+        threshold_factor: τ₂, by which Δ shrinks when a cut loses too much.
+        initial_step: ᾱ. None means the step that minimizes along the direction.
+    """
+
+    angle_threshold: float = math.sqrt(3)
+    distance_threshold: float | None = None
+    inner_tolerance: float = 0.01
+    update_threshold: float | None = None
+    rank_threshold: float = 0.01
+    increase_share: float | None = None
+    reduction_share: float = 0.1
+    contraction_factor: float = 0.5
+    sufficient_decrease: float = 1e-4
+    tolerance_factor: float = 0.1
+    threshold_factor: float = 0.1
+    initial_step: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is None and getattr(Zhou, name) is None:
+                continue
+            if name == "distance_threshold":
+                _checks.number(name, value, 0)
+            elif name == "update_threshold":
+                _checks.number(name, value, 0, self.angle_threshold, strict=True)
+            elif name in ("angle_threshold", "inner_tolerance", "initial_step"):
+                _checks.number(name, value, 0, strict=True)
+            else:
+                _checks.fraction(name, value)
+
+    def _opening(self, run: Run, has_start: bool) -> Moves[None]:
+        rank = numerical_rank(run.current.point.s, self.rank_threshold)
+        if rank < run.current.rank and (cut := run.truncation(rank)).cost < math.inf:
+            yield Jump(cut)
+
+    def moves(self, run: RunView) -> Moves[Status]:
+        """Yield the moves of this method."""
+        return self._search(state_of(run))
+
+    def _search(self, run: Run) -> Moves[Status]:
+        delta, tolerance = self.rank_threshold, self.inner_tolerance * run.reference
+        gain: float | None = None
+        ceiling = run.current.cost
+
+        def is_near_lower_rank(at: Evaluation) -> bool:
+            return numerical_rank(at.point.s, delta) < at.rank
+
+        while True:
+            yield Solve(
+                lambda at, goal=tolerance: (  # type: ignore[misc]
+                    is_near_lower_rank(at) or at.gradient_norm <= goal
+                )
+            )
+            at = run.current
+            if gain is None:
+                gain = ceiling - at.cost
+            if is_near_lower_rank(at):
+                cut, delta = self._reduction(
+                    run, delta, ceiling - self.reduction_share * gain
+                )
+                if cut is not None:
+                    yield Jump(cut)
+            elif run.is_stationary():
+                return Status.STALLED
+            elif (raised := self._increase(run)) is not None:
+                gain, ceiling, delta = (
+                    at.cost - raised.cost,
+                    at.cost,
+                    self.rank_threshold,
+                )
+                yield Jump(raised)
+            elif run.stalled or at.gradient_norm <= 1e-3 * run.threshold:
+                by_rule = self.distance_threshold and at.gradient_norm <= run.threshold
+                return Status.STOPPING_RULE if by_rule else Status.STALLED
+            else:
+                tolerance *= self.tolerance_factor
+
+    def _reduction(
+        self, run: Run, delta: float, ceiling: float
+    ) -> tuple[Evaluation | None, float]:
+        """Lines 16 to 20: shrink Δ until the cut keeps enough of the last gain."""
+        at, tried = run.current, None
+        while (rank := numerical_rank(at.point.s, delta)) < at.rank:
+            if rank != tried and (cut := run.truncation(rank)).cost < ceiling:
+                return cut, delta
+            tried, delta = rank, delta * self.threshold_factor
+        return None, delta
+
+    def _increase(self, run: Run) -> Evaluation | None:
+        """Lines 5 to 10, or None where the conditions (3) and (4) do not hold."""
+        at, spare = run.current, run.spare
+        if not spare:
+            return None
+        count = min(spare, 4)
+        top = run.spectrum(count, 1e-3)
+        outside = normal.frobenius_norm(at, run.normal_part(at), top, run.rng)
+        distance = self.distance_threshold
+        distance = run.threshold / 2 if distance is None else distance
+        if outside <= max(self.angle_threshold * at.gradient_norm, distance):
+            return None
+        narrow = self.update_threshold or self.angle_threshold / 2
+        while True:
+            taken = np.cumsum(top.excess[:count] ** 2)
+            enough = outside**2 - taken <= narrow**2 * (at.gradient_norm**2 + taken)
+            if enough.any() or count == spare:
+                break
+            count = min(2 * count, spare)
+            top = run.spectrum(count, 1e-3)
+        count = int(np.argmax(enough)) + 1 if enough.any() else count
+        return self._armijo_step(run, (-at.gradient).with_normal(top.descent(count)))
+
+    def _armijo_step(self, run: Run, direction: TangentVector) -> Evaluation | None:
+        """Algorithm 2. Its safeguard (i) always holds for the retraction (13)."""
+        at, slope = run.current, -inner_product(direction, direction)
+
+        def curve(step: float) -> Point:
+            return rank_related_retraction(at.point, direction * step)
+
+        step, best = self.initial_step, None
+        if step is None:
+            best = minimize_along(run, at, curve, direction)
+            step = run.step = best.step if best else first_step(run, at, direction)
+        trial = trials(run, at, curve, direction)
+        if -slope * step < 1e3 * thin.EPS * run.cost_scale(at):
+            # Armijo's test would compare rounding errors.
+            found = best or wolfe_search(
+                trial, at.cost, slope, step, run.cost_scale(at), 0.1
+            )
+            return found.payload if found else None
+        shrink = self.contraction_factor
+        found = armijo_search(
+            trial, at.cost, slope, step, shrink, self.sufficient_decrease
+        )
+        if found is not None and self.increase_share is not None:
+            ceiling = at.cost - self.increase_share * (at.cost - found.cost)
+            while (shorter := trial(shrink * found.step)).cost <= ceiling < at.cost:
+                found = shorter
+        return found.payload if found else None
