@@ -129,6 +129,13 @@ class _Block(LocalSamples):
         operator = self.weighted(left, right, misfit)
         return operator.matmat(block) if is_right else operator.rmatmat(block)
 
+    def own_rounding(self) -> float:
+        return self.rounding
+
+    def weights_product(self, block: Array, is_right: bool) -> Array:
+        operator = self.weights()
+        return operator.matmat(block) if is_right else operator.rmatmat(block)
+
     def square(self, left: Array, right: Array, misfit: bool) -> float:
         norm = self.weighted(left, right, misfit).norm
         assert norm is not None
@@ -144,7 +151,7 @@ def _call(block: _Block, method: Callable[..., Any], *arguments: Any) -> Any:
 class _ClusterSamples:
     """Samples in blocks of rows, on the workers of a cluster."""
 
-    is_weighted = False
+    is_weighted = is_local = False
 
     def __init__(self, client: Any, frame: Any, shape: tuple[int, int]) -> None:
         self._client, self.shape = client, shape
@@ -181,6 +188,7 @@ class _ClusterSamples:
             for index, span in enumerate(self._spans)
         ]
         self._counts = self._both(self._map(_Block.counts))
+        self.rounding = math.hypot(*self._map(_Block.own_rounding))
 
     def describe(self) -> str:
         return f"Dask, {len(self._blocks)} blocks of rows"
@@ -214,6 +222,22 @@ class _ClusterSamples:
             )
 
         return Operator(self.shape, matmat, rmatmat, norm)
+
+    def weights(self) -> Operator:
+        method = _Block.weights_product
+        return Operator(
+            self.shape,
+            lambda block: np.vstack(self._map(method, lambda _: (block, True))),
+            lambda block: np.sum(
+                self._map(method, lambda i: (block[i], False)), axis=0
+            ),
+        )
+
+    def weight_matrix(self) -> Any:
+        raise NotImplementedError("The observations stay on the workers.")
+
+    def misfit(self, left: Array, right: Array) -> float:
+        return math.hypot(*self._map(_Block.misfit, lambda rows: (left[rows], right)))
 
     def weighted_square(self, left: Array, right: Array) -> float:
         return sum(self._map(_Block.weighted_square, lambda rows: (left[rows], right)))

@@ -10,45 +10,46 @@ from ..linalg import thin
 from ..manifolds import vectors
 from ..manifolds.points import Point
 from ..objective.interface import Evaluation
-from .run import ROUGH, Run
-from .start import gradient_at_half, random_rank_one
+from .noise import measure_noise
+from .run import MAX_NOISE, Run
+from .start import random_rank_one
 from .steps import moved_rest, normal_step
 
-# The relative stationarity that counts as convergence once no step can be found.
-ROUNDING_FLOOR = 1e-6
-# A reference is out of proportion if gradients near the point are below this share.
-_OUT_OF_PROPORTION = 1e-3
-# The relative step of a central difference: about the cube root of the precision.
-_DIFFERENCE = 1e-5
+# A solver that has stalled within this many rounding errors of zero has arrived.
+_STALLED_NOISE = 1e3
+# The most relative stationarity that the rounding of the cost can excuse.
+_HALF_THE_DIGITS = 1e-6
+# If the rounding floor could hide a step and a gain of this relative size, only a cost
+# of about zero proves a minimum.
+_HIDING = 1e-5
 
 
 def is_settled(run: Run) -> bool:
-    """Whether the point is stationary, to the tolerance or to rounding."""
+    """Whether the point is stationary, to the tolerance or to its rounding errors."""
+    if run.stalled or run.floor >= run.threshold:
+        measure_noise(run)
     if run.is_stationary():
         return True
-    return (
-        run.stalled
-        and run.goal.min_gradient_norm is None
-        and run.stationarity() <= ROUNDING_FLOOR * run.reference
+    if not run.stalled:
+        return False
+    # A solver that compares costs can see no step that gains less than their rounding.
+    unseen = math.sqrt(run.rounding(run.current) / (run.step or math.inf))
+    return run.stationarity() <= max(
+        min(_STALLED_NOISE * run.gradient_noise, MAX_NOISE * run.reference),
+        min(unseen, _HALF_THE_DIGITS * run.least_reference),
     )
 
 
-def tighten_reference(run: Run) -> bool:
-    """Lower the reference if the gradient at zero dwarfs those near the point.
-
-    That happens when the cost is singular at zero, or only levels off at infinity.
-    """
+def is_precision_limited(run: Run) -> bool:
+    """Whether rounding ended the run short of a claim that it cannot make."""
     at = run.current
-    if not at.rank or run.objective.is_builtin or run.constraint.codimension:
-        return False
-    near = gradient_at_half(run, at) + run.penalty
-    if near > _OUT_OF_PROPORTION * run.reference:
-        return False
-    near += run.spectrum(1, ROUGH).top
-    if not 0 < near < _OUT_OF_PROPORTION * run.reference:
-        return False
-    run.reference = 10 * near
-    return True
+    size, flat = run.size(at), run.curved_reference
+    hides_a_step = run.floor > _HIDING * flat
+    hides_a_gain = run.floor * size > _HIDING * abs(at.cost)
+    if hides_a_step and hides_a_gain and abs(at.cost) > _HIDING**2 * flat * size:
+        return True
+    asked = run.goal.threshold(run.reference)
+    return not run.goal.is_default and run.stationarity(counts_rounding=True) > asked
 
 
 def lower_point(run: Run) -> Evaluation | None:
@@ -114,12 +115,12 @@ def gradient_is_wrong(run: Run) -> bool:
     noise = vectors.TangentVector(*(run.rng.standard_normal(x.shape) for x in zero))
     radial = vectors.TangentVector(zero.Up, np.diag(at.point.s), zero.Vp)
     # Shorter than the least singular value, within which sum(s) is smooth.
-    size = thin.norm(at.point.s)
+    size, difference = thin.norm(at.point.s), 2 * run.objective.precision ** (1 / 3)
     for vector, length in ((radial, size), (noise, at.point.s[-1])):
-        scale = _DIFFERENCE * length / stratum.norm(at.point, vector)
+        scale = difference * length / stratum.norm(at.point, vector)
         vector = stratum.to_tangent_space(at.point, scale * vector)
         rest = tuple(
-            _DIFFERENCE * manifold.projection(point, point)
+            difference * manifold.projection(point, point)
             for manifold, point in zip(run.layout.others, at.rest)
         )
         ahead, behind = (
@@ -129,8 +130,8 @@ def gradient_is_wrong(run: Run) -> bool:
             ).cost
             for sign in (1, -1)
         )
-        reach = math.hypot(_DIFFERENCE * length, *map(thin.norm, rest))
-        allowed = reach * (_DIFFERENCE * run.reference + 2 * at.gradient_norm)
+        reach = math.hypot(difference * length, *map(thin.norm, rest))
+        allowed = reach * (difference * run.reference + 2 * at.gradient_norm)
         allowed += run.rounding(at) + abs(ahead + behind - 2 * at.cost)
         if abs(ahead - behind) > 2 * allowed:
             return True

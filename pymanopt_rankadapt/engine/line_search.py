@@ -27,15 +27,15 @@ def wolfe_search(
     cost: float,
     slope: float,
     step: float,
-    cost_scale: float,
+    slack: float,
     flatness: float,
 ) -> Trial[T] | None:
     """Find a step that lowers the cost and shrinks the slope by ``flatness``.
 
     Near a minimum, differences of costs are lost in rounding long before slopes are.
-    A step that flattens the slope is then taken on the slope's word.
+    A step that flattens the slope is then taken on the slope's word. Costs within
+    ``slack`` of each other count as level.
     """
-    slack = 1e-9 * cost_scale
     low = previous = (0.0, slope)
     high = (math.inf, math.nan)
     best: Trial[T] | None = None

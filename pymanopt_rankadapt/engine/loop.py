@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from ..objective.interface import Evaluation
-from . import convergence, truncation
+import numpy as np
+
+from ..objective.interface import Evaluation, Penalty
+from . import convergence, curvature, truncation
 from .monitor import Stop
 from .moves import InnerSolver, Jump, Moves, Solve, T
+from .noise import measure_noise
 from .records import Event, Status
 from .run import Run
 from .start import rescale
@@ -47,7 +50,10 @@ class Loop:
 
     def __init__(self, run: Run, solvers: list[InnerSolver], adapts: bool) -> None:
         self._run, self._solvers, self._adapts = run, solvers, adapts
-        self._progress, self._regularization = _Progress(run), 0.0
+        self._progress = _Progress(run)
+        self._regularization: Penalty = 0.0
+        # Descent from zero has random directions. A start may lie on a saddle's ridge.
+        self._may_be_saddle = run.current.rank > 0 and run.objective.checks_curvature
         self._vanishing = truncation.VanishingComponents(run)
 
     def finish(
@@ -73,15 +79,19 @@ class Loop:
             failure = self._carry_out(moves()) or Status.STALLED
             if not convergence.is_settled(run):
                 return Status.NOT_FINITE if run.met_non_finite else failure
+            if not curvature.confirm(run):
+                continue
             lower = convergence.lower_point(run)
+            if lower is None and self._may_be_saddle:
+                lower = curvature.down_negative_curvature(run)
+                self._may_be_saddle = lower is not None
             if lower is None:
-                if convergence.tighten_reference(run):
-                    continue
                 break
             if not self._adapts:
                 return Status.FALSE_LIMIT
             was_zero = not run.current.rank
             self._jump(Jump(lower, Event.ESCAPE))
+            run.curved_reference = math.inf  # it was that of another place
             if was_zero:
                 rescale(run)
                 measure_step(run)
@@ -89,6 +99,8 @@ class Loop:
             return Status.STALLED
         if self._adapts:
             self._carry_out(truncation.truncate_negligible(run))
+        if convergence.is_precision_limited(run):
+            return Status.PRECISION_LIMIT
         return Status.CONVERGED
 
     def _carry_out(self, moves: Moves[T]) -> T:
@@ -110,7 +122,7 @@ class Loop:
 
     def _solve(self, move: Solve) -> None:
         run = self._run
-        if move.regularization != self._regularization:
+        if not np.array_equal(move.regularization, self._regularization):
             self._regularization = move.regularization
             self._progress.reset()
         run.stalled = False
@@ -139,8 +151,12 @@ class Loop:
                 cut := self._vanishing.without(move.regularization)
             ):
                 self._jump(Jump(cut))
+                if np.ndim(move.regularization):
+                    return  # the weights were for the components that it had
                 is_done = move.until(cut.regularized(move.regularization)) or is_done
             elif has_failed and not is_done:
                 self._progress.reset()
                 solvers.pop(0)
                 is_done = run.stalled = not solvers
+        if run.stalled:
+            measure_noise(run)

@@ -36,6 +36,8 @@ class Monitor:
         self.history: list[Record] = []
         self.best: Evaluation | None = None
         self.evaluations = 0
+        self.other_work = 0.0
+        """Linear algebra that is dear, as the evaluations that would take as long."""
         self._table: Any = VoidPrinter()
         if settings.verbosity >= 1:
             print(f"Optimizing... ({objective.describe()})")
@@ -48,6 +50,10 @@ class Monitor:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
+
+    @property
+    def work(self) -> float:
+        return self.evaluations + self.other_work
 
     @property
     def iteration(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Generator
 from typing import NamedTuple, Protocol, TypeVar
 
-from ..objective.interface import Evaluation
+from ..objective.interface import Evaluation, Penalty
 from .records import Event
 
 
@@ -23,7 +23,7 @@ class Solve(NamedTuple):
 
     until: Callable[[Evaluation], bool]
     max_steps: int | None = None
-    regularization: float = 0.0
+    regularization: Penalty = 0.0
     truncates: bool = False
 
 
@@ -49,5 +49,5 @@ Visit = Callable[[Evaluation, Evaluation], bool]
 class InnerSolver(Protocol):
     """Descends at a fixed rank from the current point of its run."""
 
-    def solve(self, regularization: float, visit: Visit) -> bool:
+    def solve(self, regularization: Penalty, visit: Visit) -> bool:
         """Step until ``visit`` returns True. Return False if no step is found."""

@@ -20,6 +20,7 @@ class Status(enum.Enum):
     STOPPING_RULE = "stopping_rule"
     FALSE_LIMIT = "false_limit"
     STALLED = "stalled"
+    PRECISION_LIMIT = "precision_limit"
     NOT_FINITE = "not_finite"
 
 
@@ -34,6 +35,7 @@ REASONS = {
     Status.STOPPING_RULE: "the strategy's own rule stopped it short of stationarity",
     Status.FALSE_LIMIT: "false limit (a step from a truncation is lower) reached",
     Status.STALLED: "no further descent found (is the gradient right and smooth?)",
+    Status.PRECISION_LIMIT: "rounding errors stopped it short of the tolerance",
     Status.NOT_FINITE: "cost or gradient not finite (is the cost bounded below?)",
 }
 

@@ -93,7 +93,7 @@ def minimize_along(
         start.regularized(regularization).cost,
         -square,
         first_step(run, start, direction),
-        run.cost_scale(start),
+        run.slack(start),
         flatness=0.1,
     )
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._checks import Array
-from ..objective.interface import Evaluation
+from ..objective.interface import Evaluation, Penalty
 from .moves import Jump, Moves, Solve
 from .records import Event
 from .run import Run
@@ -35,12 +35,14 @@ class VanishingComponents:
         vanishing[: run.constraint.min_rank] = False
         return vanishing
 
-    def without(self, regularization: float) -> Evaluation | None:
+    def without(self, regularization: Penalty) -> Evaluation | None:
         """The current point without them, if that is no worse."""
         run = self._run
         seen = run.current.regularized(regularization)
-        cut = run.evaluate(run.feasible(seen.point.select(~self.mark(seen))))
-        if cut.regularized(regularization).cost > seen.cost + 0.01 * run.rounding(seen):
+        kept = ~self.mark(seen)
+        cut = run.evaluate(run.feasible(seen.point.select(kept)))
+        weights = np.broadcast_to(regularization, kept.shape)[kept]
+        if cut.regularized(weights).cost > seen.cost + 0.01 * run.rounding(seen):
             self._safety_factor *= 2
             return None
         self._safety_factor = 1.0

@@ -81,7 +81,11 @@ class Fitter:
         if np.abs(values).max() <= 1e-11 * np.abs(data.values).max():
             values = 0 * values  # the offsets explain all but rounding
         weights = (1 if data.weights is None else data.weights) / factors**2
-        self._samples = LocalSamples(Observations(data.pattern, values, weights))
+        self._samples = LocalSamples(
+            Observations(data.pattern, values, weights), data.rounding(factors)
+        )
+        self.rounding = data.rounding() ** 2 / data.size
+        """The mean square of the data's own rounding errors."""
 
     def redundancy(self, rank: int) -> float:
         """Observations per unknown."""
@@ -140,7 +144,7 @@ class Fitter:
         else:
             layout = Layout(BoundedRank(*self._samples.shape, max_rank))
             objective = CompletionObjective(self._samples, layout, penalty * self._unit)
-        objective.warns = False
+        objective.warns = objective.checks_curvature = False
 
         def as_fit(whole: Any) -> Fit:
             point, rest = objective.layout.split(whole)

@@ -90,7 +90,7 @@ class Selection:
 
         fit, result = fitter.fit(max_rank, 0.0, last, watch, max_iterations=3000)
         candidate = self._add(fitter, fit, fit.rank, 0.0)
-        noise = 1e-14 * fitter.mean_square
+        noise = max(1e-14 * fitter.mean_square, fitter.rounding)
         if len(candidate.losses) < 5:
             is_exact = result.cost <= noise and fitter.redundancy(fit.rank) > 1
         else:

@@ -7,7 +7,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ..engine.moves import InnerSolver
 from ..engine.run import Run
-from .lbfgs import LBFGS
+from .automatic import Automatic
 from .stock import StockSolver
 
 
@@ -19,5 +19,5 @@ def inner_solvers(
     A stock solver compares only costs, and so gives out at half the digits.
     """
     if stock is None:
-        return [LBFGS(run)]
-    return [StockSolver(run, problem, stock), LBFGS(run)]
+        return [Automatic(run)]
+    return [StockSolver(run, problem, stock), Automatic(run)]

@@ -20,7 +20,7 @@ from ..engine.run import Run
 from ..engine.steps import moved_rest
 from ..linalg import thin
 from ..manifolds.retraction import TangentLine, positive
-from ..objective.interface import Evaluation, Preconditioner, Sides
+from ..objective.interface import Evaluation, Penalty, Preconditioner, Sides
 
 # Iterations after which the problem's preconditioner is built anew.
 _REFRESH = 15
@@ -108,13 +108,13 @@ class LBFGS:
     def __init__(self, run: Run) -> None:
         self._run = run
         self._iterate: _Iterate | None = None
-        self._regularization = 0.0
+        self._regularization: Penalty = 0.0
         self._preconditioner: Preconditioner | None = None
         self._scales: list[float] = []
         self._trust = 1.0
         """A factor for a calibrated preconditioner whose steps prove too long."""
 
-    def solve(self, regularization: float, visit: Visit) -> bool:
+    def solve(self, regularization: Penalty, visit: Visit) -> bool:
         """Step until ``visit`` returns True. Return False if no step is found."""
         at, last = self._run.current, self._iterate
         self._regularization = regularization
@@ -257,8 +257,8 @@ class LBFGS:
             new = self._framed(at, *turns)
             return Trial(step, new.seen.cost, slope(new), new)
 
-        scale = run.cost_scale(here.at)
-        found = wolfe_search(trial, here.seen.cost, start_slope, 1.0, scale, 0.9)
+        slack = run.slack(here.at)
+        found = wolfe_search(trial, here.seen.cost, start_slope, 1.0, slack, 0.9)
         if found is None or (new := found.payload) is None:
             return None
         if found.step != 1:

@@ -21,7 +21,7 @@ from ..engine.steps import first_step
 from ..linalg import thin
 from ..manifolds import derivatives
 from ..manifolds.points import Point
-from ..objective.interface import Evaluation
+from ..objective.interface import Evaluation, Penalty
 from ..objective.layout import seeded_global_generator
 
 
@@ -64,7 +64,7 @@ class _ScaledProblem(pymanopt.Problem):
         self,
         run: Run,
         problem: pymanopt.Problem,
-        regularization: float,
+        regularization: Penalty,
         visit: Visit,
     ) -> None:
         self._run, self._regularization, self._visit = run, regularization, visit
@@ -98,9 +98,9 @@ class _ScaledProblem(pymanopt.Problem):
         layout, at = self._run.layout, self._lookup(point)[1]
         vector, rest = layout.split(whole)
         image, rest = self._run.objective.hessian(at, vector, rest)
-        if self._regularization:
-            image += self._regularization * derivatives.nuclear_norm_hessian(
-                at.point, vector
+        if np.any(self._regularization):
+            image += derivatives.nuclear_norm_hessian(
+                at.point, vector, self._regularization
             )
         return self._step * layout.join_vector(image, rest)
 
@@ -124,7 +124,7 @@ class StockSolver:
     def __init__(self, run: Run, problem: pymanopt.Problem, inner: Optimizer) -> None:
         self._run, self._problem, self._inner = run, problem, inner
 
-    def solve(self, regularization: float, visit: Visit) -> bool:
+    def solve(self, regularization: Penalty, visit: Visit) -> bool:
         """Step until ``visit`` returns True. Return False if it gets nowhere."""
         run = self._run
         while True:

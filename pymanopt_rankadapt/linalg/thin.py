@@ -14,6 +14,7 @@ import scipy.linalg
 from .._checks import Array
 
 EPS = float(np.finfo(float).eps)
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 
 class NotFinite(FloatingPointError):
@@ -66,6 +67,11 @@ def svd_of_product(left: Array, right: Array) -> tuple[Array, Array, Array]:
     right_basis, right_core = np.linalg.qr(right)
     u, s, vt = svd(left_core @ right_core.T)
     return left_basis @ u, s, right_basis @ vt.T
+
+
+def extension(basis: Array, block: Array) -> Array:
+    """Orthonormal columns that extend a basis to hold a block, as many as fit."""
+    return np.linalg.qr(np.hstack([basis, block]))[0][:, basis.shape[1] :]
 
 
 def polished(basis: Array) -> Array:

@@ -145,8 +145,13 @@ def hessian_from_matrices(
     )
 
 
-def nuclear_norm_hessian(point: Point, vector: Any) -> TangentVector:
-    """The Hessian of ``sum(s)`` on the stratum."""
+def nuclear_norm_hessian(point: Point, vector: Any, weight: Any) -> TangentVector:
+    """The Hessian of ``weight * sum(s)`` on the stratum.
+
+    With a weight for each singular value, it is the convex part of the Hessian.
+    """
     s = point[1]
     Up, M, Vp = vector
-    return TangentVector(Up / s, (M - M.T) / (s + s[:, None]), Vp / s)
+    weight = weight + 0 * s
+    turning = (weight + weight[:, None]) / 2 / (s + s[:, None])
+    return TangentVector(Up * (weight / s), (M - M.T) * turning, Vp * (weight / s))

@@ -18,6 +18,9 @@ from ..manifolds.points import Point
 from ..manifolds.vectors import TangentVector
 from .layout import Layout, Rest
 
+Penalty = float | Array
+"""The weight of the singular values: one for all, or one each in ascending order."""
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
@@ -65,9 +68,9 @@ class Evaluation:
             self.gtu.T @ right, inside
         )
 
-    def regularized(self, penalty: float) -> Evaluation:
-        """The same for the cost plus ``penalty * sum(s)``."""
-        if not penalty or not math.isfinite(self.cost):
+    def regularized(self, penalty: Penalty) -> Evaluation:
+        """The same for the cost plus ``sum(penalty * s)``."""
+        if not np.any(penalty) or not math.isfinite(self.cost):
             return self
         u, s, vt = self.point
         gv, gtu = self.gv + penalty * u, self.gtu + penalty * vt.T
@@ -77,7 +80,7 @@ class Evaluation:
         square = _square(gv, gtu, core) + (max(rest, 0) if self.rest else 0)
         return replace(
             self,
-            cost=self.cost + penalty * float(s.sum()),
+            cost=self.cost + float(np.sum(penalty * s)),
             gv=gv,
             gtu=gtu,
             core=core,
@@ -97,6 +100,8 @@ class NormalPart(NamedTuple):
     applied only to orthonormal blocks orthogonal to them."""
     penalty: float
     """The slope λ of a term λ·sum(s), which a new component must overcome."""
+    is_rounding: bool = False
+    """Whether the misfit is within the rounding of the data."""
 
 
 @dataclass(frozen=True)
@@ -141,6 +146,10 @@ class Objective(abc.ABC):
     """The weight of the term sum(s) in a built-in cost."""
     has_unit_weights = False
     """Whether −∇f(0) is the observed part of the matrix to be fitted."""
+    precision = thin.EPS
+    """The rounding error of the cost's own arithmetic."""
+    checks_curvature = True
+    """False takes a small gradient at its word, where a rough answer will do."""
     trusts_gradient = True
     """False when the user wrote the gradient, which may then be wrong."""
 
@@ -171,12 +180,16 @@ class Objective(abc.ABC):
         """The second derivative along ``left @ right.T``, if the cost is quadratic."""
         return None
 
-    def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner | None:
+    def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner | None:
         """One that suits points of this rank near ``at``, under this total penalty."""
         return None
 
     def redundancy(self, rank: int) -> float | None:
         """Observations per degree of freedom at a rank, if the cost fits samples."""
+        return None
+
+    def least_squares(self) -> Any:
+        """The ``Samples``, if the cost is their misfit and perhaps a penalty."""
         return None
 
     def magnitudes(self, at: Evaluation) -> tuple[Array, Array] | None:
@@ -187,7 +200,7 @@ class Objective(abc.ABC):
         """A bound on the excess over the minimum at any rank, if the cost is convex."""
         return None
 
-    def review(self, at: Evaluation) -> None:  # noqa: B027
+    def review(self, at: Evaluation, is_undetermined: bool) -> None:  # noqa: B027
         """Warn of anything that the user should know about a result."""
 
     def threads(self) -> AbstractContextManager[Any]:

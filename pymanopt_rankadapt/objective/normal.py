@@ -25,11 +25,14 @@ class Spectrum(NamedTuple):
 
     triplets: Triplets
     penalty: float
+    rounding: float = 0.0
+    """An excess of up to this is rounding error, and counts as none."""
 
     @property
     def excess(self) -> Array:
         """The rate at which each direction lowers the cost, net of the penalty."""
-        return np.maximum(self.triplets.values - self.penalty, 0)
+        excess = self.triplets.values - self.penalty
+        return np.where(excess > self.rounding, excess, 0.0)
 
     @property
     def top(self) -> float:
@@ -123,6 +126,16 @@ def spectrum(
         **options,
     )
     return Spectrum(triplets, normal.penalty)
+
+
+def times(operator: Operator, basis: Array, other: Array, block: Array) -> Array:
+    """N times any block, given the point's bases on its side and on the other."""
+    room = min(len(basis), len(other)) - basis.shape[1]
+    if not room:
+        return np.zeros((len(other), block.shape[1]))
+    span = thin.extension(basis, block)
+    image = operator.matmat(span) @ (span.T @ block)
+    return image - other @ (other.T @ image)
 
 
 def frobenius_norm(

@@ -23,6 +23,10 @@ from .user_functions import UserFunctions
 
 # Small enough to vanish beside data of any sane scale; its square is still normal.
 _EPSILON = 2.0**-300
+# The same where the user's functions work in single precision, whose range is less.
+_SINGLE_EPSILON = 2.0**-60
+# A slope along ``s`` of up to this many rounding errors of the gradient is no penalty.
+_ULPS = 4e3
 # Widths are multiples of this, so that a compiled cost sees few shapes.
 _STRIDE = 8
 
@@ -78,10 +82,8 @@ class Probe:
         penalty = float(ds[0] - left[:, 0] @ gp[:, 0])
         if not math.isfinite(penalty):
             raise thin.NotFinite("The gradient at a higher rank")
-        is_rounding = (
-            abs(penalty) <= 1e-12 * thin.norm(gp[:, 0]) or abs(penalty) < 1e-60
-        )
-        return NormalPart(operator, 0.0 if is_rounding else penalty)
+        rounding = _ULPS * self._functions.precision * thin.norm(gp[:, 0]) + 1e-60
+        return NormalPart(operator, penalty if abs(penalty) > rounding else 0.0)
 
     def check(self) -> None:
         """Refuse a cost that depends on its factors other than through X."""
@@ -89,7 +91,7 @@ class Probe:
             return
         left, right, (gp, ds, gtq) = self._sample
         flipped_gp, flipped_ds, flipped_gtq = self._gradient(-left, right)
-        smaller_gp, _, smaller_gtq = self._gradient(left, right, _EPSILON / 2**20)
+        smaller_gp, _, smaller_gtq = self._gradient(left, right, 2.0**-20)
         size = thin.norm(gp) + thin.norm(gtq)
         # Three readings of diag(Qᵀ G P), from the part that is odd in Q.
         by_u = np.sum(left * (gp + flipped_gp), axis=0)
@@ -102,15 +104,23 @@ class Probe:
         ):
             raise ValueError(
                 "The cost is not a function of X = (u * s) @ vt: it changes with the "
-                "factors where X does not. Write it through X or its singular values, "
-                "in double precision."
+                "factors where X does not. Write it through X or its singular values."
             )
 
     @cached_property
     def _sample(self) -> tuple[Array, Array, tuple[Array, Array, Array]]:
         width = padded_width(self._point, 1) - len(self._point.s)
         left, right = self._filler(0, width), self._filler(1, width)
-        return left, right, self._gradient(left, right)
+        functions = self._functions
+        gp, ds, gtq = self._gradient(left, right)
+        if not (gp.any() or gtq.any()) and thin.norm(ds) > 1e-60:
+            # Either the cost depends on ``s`` alone, or ε has underflowed in it.
+            precision, functions.precision = functions.precision, thin.SINGLE_EPS
+            again = self._gradient(left, right)
+            if thin.norm(again[0]) > thin.SINGLE_EPS * thin.norm(ds):
+                return left, right, again
+            functions.precision = precision
+        return left, right, (gp, ds, gtq)
 
     def _filler(self, side: int, width: int) -> Array:
         if (side, width) not in self._fillers:
@@ -133,9 +143,11 @@ class Probe:
         return np.hstack(images)
 
     def _gradient(
-        self, left: Array, right: Array, epsilon: float = _EPSILON
+        self, left: Array, right: Array, share: float = 1.0
     ) -> tuple[Array, Array, Array]:
         """Return G P, the slopes along the new singular values, and Gᵀ Q."""
+        is_single = self._functions.precision > thin.EPS
+        epsilon = share * (_SINGLE_EPSILON if is_single else _EPSILON)
         new = slice(len(self._point.s), None)
         wide = widened(self._point, left, np.full(left.shape[1], epsilon), right)
         gradient, _ = self._functions.gradient(wide, self._rest)

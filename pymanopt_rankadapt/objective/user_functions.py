@@ -11,6 +11,7 @@ from pymanopt import Problem
 
 from .. import _pymanopt
 from .._checks import Array, real_array
+from ..linalg import thin
 from ..manifolds.points import Point
 from .layout import Layout, Rest
 
@@ -29,6 +30,8 @@ class UserFunctions:
                 "A NumPy cost has no automatic gradient. Pass euclidean_gradient to "
                 "the problem, or decorate the cost with pymanopt.function.autograd."
             )
+        self.precision = thin.EPS
+        """The rounding error of the functions' arithmetic, as far as it has shown."""
         self._fused = None
         if self.is_automatic and self.backend == "Autograd":
             self._fused = _pymanopt.autograd_value_and_gradient(problem)
@@ -41,6 +44,7 @@ class UserFunctions:
                 f"The cost must return a real scalar, got shape {value.shape} and "
                 f"dtype {value.dtype}. Sum or average its terms."
             )
+        self._note_precision(value)
         return float(value.item()) if np.isfinite(value).all() else math.inf
 
     def gradient(self, point: Point, rest: Rest) -> tuple[Any, Rest]:
@@ -52,6 +56,9 @@ class UserFunctions:
             else problem.euclidean_gradient
         )
         low_rank, others = self._layout.split(self._call(function, point, rest))
+        self._note_precision(
+            *low_rank if isinstance(low_rank, tuple | list) else [low_rank]
+        )
         return low_rank, self._checked(others, rest)
 
     def both(self, point: Point, rest: Rest) -> tuple[float, Any, Rest]:
@@ -70,6 +77,16 @@ class UserFunctions:
         cost, parts = self._call(call, point, rest)
         others = (*parts[:index], *parts[index + 3 :])
         return np.asarray(cost).item(), parts[index : index + 3], others
+
+    def _note_precision(self, *arrays: Any) -> None:
+        for kind in (getattr(array, "dtype", None) for array in arrays):
+            if kind == np.float16:
+                raise ValueError(
+                    "The cost or its gradient is in half precision (float16). "
+                    "Compute both in float64 or float32."
+                )
+            if kind == np.float32:
+                self.precision = thin.SINGLE_EPS
 
     @staticmethod
     def _checked(gradients: Rest, rest: Rest) -> Rest:

@@ -13,13 +13,15 @@ from .._checks import Array
 from ..linalg.operators import Operator, as_operator
 from ..manifolds import derivatives, vectors
 from ..manifolds.points import Point
-from .interface import Evaluation, NormalPart, Objective, Preconditioner, Sides
+from .interface import Evaluation, NormalPart, Objective, Penalty, Preconditioner, Sides
 from .layout import Layout, Rest
 from .probe import Probe, padded, padded_width
 from .user_functions import UserFunctions
 
 # Below this relative gap, dividing by it would cost more than four digits.
 _NEAR_TIE = 1e-4
+# Two readings of one number agree to within this many rounding errors.
+_ULPS = 100
 
 
 def _spread(s: Array) -> Array:
@@ -43,6 +45,10 @@ class UserObjective(Objective):
         self.layout = Layout(problem.manifold)
         self._functions = functions = UserFunctions(problem, self.layout)
         self.trusts_gradient = functions.is_automatic
+
+    @property
+    def precision(self) -> float:  # type: ignore[override]
+        return self._functions.precision
 
     def describe(self) -> str:
         source = "automatic" if self._functions.is_automatic else "given"
@@ -113,7 +119,7 @@ class UserObjective(Objective):
             )
         )
 
-    def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner | None:
+    def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner | None:
         if not _pymanopt.has_preconditioner(self._problem):
             return None
 
@@ -142,6 +148,13 @@ class UserObjective(Objective):
         u, s, vt = point
         du, ds, dvt = gradient
         a, b = u.T @ du, vt @ dvt.T
+        gv, gtu = du / s, dvt.T / s
+        # A cost that uses only the product shows the core twice. Taking it as it
+        # stands divides by no gap, which would magnify the gradient's rounding.
+        size = np.linalg.norm(gv, axis=0) + np.linalg.norm(gtu, axis=0)[:, None]
+        if (np.abs(a / s - (b / s).T) <= _ULPS * self.precision * size).all():
+            slopes = ds - a.diagonal() / s
+            return gv + u * slopes, gtu + vt.T * slopes
         core = derivatives.gradient_core(s, a, b, ds)
         tied = derivatives.ties(s, _NEAR_TIE) & ~np.eye(len(s), dtype=bool)
         if tied.any():
@@ -151,7 +164,7 @@ class UserObjective(Objective):
             for shift in (_spread(s), -_spread(s)):
                 symmetric += self._departure(point._replace(s=s + shift), rest) / 2
             core = np.where(tied, (core - core.T) / 2 + symmetric, core)
-        return du / s + u @ (core - a / s), dvt.T / s + vt.T @ (core.T - b / s)
+        return gv + u @ (core - a / s), gtu + vt.T @ (core.T - b / s)
 
     def _departure(self, point: Point, rest: Rest) -> Array:
         wide = self._callable(point)

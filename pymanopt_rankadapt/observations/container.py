@@ -5,7 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from .._checks import Array
+from ..linalg import thin
 from .kernels.pattern import Pattern
+
+# The relative error of data in single precision: a few roundings, as a product has.
+_SINGLE_ERROR = 2 * thin.SINGLE_EPS
+# Values that show the precision of all.
+_WITNESSES = 4096
+
+
+def is_single(values: Array) -> bool:
+    """Whether the values were rounded to single precision, whatever holds them now.
+
+    Whole numbers and halves fit too, but are exact: they leave its last bits unused.
+    """
+    fractions = np.frexp(values[:: len(values) // _WITNESSES + 1])[0]
+    is_full = fractions[fractions != 0] * 2.0**20 % 1 != 0
+    fits = (fractions * 2.0**24 % 1 == 0).all()
+    return bool(fits and 2 * is_full.sum() > len(is_full))
 
 
 class Observations:
@@ -30,6 +47,12 @@ class Observations:
         pattern, order = self.pattern.in_panels()
         weights = None if self.weights is None else self.weights[order]
         return Observations(pattern, self.values[order], weights)
+
+    def rounding(self, scales: Array | float = 1.0) -> float:
+        """The norm of the values' rounding errors, times scales. Zero for doubles."""
+        if not is_single(self.values):
+            return 0.0
+        return _SINGLE_ERROR * thin.norm(scales * self.values)
 
     def counts(self) -> tuple[Array, Array]:
         """The number of observations in each row, and in each column."""

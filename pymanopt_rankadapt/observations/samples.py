@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+import scipy.sparse
 
 from .._checks import Array
 from ..linalg import thin
@@ -20,6 +21,10 @@ class Samples(Protocol):
     shape: tuple[int, int]
     size: int
     is_weighted: bool
+    rounding: float
+    """The ``misfit`` that the rounding of the data explains. Zero for doubles."""
+    is_local: bool
+    """Whether the samples are in this process, and have a ``weight_matrix``."""
 
     def describe(self) -> str:
         """Where and how the passes run."""
@@ -33,6 +38,9 @@ class Samples(Protocol):
     def weighted(self, left: Array, right: Array, misfit: bool) -> Operator:
         """The sparse matrix w (X − A) if ``misfit``, and otherwise w X."""
 
+    def misfit(self, left: Array, right: Array) -> float:
+        """‖X − A‖ over the observations, without weights."""
+
     def weighted_square(self, left: Array, right: Array) -> float:
         """Σ w X²."""
 
@@ -42,11 +50,22 @@ class Samples(Protocol):
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Return ``w @ right`` and ``w.T @ left``."""
 
+    def weights(self) -> Operator:
+        """The sparse matrix w."""
+
+    def weight_matrix(self) -> scipy.sparse.csr_array:
+        """The same as a SciPy array."""
+
 
 class LocalSamples:
     """Samples in this process."""
 
-    def __init__(self, observations: Observations) -> None:
+    is_local = True
+
+    def __init__(
+        self, observations: Observations, rounding: float | None = None
+    ) -> None:
+        self.rounding = observations.rounding() if rounding is None else rounding
         self._data = observations.in_panels()
         self._pattern = self._data.pattern
         self.shape, self.size = observations.shape, observations.size
@@ -63,22 +82,23 @@ class LocalSamples:
         return self._pattern.least_squares(data.values, data.weights, left, right)
 
     def weighted(self, left: Array, right: Array, misfit: bool) -> Operator:
-        pattern, values = self._pattern, self._values(left, right, misfit)
-        return Operator(
-            self.shape,
-            lambda block: pattern.matmat(values, block),
-            lambda block: pattern.rmatmat(values, block),
-            lambda: thin.norm(values),
-        )
+        return self._operator(self._values(left, right, misfit))
+
+    def misfit(self, left: Array, right: Array) -> float:
+        return thin.norm(self._pattern.entries(left, right) - self._data.values)
+
+    def weights(self) -> Operator:
+        return self._operator(self._weights())
+
+    def weight_matrix(self) -> scipy.sparse.csr_array:
+        return self._pattern.matrix(self._weights())
 
     def weighted_square(self, left: Array, right: Array) -> float:
         values, weights = self._pattern.entries(left, right), self._data.weights
         return thin.dot(values, values if weights is None else weights * values)
 
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
-        weights = self._data.weights
-        weights = np.ones(self.size) if weights is None else weights
-        return self._pattern.products(weights, left, right)
+        return self._pattern.products(self._weights(), left, right)
 
     def energies(self, left: Array, right: Array) -> tuple[Array, Array]:
         squares = self._values(left, right, True)
@@ -86,6 +106,19 @@ class LocalSamples:
         left, right = (np.ones((size, 1)) for size in self.shape)
         rows, cols = self._pattern.products(squares, left, right)
         return rows[:, 0], cols[:, 0]
+
+    def _weights(self) -> Array:
+        weights = self._data.weights
+        return np.ones(self.size) if weights is None else weights
+
+    def _operator(self, values: Array) -> Operator:
+        pattern = self._pattern
+        return Operator(
+            self.shape,
+            lambda block: pattern.matmat(values, block),
+            lambda block: pattern.rmatmat(values, block),
+            lambda: thin.norm(values),
+        )
 
     def _values(self, left: Array, right: Array, misfit: bool) -> Array:
         values = self._pattern.entries(left, right)

@@ -90,7 +90,7 @@ class VarietyOptimizer(BaseOptimizer):
                 self.best_point = run.layout.join(monitor.best.point, monitor.best.rest)
         if self.settings.verbosity >= 1:
             print(f"{result.stopping_criterion}\n")
-        objective.review(run.current)
+        objective.review(run.current, run.is_undetermined and result.converged)
         return result
 
     def _finish(self, run: Run, problem: Problem, initial_point: Any) -> Status:
@@ -110,7 +110,7 @@ class VarietyOptimizer(BaseOptimizer):
                 raise
             status = Status.NOT_FINITE
         assert monitor.best is not None
-        if status in (Status.CONVERGED, Status.TARGET_COST):
+        if status in (Status.CONVERGED, Status.PRECISION_LIMIT, Status.TARGET_COST):
             monitor.best = run.current
         elif monitor.best.cost < monitor.history[-1].cost:
             monitor.record(monitor.best, Event.RESTORE, monitor.iteration)
@@ -128,6 +128,13 @@ class VarietyOptimizer(BaseOptimizer):
             f"Terminated - {REASONS[status]} at rank {at.rank} after "
             f"{monitor.iteration} iterations, {monitor.elapsed:.2f} seconds."
         )
+        if status is Status.PRECISION_LIMIT:
+            message += (
+                f" It reached a stationarity of {stationarity:.2g}, which is "
+                f"{stationarity / run.reference:.2g} of the gradient at zero."
+            )
+        if run.is_undetermined and status is Status.CONVERGED:
+            message += " The minimum is not unique: other matrices reach the same cost."
         if certificate and certificate.rank_limited:
             message += " The bound k stopped the rank: raise max_rank for a lower cost."
         log = self._new_log(strategy=self._strategy)
@@ -153,12 +160,14 @@ class VarietyOptimizer(BaseOptimizer):
 
 
 def _stationarity(run: Run, status: Status) -> float:
-    if status is Status.CONVERGED or not run.spare:
-        return run.stationarity()
+    if status in (Status.CONVERGED, Status.PRECISION_LIMIT) or not run.spare:
+        return run.stationarity(counts_rounding=True)
     # Few directions exceed a penalty, and the run is over: keep this short.
     count, steps = (8, 4) if run.penalty else (32, 8)
     top = run.spectrum(min(run.spare, count), 1e-3, max_steps=steps)
-    return math.hypot(run.current.gradient_norm, top.norm(run.spare))
+    return math.hypot(
+        run.current.gradient_norm, top._replace(rounding=0.0).norm(run.spare)
+    )
 
 
 def _certificate(run: Run, status: Status) -> Certificate | None:

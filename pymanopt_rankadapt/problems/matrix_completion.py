@@ -19,6 +19,7 @@ from ..objective.interface import (
     Evaluation,
     NormalPart,
     Objective,
+    Penalty,
     Preconditioner,
     Sides,
 )
@@ -80,6 +81,7 @@ class CompletionObjective(Objective):
     def __init__(self, samples: Samples, layout: Layout, penalty: float) -> None:
         self.samples, self.layout, self.penalty = samples, layout, penalty
         self.has_unit_weights = not samples.is_weighted
+        self.checks_curvature = not penalty  # the certificate then bounds the error
 
     def describe(self) -> str:
         return self.samples.describe()
@@ -92,21 +94,27 @@ class CompletionObjective(Objective):
         return self._penalized(point, rest, square, (gv, gtus, ()))
 
     def normal_part(self, at: Evaluation) -> NormalPart:
-        gradient = self.samples.weighted(*self._factors(at.point, at.rest), misfit=True)
-        return NormalPart(gradient, self.penalty)
+        samples, factors = self.samples, self._factors(at.point, at.rest)
+        is_rounding = (
+            samples.rounding > 0 and samples.misfit(*factors) <= samples.rounding
+        )
+        return NormalPart(samples.weighted(*factors, True), self.penalty, is_rounding)
+
+    def least_squares(self) -> Samples | None:
+        return self.samples
 
     def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
         change = self.samples.weighted(*vectors.as_product(at.point, vector), False)
         gradient = self.normal_part(at).operator
         image = derivatives.hessian_from_matrices(at.point, gradient, change, vector)
         if self.penalty:
-            image += self.penalty * derivatives.nuclear_norm_hessian(at.point, vector)
+            image += derivatives.nuclear_norm_hessian(at.point, vector, self.penalty)
         return image, ()
 
     def line_curvature(self, left: Array, right: Array) -> float:
         return self.samples.weighted_square(left, right)
 
-    def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner | None:
+    def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner | None:
         if not at.rank:
             return None
         scaling = BlockJacobi(self.samples, at.point, penalty)
@@ -133,15 +141,21 @@ class CompletionObjective(Objective):
             + scale * thin.dot(s, at.core.diagonal()),
         )
 
-    def review(self, at: Evaluation) -> None:
+    def review(self, at: Evaluation, is_undetermined: bool) -> None:
         rows, cols = (int(np.sum(count < at.rank)) for count in self.samples.counts())
-        if (rows or cols) and self.warns and not self.penalty:
-            warnings.warn(
-                f"{rows} rows and {cols} columns hold fewer observed entries than the "
-                f"rank {at.rank}, too few to determine them. Observe more of them, "
-                "lower max_rank or set a penalty.",
-                stacklevel=3,
-            )
+        if not ((rows or cols or is_undetermined) and self.warns and not self.penalty):
+            return
+        fault = (
+            f"{rows} rows and {cols} columns hold fewer observed entries than the "
+            f"rank {at.rank}, too few to determine them."
+            if rows or cols
+            else f"Other matrices of rank {at.rank} fit as well: the observed entries "
+            "are too few to determine one, or too loosely connected."
+        )
+        warnings.warn(
+            f"{fault} Observe more entries, lower max_rank or set a penalty.",
+            stacklevel=3,
+        )
 
     def threads(self) -> AbstractContextManager[Any]:
         return single_threaded_blas()

@@ -12,7 +12,7 @@ from .._checks import Array
 from ..linalg import thin
 from ..manifolds import BoundedRank
 from ..manifolds.points import Point
-from ..objective.interface import Evaluation, Preconditioner, Sides
+from ..objective.interface import Evaluation, Penalty, Preconditioner, Sides
 from ..objective.layout import Layout, Rest
 from ..observations.samples import Samples
 from .matrix_completion import CompletionObjective
@@ -77,7 +77,7 @@ class OffsetObjective(CompletionObjective):
     def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
         raise NotImplementedError("The problem with offsets is first-order only.")
 
-    def preconditioner(self, at: Evaluation, penalty: float) -> Preconditioner:
+    def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner:
         scaling = BlockJacobi(self.samples, at.point, penalty) if at.rank else None
 
         def apply(at: Evaluation, sides: Sides) -> Sides:
@@ -89,6 +89,9 @@ class OffsetObjective(CompletionObjective):
             )
 
         return Preconditioner(apply, calibrated=True)
+
+    def least_squares(self) -> None:
+        return None
 
     def duality_gap(self, at: Evaluation, normal_norm: float) -> None:
         return None

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._checks import Array
 from ..manifolds.points import Point
+from ..objective.interface import Penalty
 from ..observations.samples import Samples
 
 # Rows with fewer entries than this many times the rank get their whole block.
@@ -80,11 +81,11 @@ class _Side:
 class BlockJacobi:
     """An approximate inverse of the Hessian's diagonal blocks, near one point."""
 
-    def __init__(self, samples: Samples, point: Point, penalty: float) -> None:
+    def __init__(self, samples: Samples, point: Point, penalty: Penalty) -> None:
         u, s, vt = point
         rank, self._penalty = len(s), penalty
         self.row_scales: tuple[Array, Array] | None = None
-        leverages = [_leverage(basis, bool(penalty)) for basis in (u, vt.T)]
+        leverages = [_leverage(basis, bool(np.any(penalty))) for basis in (u, vt.T)]
         self._sides = [_Side(sums) for sums in samples.weight_sums(*leverages)]
         if (
             1 < rank <= _MAX_BLOCK_RANK
@@ -98,7 +99,7 @@ class BlockJacobi:
             packed = _packed_blocks(samples, point, sparse)
             for side, basis, short, sums in zip(self._sides, (vt.T, u), sparse, packed):
                 side.set_blocks(basis, short, sums, penalty / s)
-        elif not penalty:
+        elif not np.any(penalty):
             # NumPy broadcasts slowly along short rows, so repeat while that is small.
             width = rank if sum(samples.shape) * rank <= _CHUNK else 1
             rows, cols = (np.repeat(1 / x.means, width, axis=1) for x in self._sides)
@@ -106,7 +107,7 @@ class BlockJacobi:
 
     def solve(self, point: Point, gv: Array, gtu: Array) -> tuple[Array, Array]:
         """Apply the inverse to a gradient at a nearby point of the same rank."""
-        stiffness = self._penalty / point.s if self._penalty else 0.0
+        stiffness = self._penalty / point.s if np.any(self._penalty) else 0.0
         rows, cols = self._sides
         return rows.solve(gv, point.vt.T, stiffness), cols.solve(
             gtu, point.u, stiffness

@@ -18,6 +18,9 @@ from ..linalg import thin
 from ..objective.interface import Evaluation
 from .interface import RunView, Strategy, state_of
 
+# Steps in a row that must meet ε_f. A nonmonotone search makes single flat ones.
+_FLAT_STEPS = 3
+
 
 def rank_at_largest_gap(s: np.ndarray, threshold: float) -> int:
     """Rule (16): the rank at the largest relative gap, if that is over Δ."""
@@ -44,7 +47,8 @@ class GaoAbsil(Strategy):
             more would cut a decaying spectrum again after each increase.
         gradient_tolerance: ε_g, on the fixed-rank gradient over ‖X‖, at rank k.
         residual_tolerance: ε_Ω, on the residual over the norm of the data.
-        change_tolerance: ε_f, on the relative change of the residual in one step.
+        change_tolerance: ε_f, on the relative change of the residual in each of three
+            steps in a row.
     """
 
     increase_threshold: float = 10.0
@@ -115,7 +119,7 @@ class GaoAbsil(Strategy):
             elif rules.fired or run.stalled:
                 return (
                     Status.STOPPING_RULE
-                    if rules.apply and rules.fired
+                    if rules.paper_only and rules.fired
                     else Status.STALLED
                 )
 
@@ -135,34 +139,33 @@ class _Rules:
     def __init__(self, settings: GaoAbsil, run: Run) -> None:
         self._settings, self._run = settings, run
         self._data = run.origin.residual if run.origin and not run.penalty else None
-        self.apply = bool(self._data)
         # A tolerance that the user gave replaces the paper's.
-        self._paper_only = self.apply and run.goal[:2] == (None, None)
-        self._residual: float | None = None
+        self.paper_only = bool(self._data) and run.goal.is_default
+        self._residuals: list[float] = []
         self.fired = self._fits = False
 
     def end_the_solve(self, at: Evaluation) -> bool:
         settings, run = self._settings, self._run
         # Low enough that the increase test settles stationarity either way.
         margin = 2 * (1 + settings.increase_threshold) if run.spare else 1
-        self.fired = not self._paper_only and at.gradient_norm <= run.threshold / margin
+        self.fired = not self.paper_only and at.gradient_norm <= run.threshold / margin
         if self._data and at.residual is not None:
-            last, self._residual = self._residual, at.residual
+            self._residuals.append(at.residual)
+            recent = self._residuals[-1 - _FLAT_STEPS :]
+            is_flat = len(recent) > _FLAT_STEPS and all(
+                abs(new - old) < settings.change_tolerance * old
+                for old, new in pairwise(recent)
+            )
             self._fits = at.residual <= settings.residual_tolerance * self._data
             # Below rank k the gradient also vanishes at ranks that are too low.
             has_rule = run.objective.has_unit_weights and not run.spare
             size = thin.norm(at.point.s) if has_rule else 0.0
-            self.fired |= (
-                self._fits
-                or at.gradient_norm <= settings.gradient_tolerance * size
-                or bool(
-                    last and abs(1 - at.residual / last) < settings.change_tolerance
-                )
-            )
+            is_small = at.gradient_norm <= settings.gradient_tolerance * size
+            self.fired |= self.paper_only and (self._fits or is_small or is_flat)
         return self.fired
 
     @property
     def ask_for_more(self) -> bool:
         """Whether they would go on from a point that the run finds stationary."""
         is_over = self._fits or (self.fired and not self._run.spare)
-        return self._paper_only and not is_over
+        return self.paper_only and not is_over

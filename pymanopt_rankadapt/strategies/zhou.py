@@ -13,7 +13,6 @@ from ..engine.moves import Jump, Moves, Solve
 from ..engine.records import Status
 from ..engine.run import Run
 from ..engine.steps import first_step, minimize_along, trials
-from ..linalg import thin
 from ..manifolds.points import Point, from_product, without_rounding
 from ..manifolds.vectors import TangentVector, inner_product
 from ..objective import normal
@@ -186,10 +185,10 @@ class Zhou(Strategy):
             best = minimize_along(run, at, curve, direction)
             step = run.step = best.step if best else first_step(run, at, direction)
         trial = trials(run, at, curve, direction)
-        if -slope * step < 1e3 * thin.EPS * run.cost_scale(at):
+        if -slope * step < run.rounding(at):
             # Armijo's test would compare rounding errors.
             found = best or wolfe_search(
-                trial, at.cost, slope, step, run.cost_scale(at), 0.1
+                trial, at.cost, slope, step, run.slack(at), 0.1
             )
             return found.payload if found else None
         shrink = self.contraction_factor

@@ -92,13 +92,14 @@ class Pattern:
 
     @property
     def rows(self) -> Array:
-        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.indptr))
+        numbers = np.arange(self.shape[0], dtype=np.int32)
+        parts = [np.repeat(numbers, np.diff(starts)) for starts in self._panels]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def in_panels(self) -> tuple[Pattern, Array | slice]:
         """The cells stored one block of columns after another, and their order.
 
-        The factors of one block can stay in the cache. Only the compiled kernels
-        know this layout: ``rows`` and ``matrix`` do not apply to it, and ``indptr``
+        The factors of one block can stay in the cache. In this layout ``indptr``
         gives only the rows' lengths.
         """
         m, n = self.shape
@@ -118,6 +119,8 @@ class Pattern:
 
     def matrix(self, values: Array) -> scipy.sparse.csr_array:
         """S as a SciPy array."""
+        if len(self._panels) > 1:
+            return scipy.sparse.csr_array((values, (self.rows, self.cols)), self.shape)
         indptr = self.indptr.astype(np.int32 if self.size < 2**31 else np.int64)
         return scipy.sparse.csr_array((values, self.cols, indptr), self.shape)
 

@@ -1,0 +1,104 @@
+"""A preconditioner that is learned from products with the Hessian.
+
+If the cost is a sum over the rows of X, the Hessian in A of X + A Vᵀ has one r×r block
+for each row, and r products give them all exactly. Otherwise a scale for each row
+comes from equilibration by random products. The same goes for the columns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .._checks import Array
+from ..engine.run import Run
+from ..linalg import blocks, thin
+from ..objective.hessian import Hessian
+from ..objective.interface import Evaluation, Sides
+from .variable_projection import MAX_BLOCK_CELLS
+
+Map = Callable[[Array], Array]
+
+# Blocks that predict a further product to this relative error are taken as exact.
+_SEPARABLE = 1e-3
+# Blocks get this share of the median diagonal entry as a ridge, so that a row whose
+# data barely see the factors does not leap.
+_RIDGE = 1e-3
+# Sweeps of equilibration: the first time, and from the last scales. Each takes
+# products with this many random columns in all.
+_FIRST_SWEEPS, _LATER_SWEEPS, _COLUMNS = 5, 1, 6
+
+
+class LearnedScaling:
+    """Learns anew at each point, starting from what it knew."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._row_scales: dict[int, Array] = {}
+        """For the parts of a vector that have proved not to be separable."""
+        self._inverses: list[Map] = []
+        self._bases: tuple[Array, ...] = ()
+
+    def learn(self, hessian: Hessian) -> None:
+        a, b, rest = hessian.sides(np.empty(hessian.size))
+        shapes = [a.shape, b.shape, *((part.size, 1) for part in rest)]
+        stiffness = hessian.penalty / hessian.at.point.s
+        self._inverses = [
+            self._inverse(
+                index,
+                partial(hessian.one_sided, index),
+                shape,
+                stiffness if index < 2 else np.zeros(1),
+            )
+            for index, shape in enumerate(shapes)
+        ]
+        self._bases = hessian.v, hessian.u
+
+    def apply(self, at: Evaluation, sides: Sides) -> Sides:
+        """Precondition a gradient at the point learned, or at one nearby."""
+        turns = at.point.vt @ self._bases[0], at.point.u.T @ self._bases[1]
+        a, b = (
+            inverse(part @ turn) @ turn.T
+            for inverse, part, turn in zip(self._inverses, sides, turns)
+        )
+        rest = zip(self._inverses[2:], sides[2])
+        return a, b, tuple(f(x.reshape(-1, 1)).reshape(x.shape) for f, x in rest)
+
+    def _inverse(
+        self, index: int, multiply: Map, shape: tuple[int, ...], stiffness: Array
+    ) -> Map:
+        size, rank = shape
+        if index not in self._row_scales and size * rank**2 <= MAX_BLOCK_CELLS:
+            found = np.array([multiply(np.tile(x, (size, 1))).T for x in np.eye(rank)])
+            found = (found + found.transpose(1, 0, 2)) / 2
+            test = self._signs(shape)
+            image, diagonal = multiply(test), np.einsum("iij->ij", found)
+            error = thin.norm(image - blocks.times(found, test))
+            if (
+                error <= _SEPARABLE * thin.norm(image)
+                and diagonal.min() >= -_SEPARABLE * diagonal.max()
+            ):
+                typical = np.median(diagonal[diagonal > 0]) if diagonal.any() else 1.0
+                return blocks.BlockInverse(found, _RIDGE * typical + stiffness[:, None])
+        return self._equilibrated(index, lambda x: multiply(x) + stiffness * x, shape)
+
+    def _equilibrated(self, index: int, multiply: Map, shape: tuple[int, ...]) -> Map:
+        """Find a diagonal D that gives D H D rows of like size."""
+        size, rank = shape
+        sweeps = _LATER_SWEEPS if index in self._row_scales else _FIRST_SWEEPS
+        rows = self._row_scales.get(index, np.ones((size, 1)))
+        for _ in range(sweeps):
+            images = [
+                rows * multiply(rows * self._signs(shape))
+                for _ in range(-(-_COLUMNS // rank))
+            ]
+            squares = np.mean(np.hstack(images) ** 2, axis=1, keepdims=True)
+            if squares.any():
+                rows = rows * (squares + thin.EPS**2 * squares.max()) ** -0.25
+        self._row_scales[index] = rows
+        return lambda x: rows**2 * x
+
+    def _signs(self, shape: tuple[int, ...]) -> Array:
+        return self._run.rng.choice([-1.0, 1.0], shape)
