@@ -277,7 +277,7 @@ class Run:
         spectrum, at the level of single precision.
         """
         rounding, values = self.floor, top.triplets.values
-        size = self.reference * thin.norm(at.point.s)
+        size = rounding and self.reference * thin.norm(at.point.s)
         if abs(at.cost) <= (_NOISE_MARGIN * _ULPS * thin.EPS) ** 2 * size:
             # The last digits of an ill-conditioned fit swell the normal part.
             rounding *= _CONDITION / _NOISE_MARGIN

@@ -10,6 +10,9 @@ import numpy as np
 from .._checks import Array
 from .thin import EPS, NotFinite, dot
 
+# A solve goes on while its last two extensions gave over this share of the gain.
+_LEVEL = 0.1
+
 
 class Minimizer(NamedTuple):
     """The minimizer x of a damped quadratic, and the fall of the undamped one."""
@@ -52,14 +55,19 @@ class Lanczos:
         """
         if not self.size and not self.grow(1):
             return Minimizer(0 * self._basis[0], 0.0, 0.0)
+        gains = [0.0, 0.0]
         while True:
             values, vectors = np.linalg.eigh(self._reduced[: self.size, : self.size])
             values = np.maximum(np.abs(values), EPS * np.abs(values).max() + 1e-300)
             slopes = self._first * vectors[0]
             weights = -slopes / (values + damping)
             residual = self._remainder * abs(vectors[-1] @ weights)
-            if residual <= tolerance * self._first or not self.grow(1 + self.size // 8):
-                gain = -float(weights @ (slopes + values * weights / 2))
+            gain = -float(weights @ (slopes + values * weights / 2))
+            # A stiff direction can hold all of the residual, and none of the gain.
+            is_level = gain - gains[-2] <= _LEVEL * gain
+            gains.append(gain)
+            is_done = is_level and residual <= tolerance * self._first
+            if is_done or not self.grow(1 + self.size // 8):
                 curvature = -dot(weights, slopes) / dot(weights, weights)
                 x = vectors @ weights @ self._basis[: self.size]
                 return Minimizer(x, gain, curvature)

@@ -22,6 +22,10 @@ Penalty = float | Array
 """The weight of the singular values: one for all, or one each in ascending order."""
 
 
+def is_zero(penalty: Penalty) -> bool:
+    return not isinstance(penalty, np.ndarray) and not penalty
+
+
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """The cost at a point, and its gradient ξ on the point's stratum.
@@ -70,7 +74,7 @@ class Evaluation:
 
     def regularized(self, penalty: Penalty) -> Evaluation:
         """The same for the cost plus ``sum(penalty * s)``."""
-        if not np.any(penalty) or not math.isfinite(self.cost):
+        if is_zero(penalty) or not math.isfinite(self.cost):
             return self
         u, s, vt = self.point
         gv, gtu = self.gv + penalty * u, self.gtu + penalty * vt.T

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import Array
 from ..manifolds.points import Point
-from ..objective.interface import Penalty
+from ..objective.interface import Penalty, is_zero
 from ..observations.samples import Samples
 
 # Rows with fewer entries than this many times the rank get their whole block.
@@ -85,7 +85,7 @@ class BlockJacobi:
         u, s, vt = point
         rank, self._penalty = len(s), penalty
         self.row_scales: tuple[Array, Array] | None = None
-        leverages = [_leverage(basis, bool(np.any(penalty))) for basis in (u, vt.T)]
+        leverages = [_leverage(basis, not is_zero(penalty)) for basis in (u, vt.T)]
         self._sides = [_Side(sums) for sums in samples.weight_sums(*leverages)]
         if (
             1 < rank <= _MAX_BLOCK_RANK
@@ -99,7 +99,7 @@ class BlockJacobi:
             packed = _packed_blocks(samples, point, sparse)
             for side, basis, short, sums in zip(self._sides, (vt.T, u), sparse, packed):
                 side.set_blocks(basis, short, sums, penalty / s)
-        elif not np.any(penalty):
+        elif is_zero(penalty):
             # NumPy broadcasts slowly along short rows, so repeat while that is small.
             width = rank if sum(samples.shape) * rank <= _CHUNK else 1
             rows, cols = (np.repeat(1 / x.means, width, axis=1) for x in self._sides)
@@ -107,7 +107,7 @@ class BlockJacobi:
 
     def solve(self, point: Point, gv: Array, gtu: Array) -> tuple[Array, Array]:
         """Apply the inverse to a gradient at a nearby point of the same rank."""
-        stiffness = self._penalty / point.s if np.any(self._penalty) else 0.0
+        stiffness = 0.0 if is_zero(self._penalty) else self._penalty / point.s
         rows, cols = self._sides
         return rows.solve(gv, point.vt.T, stiffness), cols.solve(
             gtu, point.u, stiffness

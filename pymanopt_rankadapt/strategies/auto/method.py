@@ -69,6 +69,7 @@ class _Search:
         """The regularized costs since the rank or the regularization last changed."""
         self._held: Array | None = None
         """The weights relative to λ, which stay as they are while λ does."""
+        self._refined = 0
         self._knee, self._trials = math.inf, Trials(run)
         self._goal = run.threshold / 2
         """The fixed-rank gradient at which to test stationarity."""
@@ -82,7 +83,10 @@ class _Search:
             self._goal = max(min(self._goal, run.threshold / 2), run.floor)
             if run.current.gradient_norm <= self._goal or run.stalled:  # step 1
                 if run.is_stationary() and confirm(run):
-                    if not (yield from self._trials.at_the_end()):
+                    if not (
+                        (yield from self._refine())
+                        or (yield from self._trials.at_the_end())
+                    ):
                         return
                     self._set_regularization(0.0)
                     self._goal = run.threshold
@@ -97,6 +101,29 @@ class _Search:
             elif not (yield from self._adapt()) and is_stuck:
                 return
             yield from self._descend()
+
+    def _refine(self) -> Moves[bool]:
+        """Step on past the rounding floor, once at each rank. Return whether it did.
+
+        That floor may be the noise of one stiff direction, which others are far below.
+        """
+        run, cost = self._run, math.inf
+        asked = run.goal.threshold(run.least_reference)
+        if (
+            run.floor <= asked
+            or self._refined == run.current.rank
+            or not run.is_ill_conditioned
+        ):
+            return False
+
+        def is_level(at: Evaluation) -> bool:
+            nonlocal cost
+            last, cost = cost, at.cost
+            return last - cost <= abs(cost)
+
+        self._refined = run.current.rank
+        yield Solve(is_level, _SHORT_STAGE)
+        return True
 
     def _descend(self) -> Moves[None]:
         """Step 6."""

@@ -71,7 +71,11 @@ class Trials:
         run = self._run
         if run.penalty or not run.current.rank:
             return False
-        if run.spectrum(1, ROUGH, extra=3, max_steps=2).top > _EXACT * run.threshold:
+        if not (
+            run.spare
+            or run.has_vanished(run.threshold)
+            or run.spectrum(1, ROUGH).top <= _EXACT * run.threshold
+        ):
             return (yield from self._other_starts())
         if run.current.rank == 1 or (not run.is_ill_conditioned and is_isometric(run)):
             return False
