@@ -46,7 +46,7 @@ class Event(str, enum.Enum):
     INCREASE = "increase"
     DECREASE = "decrease"
     ESCAPE = "escape"
-    """A jump away from a saddle point or a false limit."""
+    """A jump away from a saddle point or a false limit, or to the start of a trial."""
     RESTORE = "restore"
     """A return to an earlier, better point."""
 

@@ -188,10 +188,6 @@ class Objective(abc.ABC):
         """One that suits points of this rank near ``at``, under this total penalty."""
         return None
 
-    def redundancy(self, rank: int) -> float | None:
-        """Observations per degree of freedom at a rank, if the cost fits samples."""
-        return None
-
     def least_squares(self) -> Any:
         """The ``Samples``, if the cost is their misfit and perhaps a penalty."""
         return None

@@ -20,14 +20,17 @@ class RankAdaptive(VarietyOptimizer):
     It alternates between descent at a fixed rank and changes of rank, which it takes
     from the part of the gradient that is normal to the current stratum. It has
     converged when stationarity, the norm of the projection of −∇f on the tangent
-    cone, is at most ``tolerance`` times the spectral norm of ∇f at zero.
+    cone, is at most ``tolerance`` times the spectral norm of ∇f at zero, and is also
+    small against the curvature along the Newton step.
 
     Args:
         strategy: ``"auto"``, ``"zhou"``, ``"gao-absil"``, or an object of
             ``strategies`` that holds that method's parameters.
         inner: A Pymanopt optimizer for the descent at fixed rank. By default
-            L-BFGS, or for ``"gao-absil"`` its ``BarzilaiBorwein``.
-        tolerance: The relative stationarity to reach. By default 1e-10.
+            L-BFGS and then, if that is slow, second-order steps; or
+            for ``"gao-absil"`` its ``BarzilaiBorwein``.
+        tolerance: The relative stationarity to reach. By default 1e-10, or the
+            rounding error of the gradient if that is more.
         target_cost: Stop at this cost, at a rank no higher than it needs.
         seed: For the partial SVDs. NumPy's global random state is not touched.
         callback: Called with a ``State`` after each iteration. True stops the run.

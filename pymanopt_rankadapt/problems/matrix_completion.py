@@ -86,9 +86,6 @@ class CompletionObjective(Objective):
     def describe(self) -> str:
         return self.samples.describe()
 
-    def redundancy(self, rank: int) -> float:
-        return self.samples.size / ((sum(self.samples.shape) - rank) * rank)
-
     def evaluate(self, point: Point, rest: Rest) -> Evaluation:
         square, gv, gtus = self.samples.least_squares(*self._factors(point, rest))
         return self._penalized(point, rest, square, (gv, gtus, ()))

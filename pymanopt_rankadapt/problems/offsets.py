@@ -59,9 +59,6 @@ class OffsetObjective(CompletionObjective):
             for total, side, unit in zip(sums, offsets, self.units)
         ]
 
-    def redundancy(self, rank: int) -> float:
-        return super().redundancy(rank) * rank / (rank + 1)
-
     def evaluate(self, point: Point, rest: Rest) -> Evaluation:
         rank, ridges, gradients = len(point.s), 0.0, []
         square, gv, gtus = self.samples.least_squares(*self._factors(point, rest))

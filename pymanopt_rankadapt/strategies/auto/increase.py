@@ -21,15 +21,9 @@ _GAP = 1.08
 _MAX_WINDOW = 61
 # The nuclear-norm term of a cautious increase, over the slope of the new component.
 _REGULARIZATION = 0.1
-# With fewer observations per unknown than this, plain growth is known to overfit.
-_FEW_SAMPLES = 2.75
-# With few samples the rank grows one at a time up to this, and then by half blocks.
-_SINGLE_STEPS_UP_TO = 10
-# Short rows mislead at any rank, so the samples are judged at no lower rank than this.
-_LEAST_JUDGED_RANK = 5
 # Far below the top, a direction is only as good as the current factors are.
 _RELIABLE = 0.3
-# Values within this factor of each other form a cluster; a wider gap is a sure one.
+# Values within this factor of each other form a cluster.
 _CLUSTER = 2
 # Under a penalty, directions with this share of the top excess join at once.
 _PENALIZED_BLOCK = 0.1
@@ -45,9 +39,6 @@ _SETTLED = 0.2
 _FINE = 0.003
 # The next top is taken to be at least this share of the last direction added.
 _LEAST_NEXT = 0.01
-# A direction is dropped from a block if it curves this many times more than the
-# flattest, which counts as no less than the second share of the block's mean.
-_CURVATURE_RATIO, _LEAST_CURVATURE = 2, 0.25
 
 
 class Increase(NamedTuple):
@@ -115,27 +106,19 @@ class RankIncrease:
             excess, directions = self._equilibrated_spectrum() or (excess, directions)
         size, is_sure = self._block(excess)
         descent = directions(size)
-        while len(descent.s):
-            share = 0 if is_sure or run.constraint.codimension else _REGULARIZATION
-            regularization = share * float(descent.s[-1])
-            regularized = descent._replace(s=descent.s - regularization)
-            raised = normal_step(run, run.current, regularized, regularization)
-            if raised is None:
-                break
-            self.step = run.step
-            keep = self._gains_enough(regularized, raised.regularized(regularization))
-            if keep.all():
-                is_flat = run.penalty or not block_at_gap(excess, self._window)
-                self._window = min(_WINDOW * size, _MAX_WINDOW) if is_flat else 2
-                ratio = excess[min(size, len(excess) - 1)] / excess[size - 1]
-                return Increase(
-                    raised,
-                    regularization,
-                    descent.s[0],
-                    max(ratio, _LEAST_NEXT) * descent.s[-1],
-                )
-            descent = descent.select(keep)
-        return None
+        if not len(descent.s):
+            return None
+        share = 0 if is_sure or run.constraint.codimension else _REGULARIZATION
+        weight = share * float(descent.s[-1])
+        net = descent._replace(s=descent.s - weight)
+        if (raised := normal_step(run, run.current, net, weight)) is None:
+            return None
+        self.step = run.step
+        is_flat = run.penalty or not block_at_gap(excess, self._window)
+        self._window = min(_WINDOW * size, _MAX_WINDOW) if is_flat else 2
+        ratio = excess[min(size, len(excess) - 1)] / excess[size - 1]
+        next_top = max(ratio, _LEAST_NEXT) * descent.s[-1]
+        return Increase(raised, weight, descent.s[0], next_top)
 
     def _equilibrated_spectrum(self) -> tuple[Array, Callable[[int], Point]] | None:
         """Values and directions that tell a plateau of signal from the noise."""
@@ -178,32 +161,7 @@ class RankIncrease:
             return int(
                 np.count_nonzero(excess[:limit] > _PENALIZED_BLOCK * excess[0])
             ), True
-        size = block_at_gap(excess, limit)
-        is_sure = size > 2 or (size > 0 and excess[size - 1] > _CLUSTER * excess[size])
+        if size := block_at_gap(excess, limit):
+            return size, True
         # With no gap in sight, many components must still be missing.
-        size = size or max(1, min(limit // 2, rank // 4))
-        least = min(_LEAST_JUDGED_RANK, *run.layout.variety.shape)
-        redundancy = run.objective.redundancy(max(rank + size, least))
-        if redundancy is None:
-            return size, is_sure
-        if redundancy < _FEW_SAMPLES:
-            return (
-                max(1, size // 2) if rank + size > _SINGLE_STEPS_UP_TO else 1
-            ), False
-        return size, is_sure or (size == 1 and excess[0] > _GAP * excess[1:2].sum())
-
-    def _gains_enough(self, descent: Point, raised: Evaluation) -> Array:
-        """Mark the directions that gain about as much as the best of their block.
-
-        Sampling noise in one heavy row can stand as high in the spectrum as a true
-        component, but the cost curves up along it much faster.
-        """
-        run = self._run
-        if len(descent.s) == 1 or run.penalty or run.constraint.codimension:
-            return np.ones(len(descent.s), dtype=bool)
-        across, down = raised.point.u.T @ descent.u, raised.point.vt @ descent.vt.T
-        slopes = np.sum(across * (raised.core @ down), axis=0)
-        curvatures = 1 + slopes / descent.s
-        return curvatures <= _CURVATURE_RATIO * max(
-            float(curvatures.min()), _LEAST_CURVATURE
-        )
+        return max(1, min(limit // 2, rank // 4)), False
