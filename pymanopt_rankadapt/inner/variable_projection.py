@@ -36,6 +36,8 @@ _TOLERANCE, _MAX_PRODUCTS = 0.03, 300
 # The most products that a factorization may cost, and the steps for which it is then
 # used before conjugate gradients get another chance.
 _MAX_DIRECT_COST, _DIRECT_STEPS = 1000, 6
+# The ridge on the block of an eliminated row, in rounding errors of its trace.
+_ULPS = 16
 # Times in nanoseconds on a common processor. Only their ratios matter: they say after
 # how many products it would have been cheaper to factor the complement.
 _CALLS, _PER_ENTRY, _PER_PAIR, _PER_FLOP = 100_000, 5, 0.5, 0.03
@@ -199,9 +201,10 @@ class _Model:
 
     def _inverse_blocks(self, kept: Array) -> blocks.BlockInverse:
         sums = self._data.weights.rmatmat(blocks.packed_squares(kept))
-        return blocks.BlockInverse(
-            blocks.unpacked(sums, kept.shape[1]), self._ridge[:, None]
-        )
+        grams = blocks.unpacked(sums, kept.shape[1])
+        # Without this floor, rounding errors in K would serve as a basis to fit with.
+        floor = _ULPS * thin.EPS * np.trace(grams)
+        return blocks.BlockInverse(grams, self._ridge[:, None] + floor)
 
     def _trial(self, kept: Array, guess: Array) -> Evaluation:
         data = self._data

@@ -27,6 +27,9 @@ _FIRST_SHARE, _FACTOR, _LAST_SHARE = 0.03, 0.2, 1e-5
 _STAGE, _LEVEL = 6, 0.01
 # A descent is given up when, at the pace of its last stage, it needs this many more.
 _HORIZON = 10
+# Too low a rank can approach the cost as X goes to infinity. Growth by this factor is
+# taken for that.
+_GROWTH = 1e3
 
 
 def concave_weights(s: Array, knee: float) -> Array:
@@ -53,7 +56,8 @@ def solve_at_rank(run: Run, rank: int, target: float, is_random: bool) -> Moves[
         if start.cost > target and (is_random or least_squares(run)):
             yield from _continuation(run)
         yield from _descent(run, target)
-        if (cost := run.current.cost) > target:
+        is_bounded = run.current.point.s[0] <= _GROWTH * before.point.s[0]
+        if (cost := run.current.cost if is_bounded else math.inf) > target:
             yield Jump(before, Event.RESTORE)
     run.stalled &= cost > target
     return cost
