@@ -11,6 +11,7 @@ from ..manifolds import vectors
 from ..manifolds.points import Point
 from ..objective.interface import Evaluation
 from .noise import measure_noise
+from .recognition import least_squares
 from .run import MAX_NOISE, Run
 from .start import random_rank_one
 from .steps import moved_rest, normal_step
@@ -32,6 +33,7 @@ def is_settled(run: Run) -> bool:
         return True
     if not run.stalled:
         return False
+    least_squares(run)  # it may show that only the data's rounding is left
     # A solver that compares costs can see no step that gains less than their rounding.
     unseen = math.sqrt(run.rounding(run.current) / (run.step or math.inf))
     return run.stationarity() <= max(
@@ -46,7 +48,8 @@ def is_precision_limited(run: Run) -> bool:
     size, flat = run.size(at), run.curved_reference
     hides_a_step = run.floor > _HIDING * flat
     hides_a_gain = run.floor * size > _HIDING * abs(at.cost)
-    if hides_a_step and hides_a_gain and abs(at.cost) > _HIDING**2 * flat * size:
+    zero = max(_HIDING**2 * flat * size, run.data_rounding)
+    if hides_a_step and hides_a_gain and abs(at.cost) > zero:
         return True
     asked = run.goal.threshold(run.reference)
     return not run.goal.is_default and run.stationarity(counts_rounding=True) > asked
@@ -64,6 +67,8 @@ def lower_point(run: Run) -> Evaluation | None:
             return run.origin
     if run.spare or at.rank == min(run.layout.variety.shape):
         return None  # the whole gradient vanishes
+    if run.objective.is_rough:
+        return None
     # At the rank bound the normal part is out of reach until a component makes room.
     weakest = at.point.s[-1]
     if at.residual is not None and at.cost <= run.negligible(at):

@@ -20,11 +20,14 @@ from .steps import moved_rest
 # Products, and the relative residual, of the Newton step that checks a small gradient.
 # The residual is tight because a stiff direction may make up nearly all the gradient.
 _NEWTON_PRODUCTS, _NEWTON_TOLERANCE = 20, 1e-12
-# Products in one search for negative curvature, and searches among normal directions.
-_SEARCH_PRODUCTS, _NORMAL_SEARCHES = 40, 3
-# A curvature counts as negative below minus this share of the greatest. Differences of
-# gradients can show less than that where there is none.
-_NEGATIVE = 1e-6
+# Products in one round of a search for negative curvature, the most rounds, and the
+# searches among normal directions.
+_SEARCH_PRODUCTS, _ROUNDS, _NORMAL_SEARCHES = 40, 10, 3
+# A round resolves curvatures down to about this share of the greatest. Below that the
+# search goes on, until the least has changed by under the second share in a round.
+_RESOLVED, _STEADY = 0.01, 0.05
+# The numbers in the basis of a search that goes on.
+_MAX_BASIS = 16_000_000
 # Steps along negative curvature, relative to the point.
 _ESCAPE_STEPS = 4.0 ** -np.arange(8)
 
@@ -44,8 +47,9 @@ def confirm(run: Run) -> bool:
         return True
     run.confirmed, before = at, run.least_reference
     with contextlib.suppress(thin.NotFinite):
-        if at.gradient_norm and (hessian := run.hessian(at)):
-            gradient = hessian.flat((at.gv, at.gtu, at.rest_gradient))
+        wide = _with_steepest_normal(run)
+        if wide.gradient_norm and (hessian := run.hessian(wide)):
+            gradient = hessian.flat((wide.gv, wide.gtu, wide.rest_gradient))
             space = _krylov_space(hessian, False, gradient, _NEWTON_PRODUCTS)
             step, gain, _ = space.minimize(0.0, _NEWTON_TOLERANCE)
             run.observe_newton_step(gain, hessian.length(hessian.sides(step)))
@@ -54,6 +58,18 @@ def confirm(run: Run) -> bool:
         if not is_settled(run):
             run.confirmed, run.is_ill_conditioned = None, True
     return run.confirmed is at
+
+
+def _with_steepest_normal(run: Run) -> Evaluation:
+    """The point with a new component of no size, so that a step can also grow it."""
+    at = run.current
+    if not (run.spare and at.rank) or run.penalty:
+        return at
+    new = run.accurate_spectrum().descent(1)
+    if not len(new.s):
+        return at
+    tiny = np.full(1, run.objective.precision**2 * at.point.s[-1])
+    return run.evaluate(widened(at.point, new.u, tiny, new.vt.T))
 
 
 def down_negative_curvature(run: Run) -> Evaluation | None:
@@ -102,12 +118,20 @@ def _search(
     if at.cost == math.inf or not (hessian := run.hessian(at)):
         raise thin.NotFinite
     start = run.rng.standard_normal(hessian.size)
-    space = _krylov_space(hessian, is_exact, start, _SEARCH_PRODUCTS)
+    rounds = min(max(_MAX_BASIS // (2 * hessian.size * _SEARCH_PRODUCTS), 1), _ROUNDS)
+    space = _krylov_space(hessian, is_exact, start, rounds * _SEARCH_PRODUCTS)
     if not space.grow(_SEARCH_PRODUCTS):
         return None, hessian.u, hessian.v
     least, greatest, direction = space.extremes()
+    last = math.inf
+    while 0 < least < min(_RESOLVED * greatest, (1 - _STEADY) * last) and space.grow(
+        _SEARCH_PRODUCTS
+    ):
+        last, (least, greatest, direction) = least, space.extremes()
+    if least < 0 and space.grow(space.size // 2):  # for a better direction
+        least, greatest, direction = space.extremes()
     a, b, rest = hessian.tangent(direction)
-    if least < -_NEGATIVE * abs(greatest):
+    if least < 0:  # it may be rounding, which the costs will show
         u, s, vt = at.point
         for step in hessian.scale * _ESCAPE_STEPS:
             point = from_product(

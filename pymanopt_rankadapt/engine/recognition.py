@@ -24,6 +24,8 @@ MAX_CELLS, _MAX_COLUMNS = 5_000_000, 5000
 _COLUMNS_AT_A_TIME = 32
 # Rounding errors that a weight must exceed, and by which two gradients may differ.
 _ULPS, _AGREEMENT = 100, 1e4
+# Values this near to numbers of single precision were such numbers.
+_SINGLE = 1e-4 * thin.SINGLE_EPS
 
 
 def least_squares(run: Run) -> Samples | None:
@@ -71,6 +73,11 @@ def _recognized(run: Run, hessian: Hessian) -> Samples | None:
     i, j, weights, values = map(np.concatenate, zip(*parts))
     if not count or not np.isfinite(values).all():
         return None
+    with np.errstate(over="ignore"):
+        singles = values.astype(np.float32)
+    # Data in single precision come out of the division with errors of their own.
+    if np.median(np.abs(singles - values) / (np.abs(values) + 1e-300)) < _SINGLE:
+        values = singles
     samples = LocalSamples(read((values, (j, i) if side else (i, j)), shape, weights))
     u, s, vt = at.point
     gv = samples.least_squares(u * s, vt.T)[1] + run.penalty * u

@@ -15,6 +15,7 @@ from ..objective.hessian import Hessian
 from ..objective.interface import Evaluation, NormalPart, Objective, Penalty
 from ..objective.layout import Rest
 from ..objective.normal import Spectrum
+from ..observations.container import SINGLE_ERROR
 from ..observations.samples import Samples
 from .monitor import Monitor, Stop
 from .records import Event, Status
@@ -188,6 +189,21 @@ class Run:
         """A difference of costs that two converged points at one minimum may show."""
         return self.rounding(at) + _CONDITION * self.step * self.threshold**2
 
+    @property
+    def data_rounding(self) -> float:
+        """The cost that the rounding of single-precision data explains, or zero."""
+        samples = self.samples or self.objective.least_squares()
+        if not (samples and samples.rounding and self.origin):
+            return 0.0
+        return SINGLE_ERROR**2 * abs(self.origin.cost)
+
+    def fits_the_data(self, at: Evaluation) -> bool:
+        """Whether only the rounding of single-precision data is left to fit."""
+        if self.samples is None or self.objective.is_builtin:
+            return self.normal_part(at).is_rounding
+        u, s, vt = at.point
+        return self.samples.misfit(u * s, vt.T) <= self.samples.rounding
+
     def has_vanished(self, gradient: float) -> bool:
         """Whether the cost is no further from zero than such a gradient explains.
 
@@ -281,10 +297,11 @@ class Run:
         if abs(at.cost) <= (_NOISE_MARGIN * _ULPS * thin.EPS) ** 2 * size:
             # The last digits of an ill-conditioned fit swell the normal part.
             rounding *= _CONDITION / _NOISE_MARGIN
-        if self.goal.is_default and not top.penalty:
+        if not top.penalty:
             reference = min(self.reference, _CURVATURE_SLACK * self.curved_reference)
-            is_rounding = self.normal_part(at).is_rounding
-            if at.residual is None and len(values) > 3:
+            is_rounding = self.fits_the_data(at)
+            is_hidden = at.residual is None and self.goal.is_default
+            if is_hidden and not is_rounding and len(values) > 3:
                 is_flat = values[3] >= _FLAT * values[0]
                 is_rounding = is_flat and values[0] <= thin.SINGLE_EPS * reference
             if is_rounding:

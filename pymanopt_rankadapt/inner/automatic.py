@@ -21,6 +21,7 @@ class Automatic:
     def __init__(self, run: Run) -> None:
         self._run, self._first, self._second = run, LBFGS(run), SecondOrder(run)
         self._rank, self._norm, self._waited = -1, math.inf, 0
+        self._may_switch = not run.objective.is_rough
 
     def solve(self, regularization: Penalty, visit: Visit) -> bool:
         """Step until ``visit`` returns True. Return False if no step is found."""
@@ -32,7 +33,7 @@ class Automatic:
             self._waited += 1
             if at.rank != self._rank or seen.gradient_norm < _DIGIT * self._norm:
                 self._rank, self._norm, self._waited = at.rank, seen.gradient_norm, 0
-            run.is_ill_conditioned |= self._waited >= _PATIENCE
+            run.is_ill_conditioned |= self._waited >= _PATIENCE and self._may_switch
             return is_done or run.is_ill_conditioned
 
         if (
@@ -41,6 +42,6 @@ class Automatic:
             and is_done
         ):
             return True
-        return self._second.solve(regularization, visit) or self._first.solve(
-            regularization, visit
-        )
+        if self._may_switch and self._second.solve(regularization, visit):
+            return True
+        return self._first.solve(regularization, visit)

@@ -85,6 +85,22 @@ class _Model:
         return hessian.flat(self._apply(hessian.at, hessian.sides(flat)))
 
     def _trial(self, sides: Sides) -> Evaluation:
+        """Move both factors. If that rises, try the other ways to share the step.
+
+        They differ in second order. One keeps each row of X that the step leaves
+        alone, and the other each column, which matters where those are stiff.
+        """
+        hessian, (a, b, rest) = self._hessian, sides
+        trial = self._moved(sides)
+        if trial.cost <= hessian.at.cost:
+            return trial
+        u, v = hessian.u, hessian.v
+        across, down = u.T @ a, v.T @ b
+        by_rows = self._moved((a + u @ down.T, b - v @ down, rest))
+        by_columns = self._moved((a - u @ across, b + v @ across.T, rest))
+        return min(trial, by_rows, by_columns, key=lambda x: x.cost)
+
+    def _moved(self, sides: Sides) -> Evaluation:
         run, at = self._run, self._hessian.at
         (u, s, vt), (a, b, rest) = at.point, sides
         point = from_product(u + a / s, vt.T * s + b)

@@ -23,12 +23,25 @@ Map = Callable[[Array], Array]
 
 # Blocks that predict a further product to this relative error are taken as exact.
 _SEPARABLE = 1e-3
-# Blocks get this share of the median diagonal entry as a ridge, so that a row whose
+# Blocks get this share of their typical curvature as a ridge, so that a row whose
 # data barely see the factors does not leap.
 _RIDGE = 1e-3
+# The blocks that show that curvature, and the share at which it is only rounding.
+_SAMPLE, _SINGULAR = 200, 1e-13
 # Sweeps of equilibration: the first time, and from the last scales. Each takes
 # products with this many random columns in all.
 _FIRST_SWEEPS, _LATER_SWEEPS, _COLUMNS = 5, 1, 6
+
+
+def _typical_curvature(found: Array) -> float:
+    """The median least eigenvalue of blocks, or their diagonal if most are singular."""
+    diagonal = np.einsum("iij->ij", found)
+    if not diagonal.any():
+        return 1.0
+    typical = float(np.median(diagonal[diagonal > 0]))
+    sample = found.T[:: found.shape[2] // _SAMPLE + 1]
+    least = float(np.median(np.linalg.eigvalsh(sample)[:, 0]))
+    return least if least > _SINGULAR * typical else typical
 
 
 class LearnedScaling:
@@ -75,13 +88,16 @@ class LearnedScaling:
             found = (found + found.transpose(1, 0, 2)) / 2
             test = self._signs(shape)
             image, diagonal = multiply(test), np.einsum("iij->ij", found)
-            error = thin.norm(image - blocks.times(found, test))
+            error = image - blocks.times(found, test)
+            # One stiff row can make up the whole norm, so a typical row must agree too.
+            typical = [np.median(np.linalg.norm(x, axis=1)) for x in (error, image)]
             if (
-                error <= _SEPARABLE * thin.norm(image)
+                thin.norm(error) <= _SEPARABLE * thin.norm(image)
+                and typical[0] <= _SEPARABLE * typical[1] + thin.EPS * thin.norm(image)
                 and diagonal.min() >= -_SEPARABLE * diagonal.max()
             ):
-                typical = np.median(diagonal[diagonal > 0]) if diagonal.any() else 1.0
-                return blocks.BlockInverse(found, _RIDGE * typical + stiffness[:, None])
+                ridge = _RIDGE * _typical_curvature(found) + stiffness[:, None]
+                return blocks.BlockInverse(found, ridge)
         return self._equilibrated(index, lambda x: multiply(x) + stiffness * x, shape)
 
     def _equilibrated(self, index: int, multiply: Map, shape: tuple[int, ...]) -> Map:

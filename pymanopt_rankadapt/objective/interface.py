@@ -154,6 +154,8 @@ class Objective(abc.ABC):
     """The rounding error of the cost's own arithmetic."""
     checks_curvature = True
     """False takes a small gradient at its word, where a rough answer will do."""
+    is_rough = False
+    """True spares a fit that is only compared all second-order steps and trials."""
     trusts_gradient = True
     """False when the user wrote the gradient, which may then be wrong."""
 

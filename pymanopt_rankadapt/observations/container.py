@@ -9,7 +9,7 @@ from ..linalg import thin
 from .kernels.pattern import Pattern
 
 # The relative error of data in single precision: a few roundings, as a product has.
-_SINGLE_ERROR = 2 * thin.SINGLE_EPS
+SINGLE_ERROR = 2 * thin.SINGLE_EPS
 # Values that show the precision of all.
 _WITNESSES = 4096
 
@@ -42,17 +42,37 @@ class Observations:
             None if self.weights is None else self.weights[keep],
         )
 
+    def with_values(self, values: Array) -> Observations:
+        """Other values in the same cells."""
+        return Observations(self.pattern, values, self.weights)
+
+    def without_empty(self) -> tuple[Observations, tuple[Array, Array]]:
+        """Drop empty rows and columns. Also return masks of those that stay."""
+        rows, cols = (count > 0 for count in self.counts())
+        indptr = self.pattern.indptr[np.append(rows, True)]
+        indices = (np.cumsum(cols, dtype=np.int32) - 1)[self.pattern.cols]
+        pattern = Pattern(indptr, indices, (int(rows.sum()), int(cols.sum())))
+        return Observations(pattern, self.values, self.weights), (rows, cols)
+
+    def dense(self) -> Array:
+        """The matrix, with NaN for missing cells."""
+        matrix = np.full(self.shape, np.nan)
+        matrix[self.pattern.rows, self.pattern.cols] = self.values
+        return matrix
+
     def in_panels(self) -> Observations:
         """The same in the order in which the kernels pass over them fastest."""
         pattern, order = self.pattern.in_panels()
         weights = None if self.weights is None else self.weights[order]
         return Observations(pattern, self.values[order], weights)
 
-    def rounding(self, scales: Array | float = 1.0) -> float:
-        """The norm of the values' rounding errors, times scales. Zero for doubles."""
-        if not is_single(self.values):
-            return 0.0
-        return _SINGLE_ERROR * thin.norm(scales * self.values)
+    def rounding(self) -> float:
+        """The norm of the values' rounding errors. Zero for doubles."""
+        return SINGLE_ERROR * thin.norm(self.values) if is_single(self.values) else 0.0
+
+    def precision(self) -> float:
+        """The relative error of the values."""
+        return SINGLE_ERROR if is_single(self.values) else 2 * thin.EPS
 
     def counts(self) -> tuple[Array, Array]:
         """The number of observations in each row, and in each column."""

@@ -289,3 +289,52 @@ def test_noisy_tracks_reach_the_minimum_that_lies_next_to_the_truth():
     fitted = dense(result.point)
     assert result.converged and error(fitted, truth) < 0.1
     assert result.cost == pytest.approx(0.01**2 / 2 * (seen.sum() - 357 * 3), rel=0.1)
+
+
+def squares(shape, k, residual):
+    return problem_of(
+        BoundedRank(*shape, k), lambda u, s, vt: anp.sum(residual((u * s) @ vt) ** 2)
+    )
+
+
+@pytest.mark.parametrize("decades", [2, 5])
+def test_a_saddle_of_a_badly_scaled_regression_is_left(decades):
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((60, 30)) * np.logspace(0, decades, 30)
+    y = rng.standard_normal((60, 20))
+    full = np.linalg.lstsq(z, y, rcond=None)[0]
+    v = np.linalg.svd(z @ full)[2]
+    best, saddle = (full @ v[x].T @ v[x] for x in ([0, 1, 2], [0, 1, 3]))
+    assert_exact(solve(squares((30, 20), 3, lambda x: z @ x - y), saddle), best, 3)
+
+
+def test_one_predictor_in_a_far_larger_unit():
+    rng = np.random.default_rng(0)
+    truth, z = with_spectrum(rng, 30, 20, [10, 3, 1]), rng.standard_normal((60, 30))
+    z[:, 0] *= 1e4
+    assert_exact(solve(squares((30, 20), 8, lambda x: z @ (x - truth))), truth, 3)
+
+
+@seeds
+def test_a_loose_tolerance_does_not_stop_at_the_rank_of_one_heavy_row(seed):
+    truth = with_spectrum(np.random.default_rng(seed), 30, 20, [10, 3, 1])
+    weights = np.ones(truth.shape)
+    weights[0] = 1e8
+    result = solve(problems.completion(truth, 8, weights=weights), tolerance=1e-6)
+    assert_exact(result, truth, 3, 1e-4)
+    assert "not unique" not in result.stopping_criterion
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-6])
+@pytest.mark.parametrize("pattern", ["staircase", "band", "border"])
+def test_single_precision_with_structured_gaps(pattern, tolerance):
+    truth = with_spectrum(np.random.default_rng(0), 60, 60, [10, 3, 1])
+    i, j = np.indices(truth.shape)
+    seen = {
+        "staircase": abs(i // 6 - j // 6) <= 1,
+        "band": abs(i - j) <= 8,
+        "border": (i < 4) | (j < 4),
+    }[pattern]
+    data = np.where(seen, truth, np.nan).astype(np.float32)
+    result = solve(problems.completion(data, 10), tolerance=tolerance)
+    assert_exact(result, truth, 3, 1e-5)

@@ -15,7 +15,7 @@ from ...engine.recognition import least_squares
 from ...engine.run import ROUGH, Run
 from ...linalg import thin
 from .solves import solve_at_rank
-from .uniqueness import is_isolated, is_isometric
+from .uniqueness import is_isometric, isolation
 
 # The share of a slow run's work that goes to trials.
 _SHARE = 0.5
@@ -46,12 +46,18 @@ class Trials:
         self._outgrown: set[int] = set()
         """Ranks that won at the end. If the run leaves one, it was too low."""
         self._work = 0.0
+        self._fitted = 0
+        """The last rank seen to fit single-precision data to their rounding."""
 
     def on_the_way(self) -> Moves[bool]:
         """Step 2. Return whether a trial won."""
         run, at = self._run, self._run.current
         if run.penalty or not (run.is_ill_conditioned and at.rank):
             return False
+        if at.cost <= run.data_rounding and run.fits_the_data(at):
+            # A surplus rank fits the rounding so slowly that the end may never come.
+            is_new, self._fitted = at.rank != self._fitted, at.rank
+            return is_new and at.rank > 1 and (yield from self._lower_ranks())
         is_fitted = abs(at.cost) <= _FITTED * run.reference * float(at.point.s.sum())
         near = run.threshold if is_fitted else _NEARLY_DONE * run.reference
         if at.gradient_norm <= near or run.has_vanished(run.threshold):
@@ -74,9 +80,12 @@ class Trials:
         if not (
             run.spare
             or run.has_vanished(run.threshold)
+            or run.current.cost <= run.data_rounding
             or run.spectrum(1, ROUGH).top <= _EXACT * run.threshold
         ):
             return (yield from self._other_starts())
+        if run.objective.is_rough:
+            return False
         if run.current.rank == 1 or (not run.is_ill_conditioned and is_isometric(run)):
             return False
         return (yield from self._lower_ranks())
@@ -101,19 +110,19 @@ class Trials:
         run.is_ill_conditioned = True  # so that the trials take second-order steps
         limit = run.monitor.work + max(_WORK_RATIO * run.monitor.work, _LEAST_WORK)
         rounding = thin.SINGLE_EPS**2 * run.least_reference * thin.norm(s)
-        target = at.cost + max(run.negligible(at), rounding)
+        target = max(at.cost + max(run.negligible(at), rounding), run.data_rounding)
         self._tries.clear()
         self._tries.update(dict.fromkeys(self._outgrown, _TRIES))
-        run.is_undetermined = not (yield from is_isolated(run))
+        is_alone, run.is_undetermined = yield from isolation(run)
         rank = self._next_rank(at.rank - 1)
-        if not run.is_undetermined and s[rank] > _WIDE_GAP * s[rank - 1]:
+        if is_alone and s[rank] > _WIDE_GAP * s[rank - 1]:
             rank = at.rank - 1
         while self._tries[rank] < _TRIES and run.monitor.work < limit:
             if (yield from self._try(rank, target)) <= target:
                 self._outgrown.add(rank)
                 run.is_undetermined = False
                 return True
-            if not run.is_undetermined:
+            if is_alone:
                 break
             rank = self._next_rank(at.rank - 1)
         return False

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...engine.moves import Jump, Moves, Solve
 from ...engine.records import Event
-from ...engine.run import Run
+from ...engine.run import DEFAULT_TOLERANCE, Run
 from ...linalg import thin
 from ...manifolds.points import from_product, widened
 from ...objective.interface import Evaluation
@@ -24,6 +24,8 @@ _REMAINDER = 1e-3
 _ACCURACY, _STEPS = 1e-7, 50
 # Steps past the threshold, which flat directions need more than the gradient shows.
 _LAST_STEPS = 3
+# The data do not see a move if it shows in them by under this share of a random one.
+_UNSEEN = 0.01
 
 
 def is_isometric(run: Run) -> bool:
@@ -47,26 +49,39 @@ def is_isometric(run: Run) -> bool:
     return bool(rises.max() < _ISOMETRY * rises.min())
 
 
-def is_isolated(run: Run) -> Moves[bool]:
-    """Whether descent from a point nearby leads back to this one."""
+def isolation(run: Run) -> Moves[tuple[bool, bool]]:
+    """Whether descent from nearby leads back here, and if surely to another minimum."""
     before = run.current
     u, s, vt = before.point
     size = _MOVE * s[-1]
     a, b = (size / x.size**0.5 * run.rng.standard_normal(x.shape) for x in (u, vt.T))
     near = run.evaluate(run.feasible(from_product(u + a / s, vt.T * s + b)))
     if near.cost == math.inf:
-        return True
+        return True, False
 
     def is_back(at: Evaluation) -> bool:
         distance = run.layout.variety.dist(at.point, before.point)
         return distance <= _REMAINDER * size + _ACCURACY * s[0]
 
     if is_back(near):
-        return True
+        return True, False
     with undone(run):
         yield Jump(near, Event.ESCAPE)
         yield Solve(lambda at: is_back(at) or at.gradient_norm <= run.threshold, _STEPS)
         yield Solve(is_back, _LAST_STEPS)
         has_returned = is_back(run.current)
+        is_another = not has_returned and _is_another(run, before)
         yield Jump(before, Event.RESTORE)
-    return has_returned
+    return has_returned, is_another
+
+
+def _is_another(run: Run, before: Evaluation) -> bool:
+    """Whether the cost cannot tell two points apart, and not just for rounding."""
+    if run.samples is None:
+        return run.floor <= DEFAULT_TOLERANCE * run.least_reference
+    variety, samples = run.layout.variety, run.samples
+    points = run.current.point, before.point
+    misfit = max(samples.misfit(u * s, vt.T) for u, s, vt in points)
+    seen = variety.dist(*points)
+    seen *= math.sqrt(samples.size / math.prod(variety.shape))
+    return misfit <= _UNSEEN * seen + samples.rounding
