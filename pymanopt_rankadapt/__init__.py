@@ -17,7 +17,7 @@ from .observations.kernels.threads import get_num_threads, set_num_threads
 from .optimizers import ProjectedDescent, RankAdaptive, RankAdaptiveResult
 from .problems.entries import Entries
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BarzilaiBorwein",

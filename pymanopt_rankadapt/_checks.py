@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import numbers
 import os
+import sys
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -59,18 +61,36 @@ def matrix_shape(shape: Any) -> tuple[int, int]:
     return integer("shape[0]", shape[0], 1), integer("shape[1]", shape[1], 1)
 
 
+def library(value: Any) -> str:
+    """The package that an object's class, or one of its bases, comes from."""
+    packages = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
+    return next((x for x in ("dask", "pandas", "polars") if x in packages), packages[0])
+
+
+def frame_columns(frame: Any) -> list[Any]:
+    """The columns of a pandas or polars frame."""
+    if library(frame) == "polars":
+        return frame.get_columns()
+    return [column for _, column in frame.items()]
+
+
 def real_array(name: str, value: Any) -> Array:
     """Return ``value`` as a float64 array, with NaN for masked and null cells.
 
     The result may share memory with ``value``, so callers must not write to it.
     """
-    if hasattr(value, "isna"):  # pandas, whose nullable types have no NumPy twin
-        kinds = value.dtypes if value.ndim == 2 else [value.dtype]
-        if all(kind.kind in "biuf" for kind in kinds):
-            return value.to_numpy(dtype=np.float64, na_value=np.nan)
-        value = np.where(np.asarray(value.isna()), np.nan, np.asarray(value, object))
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
+    if library(value) in ("pandas", "polars"):
+        if not hasattr(value, "columns"):
+            return _real_column(name, value)
+        columns = [_real_column(name, column) for column in frame_columns(value)]
+        return np.column_stack(columns) if columns else np.empty(value.shape)
     try:
-        array = np.asanyarray(value)
+        has_masks = isinstance(value, list | tuple) and any(map(np.ma.isMA, value))
+        array = np.ma.array(value) if has_masks else np.asanyarray(value)
+        if array.dtype.kind == "O":
+            array = _without_nulls(array)
         if array.dtype.kind in "biufO":
             return np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan))
     except (TypeError, ValueError) as error:
@@ -80,6 +100,33 @@ def real_array(name: str, value: Any) -> Array:
     if array.dtype.kind == "c":
         raise ValueError(f"{name} is complex. Only real matrices are supported.")
     raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+
+
+def _without_nulls(array: Array) -> Array:
+    pandas = sys.modules.get("pandas")  # without it imported, there is no pandas.NA
+    if pandas is None or np.ma.isMA(array):
+        return array
+    return np.where(pandas.isna(array), np.nan, array)
+
+
+def _real_column(name: str, column: Any) -> Array:
+    """A column of pandas or polars, whose nullable types have no NumPy twin."""
+    kind = column.dtype
+    if library(column) == "polars":
+        if kind.is_numeric() or str(kind) in ("Boolean", "Null"):
+            return column.cast(float).to_numpy()
+    elif kind.kind in "biuf":
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    elif kind.kind == "O":
+        cells = _without_nulls(np.asarray(column, object))
+        if all(isinstance(x, numbers.Real | Decimal | np.bool_) for x in cells):
+            return cells.astype(float)
+    title = getattr(column, "name", None)
+    where = name if title in (None, "") else f"The column {title!r} of {name}"
+    raise ValueError(
+        f"{where} holds values of type {kind} that are not real numbers. Drop it, make "
+        "it the index, or convert it to numbers."
+    )
 
 
 def finite_array(name: str, value: Any) -> Array:

@@ -2,52 +2,54 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import numpy as np
 
 try:
     from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         "LowRankImputer needs scikit-learn 1.6 or later: install the extra 'sklearn'."
     ) from error
 
+from . import _checks
 from ._checks import Array
-from .fitting.complete import (
-    Choices,
-    checked,
-    fit_best,
-    observed_bounds,
-    without_empty,
-)
+from .fitting.choices import Choices
 from .fitting.folding import Folding
+from .fitting.outliers import Fences
+from .fitting.search import fit_best
 from .observations.readers import read
 
 __all__ = ["LowRankImputer"]
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Fill NaN cells from the model that ``complete`` would choose.
+    """Fill missing cells from the model that ``complete`` would choose.
 
-    Observed values are kept. ``fit`` learns the columns' factors, and ``transform``
-    solves a small regression for each row, so new rows need no refit. A column with
-    no value in ``fit`` is kept, and filled with zero.
+    Observed values are kept. ``fit`` learns how the columns vary together, and
+    ``transform`` solves a small regression for each row, so new rows need no refit.
 
     Args:
         max_rank: The highest rank to try. By default 100.
         rank: Fix the rank.
-        penalty: Fix the penalty, in the units of the scaled columns.
-        scale: Divide each column by its standard deviation. Turn it off where all
-            are in the same units; rows then get offsets too.
-        random_state: The seed for the held-out part.
+        penalty: Fix the weight of a nuclear norm, in the units of the scaled columns.
+        scale: Whether each column is in a unit of its own. None decides from the data.
+        random_state: The seed for the held-out cells.
+        missing_values: The value that marks a missing cell. NaN, nulls and masked
+            cells always do.
+        add_indicator: Append a column of ones and zeros, saying which cells were
+            missing, for each column that had any missing in ``fit``.
+        keep_empty_features: Keep a column that had no value in ``fit``, and fill it
+            with zero. False drops it.
 
     Attributes:
         rank_: The rank chosen.
-        penalty_: The penalty chosen.
-        validation_error_: The held-out root-mean-square error, in scaled units.
+        penalty_: The penalty chosen, as for ``CompletionModel``.
+        validation_error_: The root-mean-square error to expect, in scaled units.
 
     Example:
         >>> import numpy as np
@@ -57,58 +59,82 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         [[2.5, 25.0, 500.0]]
     """
 
+    # What an imputer stored by an earlier release lacks.
+    missing_values: Any = np.nan
+    add_indicator, keep_empty_features = False, True
+    _fences: Fences | None = None
+    _groups: Array | None = None
+
     def __init__(
         self,
         *,
         max_rank: int | None = None,
         rank: int | None = None,
         penalty: float | None = None,
-        scale: bool = True,
+        scale: bool | None = True,
         random_state: Any = 0,
+        missing_values: Any = np.nan,
+        add_indicator: bool = False,
+        keep_empty_features: bool = True,
     ) -> None:
         self.max_rank = max_rank
         self.rank = rank
         self.penalty = penalty
         self.scale = scale
         self.random_state = random_state
+        self.missing_values = missing_values
+        self.add_indicator = add_indicator
+        self.keep_empty_features = keep_empty_features
 
     def fit(self, X: Any, y: Any = None) -> LowRankImputer:
-        """Learn the model from a table with NaN for missing cells. ``y`` is ignored."""
+        """Learn the model from a table with missing cells. ``y`` is ignored."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        # An offset for a whole row means something only if the columns share a unit.
-        sides = not self.scale, True
-        choices = checked(
-            Choices(self.max_rank, self.rank, self.penalty, sides, 0.1, seed, 0)
+        choices = Choices(
+            self.max_rank,
+            self.rank,
+            self.penalty,
+            self.scale,
+            seed,
+            reports_scaled=True,
         )
-        X = self._validated(X, reset=True).astype(float)
-        self._columns = ~np.isnan(X).all(axis=0)
-        if not self._columns.any():
+        X = self._validated(X, reset=True)
+        if np.isnan(X).all():
             raise ValueError("X holds no observations. Give at least one value.")
-        X = X[:, self._columns]
-        self._centres, spreads = np.nanmean(X, axis=0), np.nanstd(X, axis=0)
-        self._units = np.ones_like(spreads)
-        if self.scale:
-            self._units = np.where(spreads > 1e-14 * abs(self._centres), spreads, 1.0)
-        data, _ = without_empty(read((X - self._centres) / self._units))
-        outcome = fit_best(data, choices)
-        self._folding = Folding(outcome, data)
-        self.rank_, self.penalty_ = outcome.fit.rank, outcome.penalty
-        self.validation_error_ = outcome.validation_error
-        bounds = [observed_bounds(column[~np.isnan(column)], False) for column in X.T]
-        self._bounds = np.transpose(bounds) if outcome.penalty else (-np.inf, np.inf)
+        self._indicated = np.flatnonzero(np.isnan(X).any(axis=0))
+        data, (_, self._columns) = read(X, X.shape).without_empty()
+        found = fit_best(data, choices)
+        factors, method, self.penalty_, error, gaussian = found.outcome
+        self.rank_, self.validation_error_ = factors.rank, error
+        self._centres, self._units, _ = found.columns
+        noise = 0.0 if method == "exact" else error
+        self._folding = gaussian or Folding(factors, found.data, noise)
+        self._bounds = (-np.inf, np.inf) if found.bounds is None else found.bounds
+        self._fences = found.fences
+        self._groups = found.groups[1] if found.groups else None
         return self
 
     def transform(self, X: Any) -> Array:
-        """Return a copy of the table with its NaN cells filled."""
+        """Return a copy of the table with its missing cells filled."""
         check_is_fitted(self)
         X = self._validated(X, reset=False)
-        rows = np.flatnonzero(np.isnan(X).any(axis=1))
-        known = (X[np.ix_(rows, self._columns)] - self._centres) / self._units
+        is_missing = np.isnan(X)
+        rows = np.flatnonzero(is_missing.any(axis=1))
         fitted = np.zeros((len(rows), X.shape[1]))
-        values = self._folding.rows(known) * self._units + self._centres
-        fitted[:, self._columns] = np.clip(values, *self._bounds)
-        X[rows] = np.where(np.isnan(X[rows]), fitted, X[rows])
+        fitted[:, self._columns] = self._expected(X[np.ix_(rows, self._columns)])
+        X[rows] = np.where(is_missing[rows], fitted, X[rows])
+        if not self.keep_empty_features:
+            X = X[:, self._columns]
+        if self.add_indicator:
+            X = np.hstack([X, is_missing[:, self._indicated].astype(X.dtype)])
         return X
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the columns that ``transform`` returns."""
+        names = super().get_feature_names_out(input_features)
+        kept = list(names if self.keep_empty_features else names[self._columns])
+        if self.add_indicator:
+            kept += [f"missingindicator_{name}" for name in names[self._indicated]]
+        return np.asarray(kept, dtype=object)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -116,8 +142,58 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def _expected(self, table: Array) -> Array:
+        if self._fences is not None:
+            rows, cols = np.nonzero(~np.isnan(table))
+            is_wrong = self._fences.outliers(rows, cols, table[rows, cols])
+            table[rows[is_wrong], cols[is_wrong]] = np.nan
+        known = (table - self._centres) / self._units
+        if self._groups is None:
+            fitted = self._folding.rows(known)
+        else:  # the cells of one group say nothing of another's
+            fitted = np.empty(known.shape)
+            for group in np.unique(self._groups):
+                own = self._groups == group
+                fitted[:, own] = self._folding.rows(np.where(own, known, np.nan))[
+                    :, own
+                ]
+        return np.clip(fitted * self._units + self._centres, *self._bounds)
+
     def _validated(self, X: Any, reset: bool) -> Array:
-        kinds = [np.float64, np.float32]
-        return validate_data(
-            self, X, reset=reset, dtype=kinds, ensure_all_finite="allow-nan", copy=True
-        )
+        """A copy of the table that may be written to, with NaN for missing cells."""
+        marker, named = self.missing_values, X
+        if _checks.library(X) in ("pandas", "polars") and hasattr(X, "columns"):
+            kinds = {str(kind).lower() for kind in X.dtypes}
+            X = _checks.real_array("X", X)
+            X = X.astype(np.float32) if kinds == {"float32"} else X
+        elif _has_nulls(X):
+            X = _checks.real_array("X", X)
+        X = check_array(
+            X,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite=False,
+            estimator=self,
+            input_name="X",
+        ).copy()
+        validate_data(self, named, reset=reset, skip_check_array=True)
+        if isinstance(marker, numbers.Real):
+            X[X.dtype.type(marker) == X] = np.nan
+        elif marker is not None and _checks.library(marker) != "pandas":
+            raise ValueError(
+                f"missing_values must be a number, None or pandas.NA, got {marker!r}."
+            )
+        if np.isinf(X).any():
+            cell = tuple(np.argwhere(np.isinf(X))[0].tolist())
+            raise ValueError(
+                f"X holds infinity at {cell}. Mark a missing cell with NaN."
+            )
+        return X
+
+
+def _has_nulls(table: Any) -> bool:
+    """Whether a table marks missing cells in a way that scikit-learn would lose."""
+    if isinstance(table, list | tuple):
+        return any(map(np.ma.isMA, table))
+    if isinstance(table, np.ndarray) and table.dtype == object:
+        return any(_checks.library(cell) == "pandas" for cell in table.flat)
+    return bool(np.ma.isMA(table))

@@ -1,9 +1,12 @@
+import warnings
+
 import numpy as np
 import pytest
 from support import low_rank
 
 pytest.importorskip("sklearn")
 
+from sklearn.impute import SimpleImputer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from pymanopt_rankadapt.imputer import LowRankImputer
@@ -42,3 +45,46 @@ def test_empty_rows_and_columns_and_pandas_output():
     assert list(filled.columns) == list(table.columns)
     assert (filled["empty"] == 0).all()
     np.testing.assert_allclose(filled.loc[0], table.mean().fillna(0), atol=1e-6)
+
+
+def gappy():
+    rng = np.random.default_rng(0)
+    table = low_rank(rng, 40, 4, 1) + 0.1 * rng.standard_normal((40, 4))
+    table[:, 1:][rng.random((40, 3)) < 0.2] = np.nan
+    return table
+
+
+def test_other_marks_for_missing_cells():
+    table = gappy()
+    marked, wanted = (
+        np.nan_to_num(table, nan=-999),
+        LowRankImputer().fit_transform(table),
+    )
+    masked = np.ma.masked_equal(marked, -999)
+    for imputer, data in (
+        (LowRankImputer(missing_values=-999), marked),
+        (LowRankImputer(), masked),
+        (LowRankImputer(), list(masked)),
+    ):
+        np.testing.assert_array_equal(imputer.fit_transform(data), wanted)
+    assert (marked == -999).any()
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_indicators_and_empty_columns_are_as_in_scikit_learn(keep):
+    table = np.column_stack([np.full(40, np.nan), gappy()])
+    options = {"add_indicator": True, "keep_empty_features": keep}
+    ours, theirs = LowRankImputer(**options).fit(table), SimpleImputer(**options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        wanted = theirs.fit_transform(table)
+    assert list(ours.get_feature_names_out()) == list(theirs.get_feature_names_out())
+    np.testing.assert_array_equal(ours.transform(table)[:, -4:], wanted[:, -4:])
+
+
+@pytest.mark.parametrize("kind", ["Int64", "boolean"])
+def test_one_nullable_column(kind):
+    pandas = pytest.importorskip("pandas")
+    table = pandas.DataFrame({"a": [1, None, 0, 1, 1]}, dtype=kind)
+    for data in table, table.values:
+        assert LowRankImputer().fit_transform(data)[1, 0] == pytest.approx(0.75)

@@ -74,6 +74,21 @@ def test_an_imputer(path):
     assert error(imputer.transform(DATA), TRUTH) < 1e-5
 
 
+@each("noisy")
+def test_penalized_models_and_imputers_predict_as_they_did(path):
+    exceptions = pytest.importorskip("sklearn.exceptions")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", exceptions.InconsistentVersionWarning)
+        data, model, dense, imputer, filled = load(path)
+    np.testing.assert_allclose(model.to_dense(), dense, atol=1e-12)
+    np.testing.assert_allclose(
+        model.predict(*np.indices(data.shape)), dense, atol=1e-12
+    )
+    np.testing.assert_allclose(imputer.transform(data), filled, atol=1e-9)
+    assert model.penalty > 0 and len(imputer.get_feature_names_out()) == 12
+    assert imputer.get_params()["keep_empty_features"]
+
+
 @pytest.mark.parametrize(
     ("module", "name"),
     [
@@ -94,6 +109,12 @@ def test_classes_that_the_samples_do_not_hold_are_found_in_a_new_process(module,
     ]
 
 
+def noisy():
+    data = np.maximum(DATA + 0.5 * np.sin(ROWS**3 * COLS**2 + 1), -0.5)
+    model, imputer = package.complete(data), package.imputer.LowRankImputer().fit(data)
+    return data, model, model.to_dense(), imputer, imputer.transform(data)
+
+
 def store():
     variety, problem = BoundedRank(20, 12, 4), problems.completion(DATA, 4)
     core = {
@@ -103,7 +124,7 @@ def store():
         "model": package.complete(DATA),
     }
     imputer = package.imputer.LowRankImputer().fit(DATA)
-    for kind, content in ("core", core), ("imputer", imputer):
+    for kind, content in ("core", core), ("imputer", imputer), ("noisy", noisy()):
         with open(STORED / f"{kind}-{package.__version__}.pickle", "xb") as file:
             pickle.dump(content, file)
 

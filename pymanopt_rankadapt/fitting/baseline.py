@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
+from ..linalg import thin
 from ..observations.container import Observations
 
-_SWEEPS = 30
+# The most sweeps, and the change of the offsets, over the noise, that ends them.
+_SWEEPS, _SETTLED = 30, 1e-3
 
 
 class Baseline(NamedTuple):
@@ -34,17 +36,21 @@ def fit_baseline(data: Observations, sides: tuple[bool, bool]) -> Baseline:
     ridges = [float(weights.mean())] * 2
     freedoms = [0.0, 0.0]
     for _ in range(_SWEEPS):
+        change = noise = 0.0
         for side, (index, total) in enumerate(zip(cells, totals)):
             if not sides[side]:
                 continue
             sums = np.bincount(index, weights * residual, len(total))
             new = (sums + total * offsets[side]) / (total + ridges[side])
             residual -= (new - offsets[side])[index]
+            change += float(total @ (new - offsets[side]) ** 2) / data.size
             offsets[side] = new
             freedoms[side] = float(np.sum(total / (total + ridges[side])))
             # MacKay's fixed point for the ratio of the two variances.
-            noise = weights @ residual**2 / max(data.size - sum(freedoms), 1)
+            noise = thin.dot(weights, residual**2) / max(data.size - sum(freedoms), 1)
             spread = new @ new / freedoms[side]
             ratio = noise / spread if spread else np.inf
             ridges[side] = float(np.clip(ratio, 1e-12 * total.max(), 100 * total.max()))
+        if change <= _SETTLED**2 * noise:
+            break
     return Baseline(mean, (offsets[0], offsets[1]), (ridges[0], ridges[1]))

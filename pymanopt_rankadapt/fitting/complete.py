@@ -3,40 +3,24 @@
 from __future__ import annotations
 
 import math
-import sys
-import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from ..manifolds.points import Point, from_product
-from ..observations.container import Observations
-from ..observations.kernels.pattern import Pattern
-from ..observations.kernels.threads import single_threaded_blas
-from .fitter import Fit, Fitter, count_scales
-from .model import CompletionModel, PathStep
-from .selection import Candidate, Selection
-from .tables import read_labelled
+from ..linalg import thin
+from ..manifolds.points import Point, in_order
+from .choices import Choices
+from .columns import piled_bounds
+from .groups import group_means
+from .model import CompletionModel
+from .outcome import Factors
+from .search import Found, fit_best
+from .tables import Pivot, read_labelled
 
-_DEFAULT_MAX_RANK = 100
-# Seconds after which a run counts as long, and shows its progress.
-_QUIET = 10.0
-
-
-class Choices(NamedTuple):
-    """The checked options of ``complete``."""
-
-    max_rank: int | None
-    rank: int | None
-    penalty: float | None
-    sides: tuple[bool, bool]
-    """Whether rows, and whether columns, have offsets."""
-    validation_fraction: float
-    seed: int
-    verbosity: int
+# A component that was itself an offset is left at this share of the whole, or less.
+_GONE = 1e-11
 
 
 def complete(
@@ -46,6 +30,10 @@ def complete(
     seed: int = 0,
     shape: tuple[int, int] | None = None,
     weights: Any = None,
+    index: Any = None,
+    columns: Any = None,
+    values: Any = None,
+    scale: bool | None = None,
     rank: int | None = None,
     penalty: float | None = None,
     offsets: bool = True,
@@ -55,27 +43,45 @@ def complete(
 ) -> CompletionModel:
     """Complete a matrix, choosing the rank and the shrinkage from the data.
 
-    It minimizes ½ Σ wᵢⱼ (μ + αᵢ + βⱼ + Xᵢⱼ − Aᵢⱼ)² plus a penalty on the nuclear norm
-    of X, weighted by the square roots of the row and column counts, subject to
-    rank(X) ≤ r. The penalty and r are chosen on held-out entries, and then all the
-    data are fitted. Data of exactly low rank get no penalty and are recovered exactly.
+    The model is an offset for each row and column, plus a matrix of low rank. Data of
+    exactly low rank are recovered exactly. The rows of a narrow table are taken as
+    draws from a Gaussian whose covariance is of low rank plus a diagonal. Larger and
+    sparser matrices are fitted under a nuclear-norm penalty, with the pattern of
+    observed cells as features if that helps. Held-out cells decide among these, and
+    the chosen model is then fitted to all the data.
 
     Args:
-        data: Anything that ``problems.completion`` takes, a wide pandas DataFrame, or
-            a Series with a two-level index.
+        data: Anything that ``problems.completion`` takes, a wide pandas or polars
+            DataFrame, a long one with ``index``, ``columns`` and ``values``, or a
+            pandas Series with a two-level index.
         max_rank: The highest rank to try. By default 100.
-        seed: For the held-out part and the partial SVDs.
+        seed: For the held-out cells and the partial SVDs.
         shape: The matrix's shape, for triplets.
-        weights: As for ``problems.completion``, or a pandas object like ``data``.
+        weights: As for ``problems.completion``, a frame or Series like ``data``, or
+            the name of a column of a long frame.
+        index: In a long frame, the column that holds each cell's row label.
+        columns: The column that holds its column label.
+        values: The column that holds its value.
+        scale: Whether each column is in a unit of its own. By default they are if
+            their spreads differ widely. Results are in the data's units either way.
         rank: Fix the rank. It comes out lower only if the data or ``penalty`` leave
             no more to fit.
-        penalty: Fix the penalty.
-        offsets: Whether to fit μ, α and β.
-        clip: Whether to keep predictions within the observed range. By default each
-            end of the range is kept if the observations pile up on it.
-        validation_fraction: The share of the entries to hold out.
+        penalty: Fix the weight of the nuclear norm, and so choose that model.
+        offsets: Whether to fit offsets.
+        clip: Whether to keep predictions within the observed range. By default they
+            may pass it by a quarter of its width, but not where the observations pile
+            up on an end, nor across zero. An exact fit is not clipped.
+        validation_fraction: The share of the cells to hold out. Narrow tables are
+            cross-validated instead.
         verbosity: 0 is silent, 1 shows progress on standard error once a run has
             taken ten seconds, and 2 shows it from the start.
+
+    Returns:
+        The fitted model, which predicts any cell.
+
+    Raises:
+        ValueError: If the data hold no numbers, text, dates or infinities, give a
+            cell twice, or look like a long table that was not declared as one.
 
     Example:
         >>> import numpy as np
@@ -85,171 +91,90 @@ def complete(
         >>> model.rank, np.allclose(model.to_dense(), truth)
         (3, True)
     """
-    sides = bool(offsets), bool(offsets)
-    choices = checked(
-        Choices(max_rank, rank, penalty, sides, validation_fraction, seed, verbosity)
+    choices = Choices(
+        max_rank,
+        rank,
+        penalty,
+        scale,
+        seed,
+        bool(offsets),
+        clip,
+        validation_fraction,
+        verbosity,
     )
-    observations, labels = read_labelled(data, shape, weights)
-    for name, value in (("max_rank", max_rank), ("rank", rank)):
-        if value:
-            _checks.integer(name, value, 1, min(observations.shape))
-    compact, observed = without_empty(observations)
-    outcome = fit_best(compact, choices)
-    low_rank, mean, row_offsets, column_offsets = _parts(outcome.fit, offsets)
-    u, s, vt = low_rank
-    rows, cols = observed
+    observations, labels = read_labelled(
+        data, shape, weights, Pivot(index, columns, values)
+    )
+    if rank:
+        _checks.integer("rank", rank, 1, min(observations.shape))
+    compact, (rows, cols) = observations.without_empty()
+    found = fit_best(compact, choices)
+    outcome, groups = found.outcome, found.groups
+    factors = _centred(found) if offsets else outcome.factors
+    (u, s, vt), (centres, units, is_scaled) = _svd(factors, found), found.columns
+    column_offsets = centres + units * factors.column_offsets
+    mean = 0.0 if is_scaled else float(column_offsets.mean())
     bounds = -math.inf, math.inf
-    if clip or (clip is None and outcome.penalty):
-        bounds = observed_bounds(compact.values, bool(clip))
+    if clip or found.bounds is not None:
+        bounds = piled_bounds(compact.values, bool(clip))
+    column_bounds = None
+    if found.bounds is not None:
+        column_bounds = np.outer([-np.inf, np.inf], np.ones(len(cols)))
+        column_bounds[:, cols] = found.bounds
+    left_out = compact.subset(found.outliers).pattern
     return CompletionModel(
         point=Point(_expanded(u, rows), s, _expanded(vt.T, cols).T),
         mean=mean,
-        row_offsets=_expanded(row_offsets, rows),
-        column_offsets=_expanded(column_offsets, cols),
+        row_offsets=_expanded(factors.row_offsets, rows),
+        column_offsets=_expanded(column_offsets - mean, cols),
         bounds=bounds,
         penalty=outcome.penalty,
         validation_error=outcome.validation_error,
-        path=outcome.path,
+        path=found.path,
         rank_limited=rank is None
-        and (max_rank or _DEFAULT_MAX_RANK) == outcome.fit.rank < min(compact.shape),
-        observed=observed,
+        and choices.rank_bound(compact.shape) == factors.rank < min(compact.shape),
+        observed=(rows, cols),
         labels=labels,
+        method=outcome.method,
+        is_scaled=is_scaled,
+        column_bounds=column_bounds,
+        groups=groups and (_expanded(groups[0], rows), _expanded(groups[1], cols)),
+        outliers=(
+            np.flatnonzero(rows)[left_out.rows],
+            np.flatnonzero(cols)[left_out.cols],
+        ),
     )
 
 
-def checked(choices: Choices) -> Choices:
-    """Refuse invalid options."""
-    if choices.max_rank is not None:
-        _checks.integer("max_rank", choices.max_rank, 1)
-    if choices.rank is not None:
-        _checks.integer("rank", choices.rank, 0, choices.max_rank or math.inf)
-    if choices.penalty is not None:
-        _checks.number("penalty", choices.penalty, 0)
-    _checks.fraction("validation_fraction", choices.validation_fraction)
-    _checks.integer("seed", choices.seed, 0)
-    _checks.integer("verbosity", choices.verbosity, 0)
-    return choices
+def _centred(found: Found) -> Factors:
+    """The same cells within each group, with offsets that are row and column means."""
+    left, right, row_offsets, column_offsets = found.outcome.factors
+    rows, cols = found.groups or [np.zeros(len(x), dtype=int) for x in (left, right)]
+    shift = group_means(left, rows)
+    left = left - shift[rows]
+    column_offsets = column_offsets + np.sum(right * shift[cols], axis=1)
+    if not found.columns.is_scaled:
+        shift = group_means(right, cols)
+        right = right - shift[cols]
+        row_offsets = row_offsets + np.sum(left * shift[rows], axis=1)
+    level = group_means(row_offsets, rows)
+    return Factors(left, right, row_offsets - level[rows], column_offsets + level[cols])
 
 
-def without_empty(data: Observations) -> tuple[Observations, tuple[Array, Array]]:
-    """Drop empty rows and columns. Also return masks of those that stay."""
-    rows, cols = (count > 0 for count in data.counts())
-    indptr = data.pattern.indptr[np.append(rows, True)]
-    indices = (np.cumsum(cols, dtype=np.int32) - 1)[data.pattern.cols]
-    pattern = Pattern(indptr, indices, (int(rows.sum()), int(cols.sum())))
-    return Observations(pattern, data.values, data.weights), (rows, cols)
-
-
-class Outcome(NamedTuple):
-    """The final fit, and how it was chosen."""
-
-    fit: Fit
-    penalty: float
-    validation_error: float
-    path: list[PathStep]
-
-
-def fit_best(data: Observations, choices: Choices) -> Outcome:
-    """Choose on a held-out part, then fit all the data. No row or column is empty."""
-    held = np.zeros(data.size, dtype=bool)
-    count = min(int(choices.validation_fraction * data.size), data.size - 1)
-    held[
-        np.random.default_rng(choices.seed).choice(data.size, count, replace=False)
-    ] = True
-    scales, training = count_scales(data), data.subset(~held)
-
-    def fitter(part: Observations, sides: tuple[bool, bool]) -> Fitter:
-        return Fitter(part, scales, sides, choices.seed, part.size / data.size)
-
-    with single_threaded_blas():
-        selection = Selection(
-            fitter(training, choices.sides), data.subset(held), _reporter(choices)
-        )
-        best = _choose(
-            selection,
-            choices,
-            min(data.shape),
-            lambda: fitter(training, (False, False)),
-        )
-        final = fitter(data, best.sides)
-        fit, penalty = final.empty(), best.penalty
-        if best.max_rank:
-            fit, _ = final.fit(
-                best.max_rank, penalty, best.fit, **final.accuracy(penalty)
-            )
-    return Outcome(fit, penalty, math.sqrt(best.loss), selection.path)
-
-
-def _choose(
-    selection: Selection, choices: Choices, limit: int, plain: Callable[[], Fitter]
-) -> Candidate:
-    rank, penalty = choices.rank, choices.penalty
-    max_rank = min(rank or choices.max_rank or _DEFAULT_MAX_RANK, limit)
-    empty = selection.empty()
-    if rank == 0 or not selection.fitter.max_penalty:
-        return empty
-    if penalty:
-        return selection.attempt(max_rank, penalty, empty.fit)
-    exact = selection.least_squares(selection.fitter, max_rank)
-    if (
-        exact is None
-        and any(choices.sides)
-        and (not selection.fitter.is_ragged or limit < 10)
-    ):
-        # Offsets are further unknowns, which scarce samples may not afford.
-        exact = selection.least_squares(plain(), max_rank)
-    if exact is not None:
-        return exact
-    if penalty is None and len(empty.losses):
-        selection.refine(selection.penalty_path(max_rank, empty), may_cut=rank is None)
-    if rank is not None and all(step.rank != max_rank for step in selection.path):
-        selection.attempt(max_rank, 0.0, empty.fit)
-    best = selection.choice(rank) if rank or len(empty.losses) else empty
-    return best if penalty is None else best._replace(penalty=0.0)
-
-
-def _reporter(choices: Choices) -> Callable[[PathStep], None]:
-    started = time.perf_counter()
-
-    def report(step: PathStep) -> None:
-        elapsed = time.perf_counter() - started
-        if choices.verbosity > 1 or (choices.verbosity and elapsed > _QUIET):
-            print(
-                f"complete: {elapsed:5.1f} s, penalty {step.penalty:<9.4g} rank "
-                f"{step.rank:<4} validation error {step.validation_error:.5g}",
-                file=sys.stderr,
-            )
-
-    return report
-
-
-def observed_bounds(values: Array, always: bool) -> tuple[float, float]:
-    """The ends of the observed range: both, or those on which the values pile up."""
-    low, high = (
-        float(end)
-        if always or np.sum(values == end) > 5 + len(values) / 200
-        else beyond
-        for end, beyond in ((values.min(), -math.inf), (values.max(), math.inf))
-    )
-    return low, high
-
-
-def _parts(fit: Fit, has_offsets: bool) -> tuple[Point, float, Array, Array]:
-    """Split a fit so that the offsets are its row and column means."""
-    left, right = fit.factors()
-    mean, (rows, cols) = fit.mean, fit.offsets
-    size = np.linalg.norm(left) * np.linalg.norm(right) / max(fit.rank, 1)
-    if has_offsets:
-        a, b = left.mean(axis=0), right.mean(axis=0)
-        left, right = left - a, right - b
-        mean += float(rows.mean() + cols.mean() + a @ b)
-        rows, cols = rows - rows.mean() + left @ b, cols - cols.mean() + right @ a
-    point = from_product(left, right)
-    # A component that was itself an offset is now gone, to the solver's accuracy.
-    return point.truncated(int(np.sum(point.s > 1e-11 * size))), mean, rows, cols
+def _svd(factors: Factors, found: Found) -> Point:
+    """The low-rank part in the data's units, with each column to its own accuracy."""
+    whole = found.outcome.factors
+    size = thin.norm(whole.left @ thin.triangular(whole.right).T) if whole.rank else 0.0
+    u, s, v = thin.svd_of_product(factors.left, factors.right)
+    kept = s > _GONE * size
+    rows = (v * s)[:, kept].T * found.columns.units
+    turn = thin.svd(rows)[0]
+    rows = turn.T @ rows
+    s = np.linalg.norm(rows, axis=1)
+    return in_order(Point(u[:, kept] @ turn, s, rows / np.where(s, s, 1)[:, None]))
 
 
 def _expanded(compact: Array, observed: Array) -> Array:
-    full = np.zeros((len(observed), *compact.shape[1:]))
+    full = np.zeros((len(observed), *compact.shape[1:]), compact.dtype)
     full[observed] = compact
     return full

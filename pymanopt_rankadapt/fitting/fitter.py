@@ -1,8 +1,10 @@
 """One fit at a given rank bound and penalty, by ``RankAdaptive``.
 
-The penalty is the nuclear norm of Y = diag(a) X diag(b), where a and b grow with the
-square root of each row's and column's count. The solver works on Y, for which this is
-an ordinary completion problem with weights.
+The penalty is the nuclear norm of Y = diag(a) X diag(b), where a and b grow with each
+row's and column's count. The solver works on Y, for which this is an ordinary
+completion problem with weights. With the pattern as features, Y = [I, F] Z [I, H]ᵀ and
+the penalty is on Z. F is the pattern with each row divided by the root of its count,
+times a and a weight, and H is the same for the columns.
 """
 
 from __future__ import annotations
@@ -12,108 +14,131 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from .._checks import Array
+from ..linalg import thin
 from ..linalg.partial_svd import partial_svd
 from ..manifolds import BoundedRank
 from ..manifolds.points import Point, zero_point
 from ..objective.layout import Layout
 from ..observations.container import Observations
-from ..observations.kernels.pattern import gathered_entries
 from ..observations.samples import LocalSamples
 from ..optimizers import RankAdaptive, RankAdaptiveResult
 from ..problems.builtin import BuiltinProblem
+from ..problems.features import FeatureObjective, Features
 from ..problems.matrix_completion import CompletionObjective
 from ..problems.offsets import OffsetObjective, Offsets
-from .baseline import fit_baseline
+from .baseline import Baseline, fit_baseline
+from .outcome import Factors
+
+# Each count is raised by this share of the mean, so that short rows are not let loose.
+_SMOOTHING = 0.1
+# Data are ragged if this share of the rows, or columns, has at most two cells.
+_RAGGED = 0.1
+# A fit's tolerance, relative to its penalty, and its most steps: rough, then final.
+_ROUGH, _FINAL = (0.1, 25), (0.01, 50)
+# The offsets have their full ridge down to this share of the greatest penalty.
+_FADING = 1 / 3
+
+
+class Form(NamedTuple):
+    """The terms of a model."""
+
+    sides: tuple[bool, bool]
+    """Whether rows, and whether columns, have offsets."""
+    pattern_weight: float = 0.0
+    """The weight of the observed pattern as features."""
 
 
 class Fit(NamedTuple):
-    """A fitted matrix: Y, to be divided by the scales, plus a mean and offsets."""
+    """The solver's point, and the matrix that it stands for."""
 
     point: Point
-    scales: tuple[Array, Array]
-    mean: float
-    offsets: tuple[Array, Array]
-
-    @property
-    def rank(self) -> int:
-        return len(self.point.s)
-
-    def factors(self) -> tuple[Array, Array]:
-        """Return ``left, right`` with ``left @ right.T`` the low-rank part X."""
-        (u, s, vt), (a, b) = self.point, self.scales
-        return u * s / a[:, None], vt.T / b[:, None]
-
-    def predict(self, rows: Array, cols: Array) -> Array:
-        low_rank = gathered_entries(rows, cols, *self.factors())
-        return low_rank + self.mean + self.offsets[0][rows] + self.offsets[1][cols]
+    factors: Factors
 
 
-def count_scales(data: Observations) -> tuple[Array, Array]:
-    """The scales a and b: smoothed for short rows, and one where all are alike."""
-    a, b = (np.sqrt((count / count.mean() + 0.1) / 1.1) for count in data.counts())
-    return a, b
+def is_ragged(data: Observations) -> bool:
+    """Whether so many rows are nearly empty that only shrinkage can fit them."""
+    return any(np.mean(count <= 2) > _RAGGED for count in data.counts())
 
 
 class Fitter:
-    """Fits one set of observations. ``sides`` says if rows and columns have offsets."""
+    """Fits one form to all the data, or to a part of them."""
 
     def __init__(
         self,
         data: Observations,
-        scales: tuple[Array, Array],
-        sides: tuple[bool, bool],
+        form: Form,
         seed: int,
-        share: float = 1.0,
+        part: Observations | None = None,
+        rounding: float = 0.0,
+        baseline: Baseline | None = None,
     ) -> None:
-        self.sides, self._scales, self._seed = sides, scales, seed
+        """``rounding`` is the typical rounding error of a value."""
+        self._data, self._part, self._rounding = data, (part := part or data), rounding
+        self.form, self._seed, self.size = form, seed, part.size
+        # Features lend to short rows what long ones know, so the penalty is flatter.
+        power = 0.25 if form.pattern_weight else 0.5
+        self._scales = a, b = [
+            ((count / count.mean() + _SMOOTHING) / (1 + _SMOOTHING)) ** power
+            for count in data.counts()
+        ]
+        self._features = self._pattern_features(part) if form.pattern_weight else None
         # Penalties are quoted for all the data. They balance the noise, whose
         # spectral norm goes with the square root of the share that is used.
-        self._unit = share**0.5
-        self._baseline = fit_baseline(data, sides)
-        rows, cols = data.pattern.rows, data.pattern.cols
-        factors = scales[0][rows] * scales[1][cols]
-        values = factors * (data.values - self.empty().predict(rows, cols))
-        self.is_ragged = any(np.mean(count <= 2) > 0.1 for count in data.counts())
-        """Whether so many rows are nearly empty that only shrinkage can fit them."""
-        self.size, self.mean_square = data.size, float(np.mean((values / factors) ** 2))
-        if np.abs(values).max() <= 1e-11 * np.abs(data.values).max():
-            values = 0 * values  # the offsets explain all but rounding
-        weights = (1 if data.weights is None else data.weights) / factors**2
+        self._unit = (part.size / data.size) ** 0.5
+        self.baseline = baseline or fit_baseline(part, form.sides)
+        rows, cols = part.pattern.rows, part.pattern.cols
+        residual = part.values - self.empty().factors.predict(rows, cols)
+        self.mean_square = float(np.mean(residual**2))
+        if np.abs(residual).max() <= 1e-11 * np.abs(part.values).max():
+            residual = 0 * residual  # the offsets explain all but rounding
+        factors = a[rows] * b[cols]
+        weights = (1 if part.weights is None else part.weights) / factors**2
+        is_visible = rounding**2 > thin.EPS**1.5 * self.mean_square
         self._samples = LocalSamples(
-            Observations(data.pattern, values, weights), data.rounding(factors)
+            Observations(part.pattern, factors * residual, weights),
+            is_visible * rounding * thin.norm(factors),
         )
-        self.rounding = data.rounding() ** 2 / data.size
-        """The mean square of the data's own rounding errors."""
+
+    def on(self, part: Observations) -> Fitter:
+        """The same form, for other observations out of the same data."""
+        return Fitter(self._data, self.form, self._seed, part, self._rounding)
+
+    def with_pattern(self, weight: float) -> Fitter:
+        """The same observations, with this weight on their pattern."""
+        form = self.form._replace(pattern_weight=weight)
+        return Fitter(self._data, form, self._seed, self._part, 0.0, self.baseline)
 
     def redundancy(self, rank: int) -> float:
         """Observations per unknown."""
-        width = max(rank + any(self.sides), 1)
-        return self.size / max((sum(self._samples.shape) - width) * width, 1)
+        (m, n), (by_row, by_column) = self._samples.shape, self.form.sides
+        unknowns = (m + n - rank) * rank + by_row * (m - rank) + by_column * (n - rank)
+        return self.size / max(unknowns - by_row * by_column, 1)
 
-    def accuracy(self, penalty: float, rough: bool = False) -> dict[str, Any]:
+    def accuracy(self, penalty: float, is_rough: bool) -> dict[str, Any]:
         """The solver's options for a final fit, or for one that is only compared."""
         share = min(penalty / self.max_penalty, 1) if self.max_penalty else 0.0
-        if rough:
-            return {"tolerance": 0.1 * share or 1e-4, "max_iterations": 25}
-        return {
-            "tolerance": 0.01 * share or None,
-            "max_iterations": 50 if share else 1000,
-        }
+        tolerance, steps = _ROUGH if is_rough else _FINAL
+        if not share:
+            return {"tolerance": 1e-3 * tolerance, "max_iterations": 4 * steps}
+        return {"tolerance": tolerance * share, "max_iterations": steps}
 
     def empty(self) -> Fit:
         """The fit of rank zero."""
-        point = zero_point(*map(len, self._scales))
-        return Fit(point, self._scales, self._baseline.mean, self._baseline.offsets)
+        sizes = [len(scale) for scale in self._scales]
+        if self._features:
+            sizes = [side.size for side in self._features]
+        return self._fit(zero_point(*sizes), self.baseline.offsets)
 
     @cached_property
     def max_penalty(self) -> float:
         """The least penalty under which the low-rank part is empty."""
-        gradient = self._samples.weighted(*self.empty().factors(), misfit=True)
-        top = partial_svd(
-            gradient, 1, np.random.default_rng(self._seed), tolerance=1e-3
-        )
+        objective = self._objective(1, 0.0, (0.0, 0.0))
+        rng = np.random.default_rng(self._seed)
+        at = objective.evaluate(*objective.layout.origin(rng))
+        top = partial_svd(objective.normal_part(at).operator, 1, rng, tolerance=0.03)
         return float(top.values[0]) / self._unit
 
     def fit(
@@ -121,43 +146,34 @@ class Fitter:
         max_rank: int,
         penalty: float,
         start: Fit,
-        watch: Callable[[Fit, Any], bool] | None = None,
+        watch: Callable[[Fit, int], bool] | None = None,
+        is_tight: bool = False,
         **options: Any,
     ) -> tuple[Fit, RankAdaptiveResult]:
         """Solve from ``start``. ``watch`` sees each iterate, and may end the solve."""
-        mean, removed, ridges = self._baseline
+        mean, removed, ridges = self.baseline
         # The offsets' ridges fade with the penalty, so that exact data are fit exactly.
-        fade = min(1.0, 3 * penalty / self.max_penalty) if self.max_penalty else 1.0
-        ridges = fade * ridges[0], fade * ridges[1]
+        fade = penalty and min(1.0, penalty / (_FADING * self.max_penalty or penalty))
+        objective = self._objective(
+            max_rank, penalty, (fade * ridges[0], fade * ridges[1])
+        )
+        objective.is_rough = not is_tight and bool(any(self.form.sides) or penalty)
         initial: Any = start.point.truncated(max_rank)
-        objective: CompletionObjective
-        if any(self.sides):
-            rows, cols = map(Offsets, self._scales, removed, ridges, self.sides)
-            objective = OffsetObjective(
-                self._samples, max_rank, penalty * self._unit, (rows, cols)
-            )
-            units, shift = objective.units, (start.mean - mean) / sum(self.sides)
+        units: list[Array] = getattr(objective, "units", [])
+        if units:
+            offsets = start.factors.row_offsets, start.factors.column_offsets - mean
             initial = [initial] + [
-                (new + shift - old) / np.where(unit, unit, np.inf)
-                for new, old, unit in zip(start.offsets, removed, units)
+                (new - old) / np.where(unit, unit, np.inf)
+                for new, old, unit in zip(offsets, removed, units)
             ]
-        else:
-            layout = Layout(BoundedRank(*self._samples.shape, max_rank))
-            objective = CompletionObjective(self._samples, layout, penalty * self._unit)
-        objective.warns = objective.checks_curvature = False
 
         def as_fit(whole: Any) -> Fit:
             point, rest = objective.layout.split(whole)
-            offsets = removed
-            if rest:
-                offsets = (
-                    removed[0] + units[0] * rest[0],
-                    removed[1] + units[1] * rest[1],
-                )
-            return Fit(point, self._scales, mean, offsets)
+            moved = [old + unit * x for old, unit, x in zip(removed, units, rest)]
+            return self._fit(point, moved or removed)
 
         def callback(state: Any) -> bool:
-            return watch is not None and watch(as_fit(state.point), state)
+            return watch is not None and watch(as_fit(state.point), state.iteration)
 
         optimizer = RankAdaptive(
             verbosity=0,
@@ -167,3 +183,44 @@ class Fitter:
         )
         result = optimizer.run(BuiltinProblem(objective), initial_point=initial)
         return as_fit(result.point), result
+
+    def _fit(self, point: Point, offsets: Any) -> Fit:
+        left, right = point.u * point.s, point.vt.T
+        if self._features:
+            left, right = self._features[0](left), self._features[1](right)
+        left, right = (
+            x / scale[:, None] for x, scale in zip((left, right), self._scales)
+        )
+        rows, cols = offsets
+        return Fit(point, Factors(left, right, rows, cols + self.baseline.mean))
+
+    def _objective(
+        self, max_rank: int, penalty: float, ridges: tuple[float, float]
+    ) -> CompletionObjective:
+        samples, penalty, sides = self._samples, penalty * self._unit, self.form.sides
+        rows, cols = map(Offsets, self._scales, self.baseline.offsets, ridges, sides)
+        objective: CompletionObjective
+        if self._features:
+            objective = FeatureObjective(
+                samples, max_rank, penalty, (rows, cols), self._features
+            )
+        elif any(sides):
+            objective = OffsetObjective(samples, max_rank, penalty, (rows, cols))
+        else:
+            layout = Layout(BoundedRank(*samples.shape, max_rank))
+            objective = CompletionObjective(samples, layout, penalty)
+        objective.warns = objective.checks_curvature = False
+        return objective
+
+    def _pattern_features(self, part: Observations) -> tuple[Features, Features]:
+        pattern = part.pattern.matrix(np.full(part.size, self.form.pattern_weight))
+        rows, cols = (
+            Features(
+                scipy.sparse.diags_array(scale / np.maximum(count, 1) ** 0.5).tocsr()
+                @ matrix
+            )
+            for matrix, count, scale in zip(
+                (pattern, pattern.T), part.counts(), self._scales
+            )
+        )
+        return rows, cols

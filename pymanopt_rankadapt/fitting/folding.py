@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from .._checks import Array
-from ..linalg import thin
 from ..observations.container import Observations
-from .complete import Outcome
+from .outcome import Factors
 
 # Numbers in the normal equations that are held at a time.
 _CHUNK = 2_000_000
+# Residuals understate the noise. A column's is at least this share of the held-out one.
+_LEAST_NOISE = 0.1
 
 
 class Folding:
@@ -20,21 +21,24 @@ class Folding:
     low-rank covariance, and their residuals give each column's noise.
     """
 
-    def __init__(self, outcome: Outcome, data: Observations) -> None:
-        fit, (m, n) = outcome.fit, data.shape
-        left, right = fit.factors()
-        left = np.column_stack([left, fit.offsets[0]])
-        right = np.column_stack([right, np.ones(n)])
-        mean = left.mean(axis=0)
-        self._centres = fit.mean + fit.offsets[1] + right @ mean
-        self._loadings = right @ thin.triangular((left - mean) / m**0.5).T
-
+    def __init__(
+        self,
+        factors: Factors,
+        data: Observations,
+        error: float,
+        typical: Array | slice = slice(None),
+    ) -> None:
+        """``error`` is the held-out one, or zero. New rows are like the ``typical``."""
+        self._centres, self._loadings = factors.row_distribution(typical)
         rows, cols = data.pattern.rows, data.pattern.cols
-        squares = (fit.predict(rows, cols) - data.values) ** 2
-        # Residuals understate the noise, and may vanish for a column that is overfit.
-        floor = np.nan_to_num(outcome.validation_error) ** 2 / 10
-        floor += 1e-13 * np.mean(data.values**2) + 1e-300
-        self._precisions = 1 / (np.bincount(cols, squares) / data.counts()[1] + floor)
+        squares = (factors.predict(rows, cols) - data.values) ** 2
+        noise = np.bincount(cols, squares, data.shape[1]) / np.maximum(
+            data.counts()[1], 1
+        )
+        floor = _LEAST_NOISE * np.nan_to_num(error) ** 2
+        self._precisions = 1 / (
+            noise + floor + 1e-13 * np.mean(data.values**2) + 1e-300
+        )
 
     def rows(self, table: Array) -> Array:
         """The fitted values of rows that have NaN for missing cells."""

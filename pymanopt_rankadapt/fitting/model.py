@@ -12,7 +12,7 @@ from .._checks import Array
 from ..manifolds.points import Point
 from ..observations.indices import index_array
 from ..observations.kernels.pattern import gathered_entries
-from .tables import label_positions
+from .labels import label_positions, labelled_frame
 
 
 class PathStep(NamedTuple):
@@ -33,13 +33,23 @@ class CompletionModel:
         row_offsets: One per row, and zero for an empty one.
         column_offsets: One per column, likewise.
         bounds: The interval to which predictions are clipped.
-        penalty: The weight of the nuclear norm in the final fit.
-        validation_error: The chosen fit's root-mean-square error on the held-out
-            entries, before clipping and before they joined the final fit.
+        penalty: The weight of the nuclear norm, or for Gaussian rows that of the
+            prior, in pseudo-rows.
+        validation_error: The root-mean-square error to expect on missing cells, in
+            the data's units, from held-out cells. It holds if cells are missing at
+            random.
         path: Every fit tried, in order, as ``(penalty, rank, validation_error)``.
         rank_limited: Whether the rank is at ``max_rank``, so that more might help.
         observed: Masks of the rows, and of the columns, that hold any observation.
-        labels: The row and column labels of pandas input, or None.
+        labels: The row and column labels of a frame or Series, or None.
+        method: ``"exact"``, ``"gaussian"`` for Gaussian rows, ``"nuclear"`` for a
+            nuclear-norm penalty, or ``"pattern"`` for that with the pattern as
+            features.
+        is_scaled: Whether each column was fitted in a unit of its own.
+        column_bounds: Two rows: further limits on each column's predictions. Or None.
+        groups: The number of each row's and column's group, if the observed cells
+            form groups that share no row or column. Otherwise None.
+        outliers: The positions ``(rows, cols)`` of cells left out as mistyped.
     """
 
     point: Point
@@ -53,6 +63,11 @@ class CompletionModel:
     rank_limited: bool
     observed: tuple[Array, Array]
     labels: tuple[Any, Any] | None
+    method: str = "nuclear"
+    is_scaled: bool = False
+    column_bounds: Array | None = None
+    groups: tuple[Array, Array] | None = None
+    outliers: tuple[Array, Array] = (np.zeros(0, dtype=int), np.zeros(0, dtype=int))
 
     @property
     def rank(self) -> int:
@@ -67,25 +82,26 @@ class CompletionModel:
     def predict(self, rows: Any, cols: Any) -> Array:
         """The values at the cells ``(rows[i], cols[i])``, without forming the matrix.
 
-        These are labels for pandas input and indices otherwise, and they broadcast.
-        An empty row or column, or an unseen label, gets only the offsets that are
-        known; ``is_fallback`` tells where.
+        These are labels for labelled data and indices otherwise, and they broadcast.
+        An empty row or column, an unseen label, or a cell between two groups gets
+        only the offsets that are known; ``is_fallback`` tells where.
         """
         i, j = self._positions(rows, cols)
         u, s, vt = self.point
         values = self.mean + np.where(i < 0, 0, self.row_offsets[i])
         values = np.array(values + np.where(j < 0, 0, self.column_offsets[j]))
-        known = (i >= 0) & (j >= 0)
+        known = ~self._is_fallback(i, j)
         values[known] += gathered_entries(i[known], j[known], u * s, vt.T)
+        if self.column_bounds is not None:
+            values = np.where(j < 0, values, np.clip(values, *self.column_bounds[:, j]))
         return np.clip(values, *self.bounds)
 
     def is_fallback(self, rows: Any, cols: Any) -> Array:
-        """Where ``predict`` has only offsets, for want of data in the row or column."""
-        i, j = self._positions(rows, cols)
-        return (i < 0) | (j < 0) | ~self.observed[0][i] | ~self.observed[1][j]
+        """Where ``predict`` has only offsets, for want of data on the cell."""
+        return self._is_fallback(*self._positions(rows, cols))
 
     def to_dense(self) -> Any:
-        """The whole fitted matrix: a DataFrame for pandas input, else an array.
+        """The whole fitted matrix: a DataFrame for labelled input, else an array.
 
         Observed cells get their fitted values too.
 
@@ -97,14 +113,14 @@ class CompletionModel:
         _checks.fits_in_memory(f"to_dense() of shape {self.shape}", m * n, remedy)
         u, s, vt = self.point
         matrix = (u * s) @ vt
+        if self.groups is not None:
+            matrix[self.groups[0][:, None] != self.groups[1]] = 0
         matrix += self.mean + self.row_offsets[:, None]
         matrix += self.column_offsets
+        if self.column_bounds is not None:
+            np.clip(matrix, *self.column_bounds, out=matrix)
         np.clip(matrix, *self.bounds, out=matrix)
-        if self.labels is None:
-            return matrix
-        import pandas
-
-        return pandas.DataFrame(matrix, *self.labels, copy=False)
+        return matrix if self.labels is None else labelled_frame(matrix, *self.labels)
 
     def __repr__(self) -> str:
         return (
@@ -112,12 +128,20 @@ class CompletionModel:
             f"penalty={self.penalty:.4g}, validation_error={self.validation_error:.4g})"
         )
 
+    def _is_fallback(self, i: Array, j: Array) -> Array:
+        is_unseen = (i < 0) | (j < 0) | ~self.observed[0][i] | ~self.observed[1][j]
+        if self.groups is None:
+            return is_unseen
+        return is_unseen | (self.groups[0][i] != self.groups[1][j])
+
     def _positions(self, rows: Any, cols: Any) -> list[Array]:
         """Indices of one shape, with -1 for an unseen label."""
         if self.labels is None:
             found = list(map(index_array, ("rows", "cols"), (rows, cols), self.shape))
         else:
-            found = list(map(label_positions, self.labels, (rows, cols)))
+            found = list(
+                map(label_positions, ("rows", "cols"), (rows, cols), self.labels)
+            )
         try:
             return list(np.broadcast_arrays(*found))
         except ValueError:

@@ -1,59 +1,202 @@
-"""Labelled data: pandas tables in, and labels to positions."""
+"""Labelled data, wide or long, from pandas or polars."""
 
 from __future__ import annotations
 
-import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _checks
 from .._checks import Array
 from ..observations.container import Observations
-from ..observations.readers import read
+from ..observations.readers import are_cells, read
+from .labels import PolarsLabels
+
+Labels = tuple[Any, Any]
+
+# A frame with more columns than this, or an array with fewer rows, is not a long table.
+_LONG_WIDTH, _LONG_LENGTH = 6, 20
+
+
+class Pivot(NamedTuple):
+    """The columns of a long frame, as ``DataFrame.pivot`` names them."""
+
+    rows: Any
+    columns: Any
+    values: Any
 
 
 def read_labelled(
-    data: Any, shape: Any, weights: Any
-) -> tuple[Observations, tuple[Any, Any] | None]:
+    data: Any, shape: Any, weights: Any, pivot: Pivot
+) -> tuple[Observations, Labels | None]:
     """Read any data, and return the row and column labels if there are any."""
-    pandas = sys.modules.get("pandas")  # without it imported, data is not a table
-    if pandas is None or not isinstance(data, (pandas.DataFrame, pandas.Series)):
-        return read(data, shape, weights), None
-    is_wide = data.ndim == 2
-    if not is_wide and data.index.nlevels != 2:
+    library = _checks.library(data)
+    if library == "polars" and hasattr(data, "collect"):
+        data = data.collect()
+    is_frame = library in ("pandas", "polars") and hasattr(data, "columns")
+    if any(name is not None for name in pivot) and library != "dask":
+        if not is_frame:
+            raise TypeError(
+                "index, columns and values name the columns of a pandas or polars "
+                f"DataFrame, but data is a {type(data).__name__}. Leave them out."
+            )
+        return _read_long(data, shape, weights, pivot)
+    if library == "pandas" and is_frame and data.shape[1] == 1 < data.index.nlevels:
+        data, is_frame = data.iloc[:, 0], False
+    if is_frame:
+        return _read_wide(data, shape, weights)
+    if library == "pandas" and hasattr(data, "index"):
+        return _read_series(data, shape, weights)
+    if isinstance(data, np.ndarray) and data.ndim == 2 and shape is None:
+        _refuse_long_array(data)
+    return read(data, shape, weights), None
+
+
+def _read_wide(frame: Any, shape: Any, weights: Any) -> tuple[Observations, Labels]:
+    if shape is None:
+        _refuse_long_frame(frame)
+    if _checks.library(frame) == "polars":
+        labels = PolarsLabels(list(range(len(frame)))), PolarsLabels(frame.columns)
+    else:
+        labels = frame.index, frame.columns
+        if isinstance(weights, type(frame)):
+            weights = _aligned(weights, frame)
+    return read(frame, shape, weights), labels
+
+
+def _aligned(weights: Any, data: Any) -> Any:
+    if all(a.equals(b) for a, b in zip(weights.axes, data.axes)):
+        return weights
+    if any(axis.has_duplicates for axis in weights.axes):
+        raise ValueError(
+            "weights repeats a label, and is not labelled like data. Give it in the "
+            "order of data, with .to_numpy()."
+        )
+    return weights.reindex_like(data)
+
+
+def _read_series(series: Any, shape: Any, weights: Any) -> tuple[Observations, Labels]:
+    if series.index.nlevels != 2:
         raise ValueError(
             "A Series as data needs an index of two levels, such as "
             'df.set_index(["user", "item"])["rating"].'
         )
-    for index in data.axes:
-        if index.has_duplicates:
-            second = int(index.duplicated().argmax())
-            raise ValueError(
-                f"data gives the label {index[second]!r} twice, the second time at "
-                f"position {second}. Drop or average duplicate entries."
-            )
-    if isinstance(weights, type(data)):
-        weights = weights.reindex_like(data)
-    if is_wide:
-        return read(data, shape, weights), (data.index, data.columns)
-    index = data.index.remove_unused_levels()
-    if any((codes < 0).any() for codes in index.codes):
-        raise ValueError("The index of data has a missing label. Drop those entries.")
-    if shape is not None and tuple(shape) != index.levshape:
-        raise ValueError("The labels of data set its shape. Leave shape out.")
-    observations = read((data, tuple(index.codes)), index.levshape, weights)
-    return observations, (index.levels[0], index.levels[1])
+    index = series.index.remove_unused_levels()
+    if isinstance(weights, type(series)) and weights.index.nlevels == 2:
+        weights = _aligned(weights, series)
+    labels = index.levels[0], index.levels[1]
+    return _read_cells(series, list(index.codes), labels, shape, weights), labels
 
 
-def label_positions(index: Any, labels: Any) -> Array:
-    """The position of each label in a pandas index, or -1."""
-    import pandas
-
-    is_nested = index.nlevels > 1
-    if not pandas.api.types.is_list_like(labels) or (
-        is_nested and type(labels) is tuple
+def _read_long(
+    frame: Any, shape: Any, weights: Any, pivot: Pivot
+) -> tuple[Observations, Labels]:
+    is_pandas = _checks.library(frame) == "pandas"
+    if is_pandas and any(
+        name in frame.index.names for name in pivot if name is not None
     ):
-        return index.get_indexer([labels])[0]
-    if isinstance(labels, np.ndarray):
-        return index.get_indexer(labels.ravel()).reshape(labels.shape)
-    return index.get_indexer(pandas.Index(labels))
+        frame = frame.reset_index()
+    names = list(frame.columns)
+    weight_name = weights if isinstance(weights, str) else None
+    others = [name for name in names if name not in (*pivot, weight_name)]
+    if pivot.values is None and len(others) == 1:
+        pivot = pivot._replace(values=others[0])
+    wanted = dict(zip(("index", "columns", "values"), pivot))
+    for keyword, name in {
+        **wanted,
+        **({"weights": weights} if weight_name else {}),
+    }.items():
+        if names.count(name) != 1:
+            raise ValueError(
+                f"{keyword} must name one column of data, out of {names}, got {name!r}."
+            )
+    if weight_name:
+        weights = frame[weight_name]
+    elif is_pandas and _checks.library(weights) == "pandas" and weights.ndim == 1:
+        weights = _aligned(weights, frame[pivot.values])
+    codes, (rows, cols) = zip(*(_factorized(frame[name]) for name in pivot[:2]))
+    labels = rows, cols
+    return _read_cells(frame[pivot.values], list(codes), labels, shape, weights), labels
+
+
+def _factorized(column: Any) -> tuple[Array, Any]:
+    """The position of each entry among the sorted labels, or -1, and those labels."""
+    if _checks.library(column) == "pandas":
+        codes, labels = column.factorize(sort=True)
+        return codes, labels.rename(column.name)
+    labels = PolarsLabels(column.drop_nulls().unique().sort().to_list(), column.name)
+    return labels.get_indexer(column.to_list()), labels
+
+
+def _read_cells(
+    values: Any, codes: list[Array], labels: Labels, shape: Any, weights: Any
+) -> Observations:
+    if any((part < 0).any() for part in codes):
+        position = int(np.argmin(np.minimum(*codes)))
+        raise ValueError(
+            f"data has a missing label at position {position}. Drop such entries."
+        )
+    extent = len(labels[0]), len(labels[1])
+    if shape is not None and tuple(shape) != extent:
+        raise ValueError("The labels of data set its shape. Leave shape out.")
+    keys = codes[0].astype(np.int64) * extent[1] + codes[1]
+    order = np.argsort(keys, kind="stable")
+    if len(repeats := np.flatnonzero(np.diff(keys[order]) == 0)):
+        first, second = order[repeats[0] : repeats[0] + 2]
+        cell = tuple(side[part[first]] for side, part in zip(labels, codes))
+        raise ValueError(
+            f"data gives the cell ({cell[0]}, {cell[1]}) twice, at positions {first} "
+            f"and {second}. Drop or average duplicate entries."
+        )
+    return read((values, tuple(codes)), extent, weights)
+
+
+def _refuse_long_frame(frame: Any) -> None:
+    """Refuse two columns of ids beside values, unless gaps show a wide table."""
+    if not 3 <= frame.shape[1] <= _LONG_WIDTH:
+        return
+    parts = _checks.frame_columns(frame)
+    codes = {}
+    for position, part in enumerate(parts):
+        values = part.to_numpy()
+        is_whole = values.dtype.kind != "f" or (values % 1 == 0).all()
+        if is_whole and values.dtype.kind in "iufOU" and not _has_gaps(part):
+            codes[position] = np.unique(values.astype(str), return_inverse=True)[1]
+    ids = list(codes)[:2]
+    if len(ids) < 2 or not are_cells(codes[ids[0]], codes[ids[1]]):
+        return
+    rest = [part for position, part in enumerate(parts) if position not in ids]
+    if len(rest) == 1 or not any(map(_has_gaps, rest)):
+        raise ValueError(
+            "data looks like a long table, with one cell in each row. If so, call "
+            f"complete(data, index={parts[ids[0]].name!r}, "
+            f"columns={parts[ids[1]].name!r}, values={rest[0].name!r}). If it is the "
+            "matrix itself, give shape=data.shape."
+        )
+
+
+def _has_gaps(column: Any) -> bool:
+    if _checks.library(column) == "pandas":
+        return bool(column.isna().any())
+    return bool(
+        column.has_nulls() or (column.dtype.is_float() and column.is_nan().any())
+    )
+
+
+def _refuse_long_array(array: Array) -> None:
+    if (
+        array.shape[1] != 3
+        or len(array) < _LONG_LENGTH
+        or array.dtype.kind not in "iuf"
+    ):
+        return
+    if (
+        not np.ma.is_masked(array)
+        and np.isfinite(array).all()
+        and are_cells(*array.T[:2])
+    ):
+        raise ValueError(
+            "data looks like rows of (row, col, value). If so, call "
+            "complete((data[:, 2], (data[:, 0], data[:, 1]))). If it is the matrix "
+            "itself, give shape=data.shape."
+        )

@@ -12,6 +12,9 @@ from .._checks import Array
 from .container import Observations
 from .indices import checked_cells, refuse_repeats, sort_cells
 
+# Indices have at most the first share of distinct values, and their pairs the second.
+_REPEATED, _DISTINCT = 0.8, 0.9
+
 
 def _is_triplets(data: Any) -> bool:
     """Tell ``(values, (rows, cols))`` from a matrix of two rows."""
@@ -22,6 +25,38 @@ def _is_triplets(data: Any) -> bool:
         and len(data[1]) == 2
         and np.ndim(next(iter(data[1]))) > 0
     )
+
+
+def are_cells(rows: Array, cols: Array) -> bool:
+    """Whether two arrays look like indices: each repeats itself, their pairs do not."""
+    if any(x.dtype.kind not in "iuf" or (x % 1 != 0).any() for x in (rows, cols)):
+        return False
+    (a, i), (b, j) = (np.unique(x, return_inverse=True) for x in (rows, cols))
+    pairs = len(np.unique(i * len(b) + j))
+    return (
+        max(len(a), len(b)) <= _REPEATED * pairs and pairs >= _DISTINCT * len(rows) > 0
+    )
+
+
+def _refuse_misread(data: Any, shape: Any) -> None:
+    if _checks.library(data) == "dask":
+        raise TypeError(
+            "data is a Dask collection. Use distributed.completion for a frame that "
+            "stays on a cluster, or bring it here with data.compute()."
+        )
+    if not (isinstance(data, tuple | list) and len(data) == 3):
+        return
+    if isinstance(data, list) and isinstance(data[0], list | tuple):
+        return
+    parts = [np.asarray(part) for part in data]
+    size = parts[0].size
+    if any(part.shape != (size,) for part in parts) or np.array_equal(shape, (3, size)):
+        return
+    if are_cells(*parts[:2]) or are_cells(*parts[1:]):
+        raise ValueError(
+            "data looks like three arrays of rows, cols and values. If so, give them "
+            f"as (values, (rows, cols)). If it is a matrix, give shape=(3, {size})."
+        )
 
 
 def _stored(matrix: Any) -> Any:
@@ -38,6 +73,7 @@ def _stored(matrix: Any) -> Any:
 def _triplets(data: Any, shape: Any) -> tuple[Array, Any, Any, Any]:
     if _is_triplets(data):
         return _checks.real_array("data", data[0]), data[1][0], data[1][1], shape
+    _refuse_misread(data, shape)
     is_sparse = scipy.sparse.issparse(data)
     matrix: Any = _stored(data) if is_sparse else _checks.real_array("data", data)
     if matrix.ndim != 2:

@@ -40,9 +40,10 @@ class OffsetObjective(CompletionObjective):
         max_rank: int,
         penalty: float,
         offsets: tuple[Offsets, Offsets],
+        shape: tuple[int, int] | None = None,
     ) -> None:
-        m, n = samples.shape
-        manifold = Product([BoundedRank(m, n, max_rank), Euclidean(m), Euclidean(n)])
+        variety = BoundedRank(*(shape or samples.shape), max_rank)
+        manifold = Product([variety, *map(Euclidean, samples.shape)])
         super().__init__(samples, Layout(manifold), penalty)
         self._offsets = offsets
         # A variable is the norm of what its offset adds to the matrix, so that all
@@ -67,7 +68,7 @@ class OffsetObjective(CompletionObjective):
             whole = side.removed + unit * part
             ridges += side.ridge * thin.dot(whole, whole) / 2
             gradients.append(unit * (side.scale * total + side.ridge * whole))
-        sides = gv[:, :rank], gtus[:, :rank], tuple(gradients)
+        sides = *self._pulled_back(gv[:, :rank], gtus[:, :rank]), tuple(gradients)
         at = self._penalized(point, rest, square, sides)
         return replace(at, cost=at.cost + ridges)
 
@@ -79,11 +80,7 @@ class OffsetObjective(CompletionObjective):
 
         def apply(at: Evaluation, sides: Sides) -> Sides:
             a, b = scaling.solve(at.point, *sides[:2]) if scaling else sides[:2]
-            return (
-                a,
-                b,
-                tuple(x / (h + (h == 0)) for x, h in zip(sides[2], self._curvatures)),
-            )
+            return a, b, self._scaled_rest(sides[2])
 
         return Preconditioner(apply, calibrated=True)
 
@@ -92,6 +89,13 @@ class OffsetObjective(CompletionObjective):
 
     def duality_gap(self, at: Evaluation, normal_norm: float) -> None:
         return None
+
+    def _scaled_rest(self, gradients: Rest) -> Rest:
+        return tuple(x / (h + (h == 0)) for x, h in zip(gradients, self._curvatures))
+
+    def _pulled_back(self, gv: Array, gtus: Array) -> tuple[Array, Array]:
+        """The gradient's products for the variable, from those for the matrix."""
+        return gv, gtus
 
     def _factors(self, point: Point, rest: Rest) -> tuple[Array, Array]:
         u, s, vt = point

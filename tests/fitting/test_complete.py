@@ -185,7 +185,8 @@ def test_a_vast_model_predicts_but_refuses_to_be_dense():
     "options",
     [
         {"max_rank": 0},
-        {"max_rank": 9},
+        {"rank": 9},
+        {"scale": "yes"},
         {"rank": -1},
         {"penalty": -1},
         {"validation_fraction": 1},
