@@ -6,6 +6,7 @@ import numbers
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 try:
     from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
@@ -162,6 +163,11 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _validated(self, X: Any, reset: bool) -> Array:
         """A copy of the table that may be written to, with NaN for missing cells."""
         marker, named = self.missing_values, X
+        if scipy.sparse.issparse(X):
+            raise TypeError(
+                "X is sparse, which the imputer does not support. If the cells that "
+                "are not stored are the missing ones, use complete(X)."
+            )
         if _checks.library(X) in ("pandas", "polars") and hasattr(X, "columns"):
             kinds = {str(kind).lower() for kind in X.dtypes}
             X = _checks.real_array("X", X)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,28 @@ def _share_a_unit(data: Observations, spreads: Array) -> bool:
         spreads.max() <= _ABOVE * middle
         and (middle <= _BELOW * low or len(np.unique(data.values)) <= _LEVELS)
     )
+
+
+def warn_if_transposed(data: Observations) -> None:
+    """Warn of a short, wide table in which it is the rows that have their own units."""
+    m, n = data.shape
+    if not 1 < m < n or data.counts()[0].min() < _LEAST_COUNT:
+        return
+    rows = data.pattern.rows
+    means = np.bincount(rows, data.values) / data.counts()[0]
+    spreads = np.sqrt(
+        np.bincount(rows, (data.values - means[rows]) ** 2) / data.counts()[0]
+    )
+    by_row, by_column = (
+        np.ptp(np.log(np.quantile(x[x > 0], [0.1, 0.9]))) if x.any() else 0.0
+        for x in (spreads, moments(data)[1])
+    )
+    if by_row > max(math.log(_BELOW), by_column):
+        warnings.warn(
+            "The rows of data differ widely in scale, as variables in their own units "
+            "do. If that is what they are, complete the transpose. If not, set scale.",
+            stacklevel=3,
+        )
 
 
 def piled_bounds(values: Array, always: bool) -> tuple[float, float]:

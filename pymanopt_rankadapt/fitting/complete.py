@@ -12,7 +12,7 @@ from .._checks import Array
 from ..linalg import thin
 from ..manifolds.points import Point, in_order
 from .choices import Choices
-from .columns import piled_bounds
+from .columns import piled_bounds, warn_if_transposed
 from .groups import group_means
 from .model import CompletionModel
 from .outcome import Factors
@@ -106,8 +106,10 @@ def complete(
         data, shape, weights, Pivot(index, columns, values)
     )
     if rank:
-        _checks.integer("rank", rank, 1, min(observations.shape))
+        _checks.integer("rank", rank, 0, min(observations.shape))
     compact, (rows, cols) = observations.without_empty()
+    if scale is None:
+        warn_if_transposed(compact)
     found = fit_best(compact, choices)
     outcome, groups = found.outcome, found.groups
     factors = _centred(found) if offsets else outcome.factors

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..linalg import blocks
+from ..linalg import blocks, thin
 from ..observations.container import Observations
 from .fitter import Fit, Fitter, Form, is_ragged
 from .folding import Folding
@@ -23,6 +23,8 @@ _PATIENCE, _SHORT_PATIENCE, PLENTY, _PROGRESS = 120, 15, 3.0, 0.98
 _EXTRA_RANKS, _MAX_EVALUATIONS = 5, 4000
 # Fewer observations than this cannot spare any. Their surplus is then the proof.
 TINY = 100
+# Below this many, a few held-out cells can be exact by luck, so each cell is examined.
+_SMALL = 600
 # A mean square error below this share of the data's own is that of an exact fit.
 _EXACT = 1e-14
 # The share of a narrow table's held-out cells that an exact fit must predict. A few
@@ -85,6 +87,8 @@ def grow(
     losses = split.losses(trained.predict(*split.cells))
     if is_watched and not _predicts(split, losses, fit, noise, is_narrow(data)):
         return Growth(None, best)
+    if data.size < _SMALL and _confirmed_share(fit.factors, data, form) < _DETERMINED:
+        return Growth(None, best if is_watched else None)
     error = split.error(losses) if len(losses) else math.sqrt(result.cost / data.size)
     path.add(0.0, fit.factors.rank, error)
     if not is_tiny:
@@ -114,6 +118,24 @@ def _predicts(
         np.quantile(losses, _DETERMINED if is_table else 0.5) <= noise
         and losses[rows & cols].max(initial=0) <= _AMPLIFIED * noise
     )
+
+
+def _confirmed_share(factors: Factors, data: Observations, form: Form) -> float:
+    """The share of the cells that the others would determine, to first order."""
+    rows, cols = data.pattern.rows, data.pattern.cols
+    parts = []
+    for index, other, has_offsets in (
+        (rows, factors.right[cols], form.sides[0]),
+        (cols, factors.left[rows], form.sides[1]),
+    ):
+        other = np.column_stack(
+            [other / np.linalg.norm(other, axis=0), np.full(len(other), has_offsets)]
+        )
+        owners = index[:, None] == np.unique(index)
+        parts.append((owners[:, :, None] * other[:, None]).reshape(len(index), -1))
+    u, s, _ = thin.svd(np.hstack(parts))
+    leverages = np.sum(u[:, s > _UNSEEN**0.5 * s[0]] ** 2, axis=1)
+    return float(np.mean(leverages < 1 - _UNSEEN**0.5))
 
 
 def _with_short_rows(factors: Factors, data: Observations, form: Form) -> Factors:

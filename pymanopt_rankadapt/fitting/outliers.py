@@ -16,6 +16,8 @@ from .columns import by_column
 
 # The central range leaves out this share of the values at each end, and at least one.
 _TAIL = 0.01
+# It also leaves out a group of up to this share that stands far apart.
+_GROUP = 0.05
 # Fewer values than this do not show a range.
 _LEAST_COUNT = 20
 # Widths of that range beyond it: at which a cell is unusual, and at which it is gross.
@@ -52,6 +54,14 @@ def fences(data: Observations, is_pooled: bool) -> Fences:
 def _central_range(values: Array) -> tuple[float, float]:
     if len(values) < _LEAST_COUNT:
         return 0.0, math.inf
-    tail = math.ceil(_TAIL * len(values))
-    low, high = np.partition(values, [tail, -1 - tail])[[tail, -1 - tail]]
+    values, most = np.sort(values), math.ceil(_GROUP * len(values))
+    width = values[-1 - most] - values[most]
+    ends = []
+    for side in values, -values[::-1]:
+        # A group of wrong values shows as a gap, far wider than all that is left.
+        gaps = np.diff(side[: most + 1])
+        rest = width + side[most] - side[1 : most + 1]
+        cut = np.flatnonzero((gaps > _GROSS * rest) & (width > 0)).max(initial=-1) + 1
+        ends.append(side[max(cut, math.ceil(_TAIL * len(values)))])
+    low, high = ends[0], -ends[1]
     return (low + high) / 2, high - low or math.inf

@@ -96,6 +96,11 @@ def _read_long(
         name in frame.index.names for name in pivot if name is not None
     ):
         frame = frame.reset_index()
+    if pivot.columns is None and pivot.values is None:
+        raise ValueError(
+            "index is for long frames, and needs columns and values too. To label the "
+            f"rows of a wide frame, pass data.set_index({pivot.rows!r})."
+        )
     names = list(frame.columns)
     weight_name = weights if isinstance(weights, str) else None
     others = [name for name in names if name not in (*pivot, weight_name)]

@@ -151,3 +151,25 @@ def test_the_pattern_is_used_only_if_it_says_something(is_telling):
     model = complete((values, cells), shape=truth.shape, verbosity=0)
     assert (model.method == "pattern") == is_telling
     assert rmse((model.to_dense() - truth)[cells]) < 0.9 * truth[cells].std()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_repeated_columns_do_not_make_a_small_table_exact(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(10, 2, (20, 3))[:, [0, 0, 0, 1, 2]]
+    model = complete(np.where(rng.random(values.shape) < 0.1, np.nan, values))
+    assert model.method != "exact" and model.validation_error > 0.3
+
+
+def test_a_repeated_code_for_missing_values_is_left_out():
+    values, gaps = narrow_table(0)
+    data = np.where(gaps, np.nan, values)
+    data[:6, 0] = -999
+    model = complete(data)
+    assert len(model.outliers[0]) == 6 and rmse((model.to_dense() - values)[gaps]) < 0.2
+
+
+def test_variables_in_rows_get_a_warning():
+    values, _ = narrow_table(0)
+    with pytest.warns(UserWarning, match="transpose"):
+        complete((values * np.logspace(0, 4, 10)).T, rank=0)
