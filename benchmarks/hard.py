@@ -40,10 +40,13 @@ def error(found, truth):
 
 
 def scipy_fit(case, left, right):
-    """The matrix at which SciPy ends, from ``left @ right``."""
+    """The matrix at which SciPy ends, from ``left @ right`` or ``left @ left.T``."""
 
     def matrix(x):
-        return x[: left.size].reshape(left.shape) @ x[left.size :].reshape(right.shape)
+        factor = x[: left.size].reshape(left.shape)
+        return factor @ (
+            x[left.size :].reshape(right.shape) if right.size else factor.T
+        )
 
     def residual(x):
         return anp.ravel(case.residual(matrix(x)))
@@ -72,12 +75,15 @@ def attempt(name, seed, options):
     (m, n), rank = case.truth.shape, case.rank
     with threadpool_limits(1):
         result, seconds = timed(solve, case.problem, max_time=options.seconds)
-        u, s, vt = result.point
-        found = (u * s) @ vt
+        if is_factor := isinstance(result.point, np.ndarray):
+            factors, found = (result.point, np.zeros(0)), result.point @ result.point.T
+        else:
+            u, s, vt = result.point
+            factors, found = (u * s**0.5, s[:, None] ** 0.5 * vt), (u * s) @ vt
         is_solved = result.rank == rank and error(found, case.truth) <= case.accuracy
         is_false, peer_solved = False, None
         if result.converged and not is_solved and result.rank:
-            better = scipy_fit(case, u * s**0.5, s[:, None] ** 0.5 * vt)
+            better = scipy_fit(case, *factors)
             ours, theirs, rounding = (
                 np.linalg.norm(case.residual(x))
                 for x in (found, better, case.truth * (1 + case.accuracy / 100))
@@ -85,6 +91,7 @@ def attempt(name, seed, options):
             is_false = theirs**2 < 0.99 * ours**2 and ours > rounding
         if not options.no_peer and (m + n) * rank <= SMALL:
             start = rng.standard_normal((m, rank)), rng.standard_normal((rank, n))
+            start = (start[0], np.zeros(0)) if is_factor else start
             peer_solved = error(scipy_fit(case, *start), case.truth) <= case.accuracy
     if options.verbose > is_solved:
         print(

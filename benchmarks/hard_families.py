@@ -7,7 +7,7 @@ import autograd.numpy as anp
 import numpy as np
 import pymanopt
 
-from pymanopt_rankadapt import BoundedRank, Entries, problems
+from pymanopt_rankadapt import BoundedRank, BoundedRankPSD, Entries, problems
 
 
 class Case(NamedTuple):
@@ -240,6 +240,48 @@ def robust_loss(rng):
     return least_squares(truth, rank, 8, residual)
 
 
+def semidefinite(truth, rank, residual, **constraint):
+    manifold = BoundedRankPSD(len(truth), min(10, len(truth)), **constraint)
+    cost = pymanopt.function.autograd(manifold)(
+        lambda y: anp.sum(residual(y @ y.T) ** 2)
+    )
+    return Case(pymanopt.Problem(manifold, cost), truth, rank, residual)
+
+
+def gram(rng, n, rank, condition):
+    factor = np.linalg.qr(rng.standard_normal((n, rank)))[0]
+    return factor * np.geomspace(condition, 1, rank) @ factor.T
+
+
+def psd_measurements(rng):
+    """Quadratic measurements of a graded matrix, with its trace known or not."""
+    n, rank = rng.integers(15, 50), rng.integers(1, 5)
+    truth = gram(rng, n, rank, 10 ** rng.uniform(0, 4))
+    rows = rng.standard_normal((4 * n * rank, n))
+    known = {"trace": np.trace(truth)} if rng.random() < 0.5 else {}
+    return semidefinite(
+        truth, rank, lambda x: anp.sum(rows @ (x - truth) * rows, axis=1), **known
+    )
+
+
+def psd_bands(rng):
+    """A band of a covariance with a known diagonal, in units that differ widely."""
+    n, rank = rng.integers(30, 70), rng.integers(2, 4)
+    units = 10 ** rng.uniform(-1, 1, n)
+    truth = gram(rng, n, rank, 3) * units * units[:, None]
+    seen = np.abs(np.arange(n) - np.arange(n)[:, None]) <= 3 * rank + 3
+    return semidefinite(
+        truth, rank, lambda x: (x - truth)[seen], diagonal=np.diag(truth)
+    )
+
+
+def psd_weights(rng):
+    """Weights spread over six decades, on all entries."""
+    n, rank = rng.integers(20, 60), rng.integers(1, 5)
+    truth, roots = gram(rng, n, rank, 10), 10 ** (-3 * rng.random((n, n)) ** 0.3)
+    return semidefinite(truth, rank, lambda x: roots * (x - truth))
+
+
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
@@ -257,5 +299,8 @@ FAMILIES = {
         ranks_one_and_two,
         sensing,
         robust_loss,
+        psd_measurements,
+        psd_bands,
+        psd_weights,
     )
 }

@@ -11,7 +11,7 @@ from . import _compat, problems, strategies
 from .engine.records import Event, Status
 from .fitting import CompletionModel, complete
 from .inner.barzilai_borwein import BarzilaiBorwein, NonmonotoneLineSearcher
-from .manifolds import BoundedRank, BoundedRankSphere
+from .manifolds import BoundedRank, BoundedRankPSD, BoundedRankSphere
 from .objective import BoundedRankProblem
 from .observations.kernels.threads import get_num_threads, set_num_threads
 from .optimizers import ProjectedDescent, RankAdaptive, RankAdaptiveResult
@@ -22,6 +22,7 @@ __version__ = "0.2.0"
 __all__ = [
     "BarzilaiBorwein",
     "BoundedRank",
+    "BoundedRankPSD",
     "BoundedRankProblem",
     "BoundedRankSphere",
     "CompletionModel",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
 import os
@@ -98,8 +99,15 @@ def real_array(name: str, value: Any) -> Array:
             f"{name} must be a rectangular array of real numbers: {error}"
         ) from None
     if array.dtype.kind == "c":
-        raise ValueError(f"{name} is complex. Only real matrices are supported.")
+        raise ValueError(_complex_refusal(name))
     raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+
+
+def _complex_refusal(name: str) -> str:
+    return (
+        f"{name} is complex, but must be real here. Complex matrices need a manifold "
+        "with dtype=complex, problems.completion or problems.weighted_approximation."
+    )
 
 
 def _without_nulls(array: Array) -> Array:
@@ -123,15 +131,45 @@ def _real_column(name: str, column: Any) -> Array:
             return cells.astype(float)
     title = getattr(column, "name", None)
     where = name if title in (None, "") else f"The column {title!r} of {name}"
+    if getattr(kind, "kind", None) == "c":
+        raise ValueError(_complex_refusal(where))
     raise ValueError(
         f"{where} holds values of type {kind} that are not real numbers. Drop it, make "
         "it the index, or convert it to numbers."
     )
 
 
-def finite_array(name: str, value: Any) -> Array:
-    """Return ``value`` as a float64 array with no NaN or infinity."""
-    array = real_array(name, value)
+def field(dtype: Any) -> type:
+    """Return ``float`` or ``complex``, for a ``dtype`` argument."""
+    with contextlib.suppress(TypeError):
+        if np.dtype(dtype) in (np.float64, np.complex128):
+            return complex if np.dtype(dtype).kind == "c" else float
+    raise ValueError(f"dtype must be float or complex, got {dtype!r}.")
+
+
+def number_array(name: str, value: Any, dtype: Any = None) -> Array:
+    """As ``real_array``, but of this type, or by default complex if ``value`` is."""
+    if dtype == float:  # noqa: E721
+        return real_array(name, value)
+    if not _is_complex(value):
+        return real_array(name, value).astype(dtype or float, copy=False)
+    if library(value) == "pandas":
+        value = _without_nulls(value.to_numpy(object))
+    return np.asarray(np.ma.filled(np.ma.array(value, dtype=complex), np.nan))
+
+
+def _is_complex(value: Any) -> bool:
+    if library(value) == "pandas" and hasattr(value, "columns"):
+        return any(kind.kind == "c" for kind in value.dtypes)
+    try:
+        return library(value) != "polars" and bool(np.iscomplexobj(value))
+    except (TypeError, ValueError):
+        return False
+
+
+def finite_array(name: str, value: Any, dtype: Any = float) -> Array:
+    """Return ``value`` as a ``number_array`` with no NaN or infinity."""
+    array = number_array(name, value, dtype)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity. All of it must be finite.")
     return array

@@ -3,6 +3,7 @@
 import autograd.numpy as anp
 import numpy as np
 import pymanopt
+import pytest
 
 from pymanopt_rankadapt import BoundedRank, RankAdaptive
 
@@ -11,6 +12,20 @@ STRATEGIES = ["auto", "zhou", "gao-absil"]
 
 def orthonormal(rng, rows, columns):
     return np.linalg.qr(rng.standard_normal((rows, columns)))[0]
+
+
+def gaussian(rng, shape, dtype=float):
+    draw = rng.standard_normal(shape)
+    return draw if dtype is float else draw + 1j * rng.standard_normal(shape)
+
+
+def in_backend(name, manifold):
+    """A backend's decorator, its array functions, and its way to take an array."""
+    decorate = getattr(pymanopt.function, name)(manifold)
+    if name == "pytorch":
+        torch = pytest.importorskip("torch")
+        return decorate, torch, torch.from_numpy
+    return decorate, pytest.importorskip(f"{name}.numpy"), np.asarray
 
 
 def random_point(rng, m, n, rank):

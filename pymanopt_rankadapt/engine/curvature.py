@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from .._checks import Array
 from ..linalg import thin
 from ..linalg.lanczos import Lanczos
 from ..manifolds.points import from_product, widened, without_rounding
-from ..objective.hessian import Hessian
 from ..objective.interface import Evaluation
 from .convergence import is_settled
 from .noise import measure_noise
@@ -19,7 +21,7 @@ from .steps import moved_rest
 
 # Products, and the relative residual, of the Newton step that checks a small gradient.
 # The residual is tight because a stiff direction may make up nearly all the gradient.
-_NEWTON_PRODUCTS, _NEWTON_TOLERANCE = 20, 1e-12
+NEWTON_PRODUCTS, NEWTON_TOLERANCE = 20, 1e-12
 # Products in one round of a search for negative curvature, the most rounds, and the
 # searches among normal directions.
 _SEARCH_PRODUCTS, _ROUNDS, _NORMAL_SEARCHES = 40, 10, 3
@@ -29,7 +31,7 @@ _RESOLVED, _STEADY = 0.01, 0.05
 # The numbers in the basis of a search that goes on.
 _MAX_BASIS = 16_000_000
 # Steps along negative curvature, relative to the point.
-_ESCAPE_STEPS = 4.0 ** -np.arange(8)
+ESCAPE_STEPS = 4.0 ** -np.arange(8)
 
 
 def confirm(run: Run) -> bool:
@@ -38,26 +40,42 @@ def confirm(run: Run) -> bool:
     A gradient is small only against the curvature along that step. If this is far
     below what the gradient at zero suggests, the run's reference is lowered to suit.
     """
-    at = run.current
-    if (
-        run.confirmed is at
-        or not run.objective.checks_curvature
-        or run.has_vanished(run.stationarity(counts_rounding=True))
-    ):
+    if not needs_confirming(run):
         return True
-    run.confirmed, before = at, run.least_reference
+    before = run.least_reference
     with contextlib.suppress(thin.NotFinite):
         wide = _with_steepest_normal(run)
         if wide.gradient_norm and (hessian := run.hessian(wide)):
             gradient = hessian.flat((wide.gv, wide.gtu, wide.rest_gradient))
-            space = _krylov_space(hessian, False, gradient, _NEWTON_PRODUCTS)
-            step, gain, _ = space.minimize(0.0, _NEWTON_TOLERANCE)
+            space = Lanczos(
+                partial(hessian.times, is_exact=False),
+                hessian.isometric,
+                gradient,
+                NEWTON_PRODUCTS,
+                True,
+            )
+            step, gain, _ = space.minimize(0.0, NEWTON_TOLERANCE)
             run.observe_newton_step(gain, hessian.length(hessian.sides(step)))
-    if run.least_reference < before:
+    return still_settled(run, before)
+
+
+def needs_confirming(run: Run) -> bool:
+    """Whether a Newton step from the current point could tell anything new."""
+    return not (
+        run.confirmed is run.current
+        or not run.objective.checks_curvature
+        or run.has_vanished(run.stationarity(counts_rounding=True))
+    )
+
+
+def still_settled(run: Run, reference: float) -> bool:
+    """Record the verdict of a Newton step, which may have lowered the reference."""
+    run.confirmed = run.current
+    if run.least_reference < reference:
         measure_noise(run)
         if not is_settled(run):
             run.confirmed, run.is_ill_conditioned = None, True
-    return run.confirmed is at
+    return run.confirmed is run.current
 
 
 def _with_steepest_normal(run: Run) -> Evaluation:
@@ -99,16 +117,21 @@ def down_negative_curvature(run: Run) -> Evaluation | None:
     return None
 
 
-def _krylov_space(
-    hessian: Hessian, is_exact: bool, start: np.ndarray, depth: int
-) -> Lanczos:
-    return Lanczos(
-        lambda x: hessian.times(x, is_exact),
-        hessian.isometric,
-        start,
-        depth,
-        is_projector=True,
-    )
+def least_curvature(
+    multiply: Callable[[Array], Array], project: Callable[[Array], Array], start: Array
+) -> tuple[float, Array]:
+    """The least Ritz value of a Hessian on a subspace, and its vector."""
+    rounds = min(max(_MAX_BASIS // (2 * len(start) * _SEARCH_PRODUCTS), 1), _ROUNDS)
+    space = Lanczos(multiply, project, start, rounds * _SEARCH_PRODUCTS, True)
+    last, least, greatest, direction = math.inf, 0.0, 0.0, start
+    while space.grow(_SEARCH_PRODUCTS):
+        least, greatest, direction = space.extremes()
+        if not 0 < least < min(_RESOLVED * greatest, (1 - _STEADY) * last):
+            break
+        last = least
+    if least < 0 and space.grow(space.size // 2):  # for a better direction
+        least, _, direction = space.extremes()
+    return least, direction
 
 
 def _search(
@@ -117,23 +140,15 @@ def _search(
     """Find the direction of least curvature, and step along it if that is negative."""
     if at.cost == math.inf or not (hessian := run.hessian(at)):
         raise thin.NotFinite
-    start = run.rng.standard_normal(hessian.size)
-    rounds = min(max(_MAX_BASIS // (2 * hessian.size * _SEARCH_PRODUCTS), 1), _ROUNDS)
-    space = _krylov_space(hessian, is_exact, start, rounds * _SEARCH_PRODUCTS)
-    if not space.grow(_SEARCH_PRODUCTS):
-        return None, hessian.u, hessian.v
-    least, greatest, direction = space.extremes()
-    last = math.inf
-    while 0 < least < min(_RESOLVED * greatest, (1 - _STEADY) * last) and space.grow(
-        _SEARCH_PRODUCTS
-    ):
-        last, (least, greatest, direction) = least, space.extremes()
-    if least < 0 and space.grow(space.size // 2):  # for a better direction
-        least, greatest, direction = space.extremes()
+    least, direction = least_curvature(
+        partial(hessian.times, is_exact=is_exact),
+        hessian.isometric,
+        run.rng.standard_normal(hessian.size),
+    )
     a, b, rest = hessian.tangent(direction)
     if least < 0:  # it may be rounding, which the costs will show
         u, s, vt = at.point
-        for step in hessian.scale * _ESCAPE_STEPS:
+        for step in hessian.scale * ESCAPE_STEPS:
             point = from_product(
                 np.hstack([u * s + step * a, u]), np.hstack([vt.T, step * b])
             )

@@ -8,14 +8,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ..objective.interface import Evaluation, Penalty
-from . import convergence, curvature, truncation
+from . import convergence, truncation
+from .checks import Checks
 from .monitor import Stop
 from .moves import InnerSolver, Jump, Moves, Solve, T
 from .noise import measure_noise
 from .records import Event, Status
 from .run import Run
-from .start import rescale
-from .steps import measure_step
 
 # A solve has stalled after this many steps, plus a tenth of the run's, in which the
 # cost has not fallen past rounding nor the gradient to this share of its least value.
@@ -48,8 +47,11 @@ class _Progress:
 class Loop:
     """Runs a strategy to its end."""
 
-    def __init__(self, run: Run, solvers: list[InnerSolver], adapts: bool) -> None:
-        self._run, self._solvers, self._adapts = run, solvers, adapts
+    def __init__(
+        self, checks: Checks, solvers: list[InnerSolver], adapts: bool
+    ) -> None:
+        self._run = run = checks.run
+        self._checks, self._solvers, self._adapts = checks, solvers, adapts
         self._progress = _Progress(run)
         self._regularization: Penalty = 0.0
         # Descent from zero has random directions. A start may lie on a saddle's ridge.
@@ -57,14 +59,15 @@ class Loop:
         self._vanishing = truncation.VanishingComponents(run)
 
     def finish(
-        self, opening: Moves[None], moves: Callable[[], Moves[Status | None]]
+        self, opening: Moves[None] | None, moves: Callable[[], Moves[Status | None]]
     ) -> Status:
         """Run, and return why it ended. Budgets end it by raising ``Stop``."""
         run = self._run
         try:
             if run.on_target(run.current):
                 raise Stop(Status.TARGET_COST)
-            self._carry_out(opening)
+            if opening is not None:
+                self._carry_out(opening)
             return self._converge(moves)
         except Stop as stop:
             if stop.status is not Status.TARGET_COST:
@@ -79,11 +82,11 @@ class Loop:
             failure = self._carry_out(moves()) or Status.STALLED
             if not convergence.is_settled(run):
                 return Status.NOT_FINITE if run.met_non_finite else failure
-            if not curvature.confirm(run):
+            if not self._checks.confirm():
                 continue
-            lower = convergence.lower_point(run)
+            lower = self._checks.lower_point()
             if lower is None and self._may_be_saddle:
-                lower = curvature.down_negative_curvature(run)
+                lower = self._checks.down_negative_curvature()
                 self._may_be_saddle = lower is not None
             if lower is None:
                 break
@@ -93,9 +96,8 @@ class Loop:
             self._jump(Jump(lower, Event.ESCAPE))
             run.curved_reference = math.inf  # it was that of another place
             if was_zero:
-                rescale(run)
-                measure_step(run)
-        if convergence.gradient_is_wrong(run):
+                self._checks.rescale()
+        if self._checks.gradient_is_wrong():
             return Status.STALLED
         if self._adapts:
             self._carry_out(truncation.truncate_negligible(run))

@@ -30,7 +30,7 @@ class Monitor:
         settings: Settings,
         callback: Callable[[State], Any] | None,
     ) -> None:
-        self._layout, self._settings = objective.layout, settings
+        self._objective, self._settings = objective, settings
         self._callback = callback
         self._started = time.perf_counter()
         self.history: list[Record] = []
@@ -69,12 +69,10 @@ class Monitor:
 
     def record(self, at: Evaluation, event: Event | None, iteration: int) -> None:
         """Add a row to the history and the table."""
-        norm = at.gradient_norm
-        self.history.append(
-            Record(iteration, at.cost, at.rank, norm, self.elapsed, event)
-        )
+        cost, norm = self._objective.public_cost(at), at.gradient_norm
+        self.history.append(Record(iteration, cost, at.rank, norm, self.elapsed, event))
         label = event.value if event else ""
-        self._table.print_row([iteration, at.rank, at.cost, norm, label])
+        self._table.print_row([iteration, at.rank, cost, norm, label])
         if self.best is None or at.cost <= self.best.cost:
             self.best = at
 
@@ -84,6 +82,6 @@ class Monitor:
             raise Stop(Status.MAX_ITERATIONS)
         self.record(at, event, self.iteration + 1)
         if self._callback is not None:
-            point = copy.deepcopy(self._layout.join(at.point, at.rest))
+            point = copy.deepcopy(self._objective.public_point(at))
             if self._callback(State(*self.history[-1], point)):
                 raise Stop(Status.CALLBACK)

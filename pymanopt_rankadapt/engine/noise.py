@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from ..linalg import thin
-from ..manifolds.points import Point
 from ..objective.interface import Evaluation
 from .run import Run
 
@@ -25,28 +24,19 @@ def measure_noise(run: Run) -> None:
     at = run.current
     if not at.rank:
         return
-    u, s, vt = at.point
 
     def nearby(move: float) -> Evaluation:
-        left, right = (
-            x + thin.EPS * run.rng.standard_normal(x.shape) / math.sqrt(len(x))
-            for x in (u, vt.T)
-        )
         run.monitor.spend_evaluation()
-        return run.objective.evaluate(Point(left, s * (1 + move), right.T), at.rest)
+        return run.objective.perturbed(at, move, run.rng)
 
     ahead, behind = nearby(_MOVE), nearby(-_MOVE)
     if math.inf in (ahead.cost, behind.cost):
         return
-    parts = ((x.gv, x.gtu, *x.rest_gradient) for x in (ahead, behind, at))
+    parts = (x.gradient_parts for x in (ahead, behind, at))
     noise = math.hypot(*(thin.norm(a + b - 2 * c) for a, b, c in zip(*parts)))
     run.gradient_noise = max(noise, _MEMORY * run.gradient_noise)
-    slope = _radial_slope(at, at)
+    slope = at.radial_slope(at)
     run.cost_noise = sum(
-        abs(x.cost - at.cost - move * (slope + _radial_slope(x, at)) / 2)
+        abs(x.cost - at.cost - move * (slope + x.radial_slope(at)) / 2)
         for x, move in ((ahead, _MOVE), (behind, -_MOVE))
     )
-
-
-def _radial_slope(near: Evaluation, at: Evaluation) -> float:
-    return thin.dot(at.point.s, near.core.diagonal() - near.curvature * near.point.s)

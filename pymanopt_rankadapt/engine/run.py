@@ -137,6 +137,12 @@ class Run:
             self.normal_part(self.current)
         return max(self._penalty or 0.0, 0.0)
 
+    def forget(self) -> None:
+        """Drop what was known of the cost, which has been changed."""
+        self._normal = self._spectrum = self._penalty = self._is_quadratic = None
+        self.confirmed, self.cost_noise, self.gradient_noise = None, None, 0.0
+        self.stalled = self.met_non_finite = False
+
     def cost_scale(self, at: Evaluation) -> float:
         """The size of the terms of the cost, which may have cancelled in its value."""
         if at.residual is not None and self.origin and self.origin.residual:

@@ -31,7 +31,9 @@ class VanishingComponents:
 
     def mark(self, seen: Evaluation) -> Array:
         run = self._run
-        vanishing = self._safety_factor * seen.point.s < run.step * seen.core.diagonal()
+        vanishing = (
+            self._safety_factor * seen.point.s < run.step * seen.core.diagonal().real
+        )
         vanishing[: run.constraint.min_rank] = False
         return vanishing
 

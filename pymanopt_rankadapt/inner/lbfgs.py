@@ -8,7 +8,6 @@ that turn as little as possible, and then needs no transport at all.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from ..engine.steps import moved_rest
 from ..linalg import thin
 from ..manifolds.retraction import TangentLine, positive
 from ..objective.interface import Evaluation, Penalty, Preconditioner, Sides
+from .memory import Memory
 
 # Iterations after which the problem's preconditioner is built anew.
 _REFRESH = 15
@@ -35,71 +35,6 @@ class _Iterate(NamedTuple):
     turn_u: Array
     turn_v: Array
     gradient: Array
-
-
-class _Memory:
-    """The last steps S and changes of gradient Y, in a ring."""
-
-    def __init__(self, size: int, depth: int) -> None:
-        self._steps, self._changes = np.empty((2, depth, size))
-        self._products = np.zeros((depth, depth))
-        self.count = 0
-
-    def add(self, step: Array, change: Array, curvature: float) -> None:
-        """Store a pair whose inner product is ``curvature``."""
-        depth = len(self._steps)
-        slot, last = self.count % depth, (self.count - 1) % depth
-        along = across = 0.0
-        if self.count:
-            # Conjugate the pair to the last one. On a quadratic cost this gives the
-            # iterates of conjugate gradients, without their exact line searches.
-            old = self._products[last, last]
-            a = thin.dot(step, self._changes[last]) / old
-            b = thin.dot(change, self._steps[last]) / old
-            if (a - b) ** 2 * old < 0.01 * curvature and a * b * old < 0.99 * curvature:
-                along, across, curvature = a, b, curvature - a * b * old
-        for rows, new, share in (
-            (self._steps, step, along),
-            (self._changes, change, across),
-        ):
-            if share:
-                np.multiply(rows[last], -share, out=rows[slot])
-                rows[slot] += new
-            else:
-                rows[slot] = new
-        self.count += 1
-        if depth > 1:
-            self._products[slot] = 0
-            held = slice(self.count)
-            self._products[held, slot] = self._steps[held] @ self._changes[slot]
-        self._products[slot, slot] = curvature
-
-    def descent(self, gradient: Array, initial: Callable[[Array], Array]) -> Array:
-        """Minus the inverse Hessian times a gradient. ``initial`` works in place."""
-        if not self.count:
-            return initial(-gradient)
-        if len(self._steps) == 1:
-            (step,), (change,), product = (
-                self._steps,
-                self._changes,
-                self._products[0, 0],
-            )
-            weight = thin.dot(step, gradient) / product
-            result = weight * change
-            result -= gradient
-            result = initial(result)
-            result -= (weight + thin.dot(change, result) / product) * step
-            return result
-        # The two-loop recursion, in matrix form.
-        steps, changes = self._steps[: self.count], self._changes[: self.count]
-        products = self._products[: self.count, : self.count]
-        scales = products.diagonal() ** -0.5
-        scales = scales * scales[:, None]
-        inverse = np.linalg.inv(products * scales) * scales
-        weights = inverse @ (steps @ gradient)
-        result = initial(weights @ changes - gradient)
-        result -= ((products.diagonal() * weights + changes @ result) @ inverse) @ steps
-        return result
 
 
 class LBFGS:
@@ -150,7 +85,7 @@ class LBFGS:
         # A long memory pays on hard problems, and is all but free on small ones.
         is_easy = at.residual is not None
         depth = min(max(50_000 // max(ends[-1], 1), 1 if is_easy else 4), 20)
-        self._memory = _Memory(ends[-1], 1 if depth < 4 else depth)
+        self._memory = Memory(ends[-1], 1 if depth < 4 else depth)
         self._iterate = self._framed(at, np.eye(at.rank), np.eye(at.rank))
 
     def _framed(self, at: Evaluation, turn_u: Array, turn_v: Array) -> _Iterate:

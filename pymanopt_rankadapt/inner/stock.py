@@ -17,12 +17,15 @@ from pymanopt.optimizers.optimizer import Optimizer
 from .. import _pymanopt
 from ..engine.moves import Visit
 from ..engine.run import Run
+from ..engine.semidefinite.model import Model
+from ..engine.semidefinite.run import SemidefiniteRun
 from ..engine.steps import first_step
 from ..linalg import thin
 from ..manifolds import derivatives
 from ..manifolds.points import Point
 from ..objective.interface import Evaluation, Penalty
-from ..objective.layout import seeded_global_generator
+from ..objective.layout import Rest, seeded_global_generator
+from ..objective.semidefinite import flattened, parted
 
 
 class _Finished(Exception):
@@ -108,14 +111,46 @@ class _ScaledProblem(pymanopt.Problem):
         whole = self._run.layout.join_vector(seen.gradient, seen.rest_gradient)
         return self._step * whole
 
-    def _lookup(self, whole: Any) -> tuple[Any, Evaluation, Evaluation]:
+    def _evaluate(self, point: Any, rest: Rest) -> Evaluation:
+        return self._run.evaluate(Point(*point), rest)
+
+    def _lookup(self, whole: Any) -> tuple[Any, Any, Evaluation]:
         if whole is self._accepted[0]:
             return self._accepted
         if whole is not self._trial[0]:
             point, rest = self._run.layout.split(whole)
-            at = self._run.evaluate(Point(*point), tuple(map(np.asarray, rest)))
+            at = self._evaluate(point, tuple(map(np.asarray, rest)))
             self._trial = whole, at, at.regularized(self._regularization)
         return self._trial
+
+
+class _ScaledFactorProblem(_ScaledProblem):
+    """The same for a factor Y."""
+
+    def __init__(self, run: SemidefiniteRun, visit: Visit) -> None:
+        self._factor_run, self._run, self._visit = run, run, visit
+        self._regularization = 0.0
+        layout, start = run.layout, run.current
+        self.start = layout.join(start.y, start.rest)
+        self._trial = self._accepted = self.start, start, start
+        size, norm = Model(run, start).size, thin.norm(start.flat)
+        unit = size * min(start.gradient_norm / run.reference, 0.1)
+        self._step = np.float64(unit / norm)
+        self._cost_unit = self._step * norm**2
+        self.manifold = _ScaledManifold(layout.manifold, unit, size, run.rng)
+        self.preconditioner = lambda point, vector: vector
+
+    def riemannian_hessian(self, point: Any, whole: Any) -> Any:
+        layout, at = self._run.layout, self._lookup(point)[1]
+        image = Model(self._factor_run, at).times(flattened(*layout.split(whole)))
+        whole = layout.join_vector(*parted(image, at))
+        return self._step * layout.manifold.to_tangent_space(point, whole)
+
+    def _vector(self, seen: Any) -> Any:
+        return self._step * self._run.layout.join_vector(*parted(seen.flat, seen))
+
+    def _evaluate(self, point: Any, rest: Rest) -> Evaluation:
+        return self._factor_run.at_factor(point, rest)
 
 
 class StockSolver:
@@ -131,7 +166,7 @@ class StockSolver:
             start = run.current.regularized(regularization)
             if not start.gradient_norm > 1e-140:  # its square must not underflow
                 return False
-            view = _ScaledProblem(run, self._problem, regularization, visit)
+            view = self._view(regularization, visit)
             try:
                 _pymanopt.as_inner(self._inner).run(view, initial_point=view.start)
             except _Finished as finished:
@@ -141,3 +176,8 @@ class StockSolver:
             end = run.current.regularized(regularization)
             if end.cost >= start.cost and end.gradient_norm >= start.gradient_norm / 2:
                 return False
+
+    def _view(self, regularization: Penalty, visit: Visit) -> _ScaledProblem:
+        if isinstance(self._run, SemidefiniteRun):
+            return _ScaledFactorProblem(self._run, visit)
+        return _ScaledProblem(self._run, self._problem, regularization, visit)

@@ -7,6 +7,7 @@ turn makes their thread pools fight, which slowed whole solves sixfold.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -25,8 +26,8 @@ class NotFinite(FloatingPointError):
 
 
 def dot(a: Array, b: Array) -> float:
-    """The Frobenius inner product."""
-    return float(np.vdot(a, b))
+    """The Frobenius inner product, of which complex arrays give the real part."""
+    return float(np.vdot(a, b).real)
 
 
 def norm(a: Array) -> float:
@@ -34,11 +35,34 @@ def norm(a: Array) -> float:
     return math.sqrt(dot(a, a))
 
 
+def column_dots(a: Array, b: Array) -> Array:
+    """The inner product of each column of one array with that of the other."""
+    return np.einsum("ij,ij->j", a.conj(), b).real
+
+
+def normal_like(rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+    """Standard normal numbers, which are complex if ``like`` is."""
+    draw = rng.standard_normal(shape)
+    if like.dtype.kind == "c":
+        return (draw + 1j * rng.standard_normal(shape)) / math.sqrt(2)
+    return draw
+
+
+def as_reals(array: Array) -> Array:
+    """The real numbers of an array in one dimension: a view, if it is contiguous."""
+    return np.ascontiguousarray(array).reshape(-1).view(float)
+
+
+def shaped_like(reals: Array, like: Array) -> Array:
+    """The inverse of ``as_reals``."""
+    return reals.view(like.dtype).reshape(like.shape)
+
+
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD ``u, s, vt``, of a matrix that is checked to be finite."""
     if matrix.size == 0:
         return matrix[:, :0], np.zeros(0), matrix[:0]
-    if not math.isfinite(matrix.sum()):
+    if not math.isfinite(abs(matrix.sum())):
         raise NotFinite
     try:
         u, s, vt = np.linalg.svd(matrix, full_matrices=False)
@@ -55,18 +79,18 @@ def triangular(matrix: Array) -> Array:
 def inverse_cholesky(gram: Array) -> tuple[Array, Array] | None:
     """Return the upper Cholesky factor and its inverse, or None if there is none."""
     try:
-        factor = np.linalg.cholesky(gram).T
+        factor = np.linalg.cholesky(gram).conj().T
         return factor, np.linalg.inv(factor)
     except np.linalg.LinAlgError:
         return None
 
 
 def svd_of_product(left: Array, right: Array) -> tuple[Array, Array, Array]:
-    """Return ``u, s, v`` with ``(u * s) @ v.T == left @ right.T``."""
+    """Return ``u, s, v`` with ``(u * s) @ v.conj().T == left @ right.conj().T``."""
     left_basis, left_core = np.linalg.qr(left)
     right_basis, right_core = np.linalg.qr(right)
-    u, s, vt = svd(left_core @ right_core.T)
-    return left_basis @ u, s, right_basis @ vt.T
+    u, s, vt = svd(left_core @ right_core.conj().T)
+    return left_basis @ u, s, right_basis @ vt.conj().T
 
 
 def extension(basis: Array, block: Array) -> Array:
@@ -76,12 +100,12 @@ def extension(basis: Array, block: Array) -> Array:
 
 def polished(basis: Array) -> Array:
     """Remove a small loss of orthonormality, moving the basis as little as can be."""
-    return basis @ (1.5 * np.eye(basis.shape[1]) - 0.5 * (basis.T @ basis))
+    return basis @ (1.5 * np.eye(basis.shape[1]) - 0.5 * (basis.conj().T @ basis))
 
 
 def is_orthonormal(basis: Array) -> bool:
     """Whether the columns are orthonormal to rounding."""
-    defect = basis.T @ basis - np.eye(basis.shape[1])
+    defect = basis.conj().T @ basis - np.eye(basis.shape[1])
     return bool(np.abs(defect).max(initial=0) <= 1e-13)
 
 
@@ -94,10 +118,10 @@ def orthonormalize(
     Being ``single_pass`` saves a pass, but errors then grow along a chain of calls.
     """
     for _ in range(8):
-        overlap = against.T @ block
+        overlap = against.conj().T @ block
         remainder = block - against @ overlap if overlap.size else block
-        gram = remainder.T @ remainder
-        lengths = np.sqrt(gram.diagonal() + np.einsum("ij,ij->j", overlap, overlap))
+        gram = remainder.conj().T @ remainder
+        lengths = np.sqrt(gram.diagonal().real + column_dots(overlap, overlap))
         if not math.isfinite(lengths.sum()):
             break
         factors = inverse_cholesky(gram)

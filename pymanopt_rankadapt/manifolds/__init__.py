@@ -1,5 +1,6 @@
 """Points, strata, the tangent cone and the constraint sets."""
 
 from .bounded_rank import BoundedRank, BoundedRankSphere
+from .semidefinite import BoundedRankPSD
 
-__all__ = ["BoundedRank", "BoundedRankSphere"]
+__all__ = ["BoundedRank", "BoundedRankPSD", "BoundedRankSphere"]

@@ -16,7 +16,8 @@ from ..manifolds.points import Point, widened
 from ..manifolds.vectors import TangentVector
 from . import normal
 from .interface import Evaluation, Objective
-from .layout import Rest
+from .layout import Layout, Rest
+from .semidefinite import SemidefiniteObjective
 from .user_objective import UserObjective
 
 
@@ -41,6 +42,11 @@ class BoundedRankProblem(Problem):
     """
 
     def __init__(self, manifold: Any, cost: Any, **kwargs: Any) -> None:
+        if Layout(manifold).is_semidefinite:
+            raise TypeError(
+                "BoundedRankProblem does not take BoundedRankPSD. Use "
+                "pymanopt.Problem, and RankAdaptive to have the rank found."
+            )
         self._plain = Problem(manifold, cost, **kwargs)
         self._objective = self._make_objective()
         self._last: Evaluation | None = None
@@ -183,6 +189,8 @@ def objective_of(problem: Problem) -> Objective:
             f"problem must be a pymanopt.Problem, got {type(problem).__name__}. "
             "Wrap the cost: pymanopt.Problem(manifold, cost)."
         )
-    if isinstance(problem, BoundedRankProblem):
-        return problem._objective
+    if (own := getattr(problem, "_objective", None)) is not None:
+        return own
+    if Layout(problem.manifold).is_semidefinite:
+        return SemidefiniteObjective(problem)
     return UserObjective(problem)

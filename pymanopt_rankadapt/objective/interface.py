@@ -65,6 +65,16 @@ class Evaluation:
         core = self.core
         return TangentVector(self.gv - u @ core, core, self.gtu - vt.T @ core.T)
 
+    @property
+    def gradient_parts(self) -> tuple[Array, ...]:
+        """The gradient, in arrays that can be compared at points very near by."""
+        return self.gv, self.gtu, *self.rest_gradient
+
+    def radial_slope(self, start: Evaluation) -> float:
+        """The slope of the cost along the ray through a point very near by."""
+        slopes = self.core.diagonal().real - self.curvature * self.point.s
+        return thin.dot(start.point.s, slopes)
+
     def slope(self, left: Array, right: Array) -> float:
         """The inner product of ξ with ``left @ right.T``."""
         inside, across = self.point.u.T @ left, self.point.vt @ right
@@ -115,8 +125,10 @@ class Certificate:
     Attributes:
         global_minimum: The run converged, and no direction of the normal part
             exceeds the penalty. By convexity the point is a global minimum.
-        duality_gap: A bound on the cost's excess over that minimum.
-        normal_norm: The spectral norm of the normal part.
+        duality_gap: A bound on the cost's excess over that minimum, which holds for
+            a run that ended early too. Infinity where no bound is known.
+        normal_norm: The spectral norm of the normal part. On ``BoundedRankPSD``, that
+            of its negative part.
         rank_limited: The bound k, not the penalty, is what stopped the rank.
     """
 
@@ -154,6 +166,10 @@ class Objective(abc.ABC):
     """The rounding error of the cost's own arithmetic."""
     checks_curvature = True
     """False takes a small gradient at its word, where a rough answer will do."""
+    is_convex = False
+    """Whether the cost is known to be convex in X."""
+    has_trials = True
+    """False spares the default strategy its trials of other ranks and starts."""
     is_rough = False
     """True spares a fit that is only compared all second-order steps and trials."""
     trusts_gradient = True
@@ -167,17 +183,36 @@ class Objective(abc.ABC):
     def evaluate(self, point: Point, rest: Rest) -> Evaluation:
         """The cost and the gradient."""
 
-    @abc.abstractmethod
     def normal_part(self, at: Evaluation) -> NormalPart:
-        """The gradient's normal part, as an operator."""
+        """The gradient's normal part, as an operator. On ``BoundedRank`` only."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
-        """The Hessian on the stratum, applied to a tangent vector."""
+        """The Hessian on the stratum, applied to a tangent vector. Likewise."""
+        raise NotImplementedError
 
     def cost(self, point: Point, rest: Rest) -> float:
         """The cost alone."""
         return self.evaluate(point, rest).cost
+
+    def public_point(self, at: Evaluation) -> Any:
+        """The point, in the form that the problem's manifold has."""
+        return self.layout.join(at.point, at.rest)
+
+    def public_cost(self, at: Evaluation) -> float:
+        """The cost that the user knows."""
+        return at.cost
+
+    def perturbed(
+        self, at: Evaluation, move: float, rng: np.random.Generator
+    ) -> Evaluation:
+        """Evaluate (1 + move) X, with factors that are off by a rounding error."""
+        u, s, vt = at.point
+        left, right = (
+            x + thin.EPS * rng.standard_normal(x.shape) / math.sqrt(len(x))
+            for x in (u, vt.T)
+        )
+        return self.evaluate(Point(left, s * (1 + move), right.T), at.rest)
 
     def check(self, at: Evaluation) -> None:  # noqa: B027
         """Refuse a cost that the optimizers cannot work with."""

@@ -13,7 +13,7 @@ from pymanopt.manifolds import Euclidean, Product
 from .._checks import Array, finite_array
 from .._pymanopt import ProductTangentVector
 from ..linalg.operators import as_factors, is_factored
-from ..manifolds import BoundedRank
+from ..manifolds import BoundedRank, BoundedRankPSD
 from ..manifolds.points import Point, best_approximation, zero_point
 
 Rest = tuple[Array, ...]
@@ -39,19 +39,21 @@ class Layout:
     """A bounded-rank variety, alone or in a product with other manifolds."""
 
     def __init__(self, manifold: Any) -> None:
-        self.manifold = manifold
+        self.manifold, kinds = manifold, (BoundedRank, BoundedRankPSD)
         self.is_product = isinstance(manifold, Product)
         factors = list(manifold.manifolds) if self.is_product else [manifold]
-        found = [i for i, x in enumerate(factors) if isinstance(x, BoundedRank)]
-        self.others = [x for x in factors if not isinstance(x, BoundedRank)]
+        found = [i for i, x in enumerate(factors) if isinstance(x, kinds)]
+        self.others = [x for x in factors if not isinstance(x, kinds)]
         if len(found) != 1 or any(x.point_layout != 1 for x in self.others):
             raise TypeError(
                 f"The problem's manifold, {type(manifold).__name__}, is not "
-                "supported. Use BoundedRank, BoundedRankSphere, or a Product of one "
-                "of them with manifolds whose points are single arrays."
+                "supported. Use BoundedRank, BoundedRankSphere, BoundedRankPSD, or a "
+                "Product of one of them with "
+                "manifolds whose points are single arrays."
             )
         self.index = found[0]
         self.variety: BoundedRank = factors[self.index]
+        self.is_semidefinite = isinstance(self.variety, BoundedRankPSD)
 
     def split(self, whole: Any) -> tuple[Any, Rest]:
         """Return the low-rank part of a point or vector, and the rest."""
@@ -96,9 +98,9 @@ class Layout:
             rest.append(point)
         return zero_point(*self.variety.shape), tuple(rest)
 
-    def checked_start(self, start: Any, like: Rest) -> tuple[Point, Rest]:
-        """Make a valid point of the user's ``initial_point``, or refuse it."""
-        name, variety = "initial_point", self.variety
+    def split_start(self, start: Any, like: Rest) -> tuple[Any, Rest]:
+        """Split the user's ``initial_point``, and check the other factors."""
+        name = "initial_point"
         if self.is_product and len(start) != len(like) + 1:
             raise ValueError(f"{name} must list one point per factor of the Product.")
         matrix, given = self.split(start)
@@ -108,6 +110,12 @@ class Layout:
                 f"The other factors of {name} must have shapes "
                 f"{[part.shape for part in like]}, got {[x.shape for x in rest]}."
             )
+        return matrix, rest
+
+    def checked_start(self, start: Any, like: Rest) -> tuple[Point, Rest]:
+        """Make a valid point of the user's ``initial_point``, or refuse it."""
+        name, variety = "initial_point", self.variety
+        matrix, rest = self.split_start(start, like)
         width = variety.max_rank + 1
         if is_factored(matrix):
             width = as_factors(name, matrix)[0].shape[1]

@@ -22,18 +22,18 @@ from .layout import Rest
 from .user_functions import UserFunctions
 
 # Small enough to vanish beside data of any sane scale; its square is still normal.
-_EPSILON = 2.0**-300
+EPSILON = 2.0**-300
 # The same where the user's functions work in single precision, whose range is less.
-_SINGLE_EPSILON = 2.0**-60
+SINGLE_EPSILON = 2.0**-60
 # A slope along ``s`` of up to this many rounding errors of the gradient is no penalty.
 _ULPS = 4e3
 # Widths are multiples of this, so that a compiled cost sees few shapes.
-_STRIDE = 8
+STRIDE = 8
 
 
 def padded_width(point: Point, extra: int = 0) -> int:
     """The width at which to call the user's functions, to hold further columns."""
-    width = math.ceil((len(point.s) + extra) / _STRIDE) * _STRIDE
+    width = math.ceil((len(point.s) + extra) / STRIDE) * STRIDE
     return min(width, len(point.u), point.vt.shape[1])
 
 
@@ -53,7 +53,7 @@ def padded(point: Point, width: int) -> Point:
     u, s, vt = point
     extra = width - len(s)
     left, right = (_filled(basis, basis[:, :0], extra) for basis in (u, vt.T))
-    return widened(point, left, np.full(extra, _EPSILON), right)
+    return widened(point, left, np.full(extra, EPSILON), right)
 
 
 class Probe:
@@ -147,7 +147,7 @@ class Probe:
     ) -> tuple[Array, Array, Array]:
         """Return G P, the slopes along the new singular values, and Gᵀ Q."""
         is_single = self._functions.precision > thin.EPS
-        epsilon = share * (_SINGLE_EPSILON if is_single else _EPSILON)
+        epsilon = share * (SINGLE_EPSILON if is_single else EPSILON)
         new = slice(len(self._point.s), None)
         wide = widened(self._point, left, np.full(left.shape[1], epsilon), right)
         gradient, _ = self._functions.gradient(wide, self._rest)

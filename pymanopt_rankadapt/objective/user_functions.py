@@ -19,6 +19,9 @@ from .layout import Layout, Rest
 class UserFunctions:
     """The cost and first derivative of a Pymanopt problem, at any width."""
 
+    _arity = 3
+    """The arguments of the cost that stand for the matrix."""
+
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self._problem, self._layout = problem, layout
         self.written = _pymanopt.written_derivatives(problem)
@@ -68,15 +71,18 @@ class UserFunctions:
             if cost == math.inf:
                 return cost, None, ()
             return cost, *self.gradient(point, rest)
-        fused, index = self._fused, self._layout.index
+        fused, index, arity = self._fused, self._layout.index, self._arity
 
         def call(whole: Any) -> Any:
             factors, others = self._layout.split(whole)
+            factors = factors if arity > 1 else [factors]
             return fused([*others[:index], *factors, *others[index:]])
 
         cost, parts = self._call(call, point, rest)
-        others = (*parts[:index], *parts[index + 3 :])
-        return np.asarray(cost).item(), parts[index : index + 3], others
+        # Autograd's gradient for a complex argument is the conjugate of ours.
+        parts = [part.conj() for part in parts]
+        others, own = (*parts[:index], *parts[index + arity :]), parts[index:][:arity]
+        return np.asarray(cost).item(), own if arity > 1 else own[0], others
 
     def _note_precision(self, *arrays: Any) -> None:
         for kind in (getattr(array, "dtype", None) for array in arrays):
@@ -85,7 +91,7 @@ class UserFunctions:
                     "The cost or its gradient is in half precision (float16). "
                     "Compute both in float64 or float32."
                 )
-            if kind == np.float32:
+            if kind in (np.float32, np.complex64):
                 self.precision = thin.SINGLE_EPS
 
     @staticmethod
@@ -106,9 +112,9 @@ class UserFunctions:
             if self._needs_width_k(function, point, rest):
                 raise ValueError(
                     f"The cost or its gradient fails on factors of width "
-                    f"{len(point.s)}, though it works at a fixed width of "
-                    f"k = {self._layout.variety.max_rank}. The width varies with the "
-                    "rank: take it from len(s), and size no array by k."
+                    f"{self._of_width_k(point)[0]}, though it works at a fixed width "
+                    f"of k = {self._layout.variety.max_rank}. The width varies with "
+                    "the rank: take it from the arguments, and size no array by k."
                 ) from error
             raise
 
@@ -122,7 +128,16 @@ class UserFunctions:
                 return False
             return True
 
+        width, full = self._of_width_k(point)
+        return (
+            width != self._layout.variety.max_rank and works(full) and not works(point)
+        )
+
+    def _of_width_k(self, point: Any) -> tuple[int, Any]:
+        """The width of a point, and some point of the full width."""
         (m, n), k = self._layout.variety.shape, self._layout.variety.max_rank
         s: Array = np.linspace(2, 1, k) * point.s.max()
-        full = Point(np.eye(m, k), s, np.eye(k, n))
-        return len(point.s) != k and works(full) and not works(point)
+        kind = point.u.dtype
+        return len(point.s), Point(
+            np.eye(m, k, dtype=kind), s, np.eye(k, n, dtype=kind)
+        )

@@ -12,16 +12,20 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .. import _checks
 from .._pymanopt import BaseOptimizer
+from ..engine.checks import Checks
 from ..engine.loop import Loop
 from ..engine.monitor import Monitor, Stop
 from ..engine.records import REASONS, Event, Record, State, Status
 from ..engine.run import Goal, Run
-from ..engine.start import begin
+from ..engine.semidefinite.checks import SemidefiniteChecks
+from ..engine.semidefinite.run import SemidefiniteRun
 from ..inner import inner_solvers
 from ..linalg import thin
 from ..objective import objective_of
-from ..objective.interface import Certificate
+from ..objective.interface import Objective
+from ..objective.semidefinite import SemidefiniteObjective
 from ..strategies import RunView, Strategy
+from .certificates import certify
 from .result import RankAdaptiveResult
 
 
@@ -38,6 +42,7 @@ class VarietyOptimizer(BaseOptimizer):
         target_cost: float | None,
         seed: Any,
         callback: Callable[[State], Any] | None,
+        convex: bool = False,
         **kwargs: Any,
     ) -> None:
         def optional(name: str, value: Any, low: float = 0.0) -> float | None:
@@ -64,7 +69,7 @@ class VarietyOptimizer(BaseOptimizer):
         )
         super().__init__(**kwargs)
         self._strategy, self._inner, self._adapts = strategy, inner, adapts
-        self._seed, self._callback = seed, callback
+        self._seed, self._callback, self._convex = seed, callback, bool(convex)
         self.best_point: Any = None
         """The point of lowest cost in the last run, however that run ended."""
 
@@ -72,34 +77,46 @@ class VarietyOptimizer(BaseOptimizer):
         """Minimize the problem's cost.
 
         Args:
-            problem: A Pymanopt problem on ``BoundedRank``, ``BoundedRankSphere``, or
-                a ``Product`` with one of them.
+            problem: A Pymanopt problem on ``BoundedRank``, ``BoundedRankSphere``,
+                ``BoundedRankPSD``, or a ``Product`` with one of them.
             initial_point: A start of any rank up to k, in any form that ``as_point``
-                takes. By default the zero matrix.
+                takes; on ``BoundedRankPSD``, a factor Y. By default the zero matrix.
         """
         objective = objective_of(problem)
         self.best_point = None
         monitor = Monitor(objective, self.settings, self._callback)
-        run = Run(objective, monitor, self._goal, self._seed)
+        checks = self._new_run(objective, monitor)
+        run = checks.run
         try:
             # Overflow at a trial point is expected, and is dealt with.
             with objective.threads(), np.errstate(all="ignore"):
-                result = self._report(run, self._finish(run, problem, initial_point))
+                result = self._report(run, self._finish(checks, problem, initial_point))
         finally:
             if monitor.best is not None:
-                self.best_point = run.layout.join(monitor.best.point, monitor.best.rest)
+                self.best_point = objective.public_point(monitor.best)
         if self.settings.verbosity >= 1:
             print(f"{result.stopping_criterion}\n")
         objective.review(run.current, run.is_undetermined and result.converged)
         return result
 
-    def _finish(self, run: Run, problem: Problem, initial_point: Any) -> Status:
-        monitor = run.monitor
+    def _new_run(self, objective: Objective, monitor: Monitor) -> Checks:
+        arguments = monitor, self._goal, self._seed
+        if not isinstance(objective, SemidefiniteObjective):
+            return Checks(Run(objective, *arguments))
+        if name := self._strategy._general_only:
+            raise ValueError(
+                f"The method {name!r} is for general matrices, and cannot apply to "
+                "BoundedRankPSD. Use RankAdaptive with its default strategy."
+            )
+        return SemidefiniteChecks(SemidefiniteRun(objective, *arguments))
+
+    def _finish(self, checks: Checks, problem: Problem, initial_point: Any) -> Status:
+        run, monitor = checks.run, checks.run.monitor
         try:
-            begin(run, initial_point)
+            checks.begin(initial_point)
             strategy = self._strategy
             solvers = inner_solvers(run, problem, self._inner or strategy._inner())
-            status = Loop(run, solvers, self._adapts).finish(
+            status = Loop(checks, solvers, self._adapts).finish(
                 strategy._opening(run, initial_point is not None),
                 lambda: strategy.moves(RunView(run)),
             )
@@ -121,7 +138,7 @@ class VarietyOptimizer(BaseOptimizer):
         at, monitor = run.current, run.monitor
         try:
             stationarity = _stationarity(run, status)
-            certificate = _certificate(run, status)
+            certificate = certify(run, status, self._convex)
         except thin.NotFinite:
             stationarity, certificate = math.inf, None
         message = (
@@ -143,7 +160,7 @@ class VarietyOptimizer(BaseOptimizer):
                 zip(Record._fields, map(list, zip(*monitor.history)))
             )
         return RankAdaptiveResult(
-            point=run.layout.join(at.point, at.rest),
+            point=run.objective.public_point(at),
             cost=at.cost,
             iterations=monitor.iteration,
             stopping_criterion=message,
@@ -160,7 +177,8 @@ class VarietyOptimizer(BaseOptimizer):
 
 
 def _stationarity(run: Run, status: Status) -> float:
-    if status in (Status.CONVERGED, Status.PRECISION_LIMIT) or not run.spare:
+    is_settled = status in (Status.CONVERGED, Status.PRECISION_LIMIT)
+    if is_settled or not run.spare or isinstance(run, SemidefiniteRun):
         return run.stationarity(counts_rounding=True)
     # Few directions exceed a penalty, and the run is over: keep this short.
     count, steps = (8, 4) if run.penalty else (32, 8)
@@ -168,18 +186,3 @@ def _stationarity(run: Run, status: Status) -> float:
     return math.hypot(
         run.current.gradient_norm, top._replace(rounding=0.0).norm(run.spare)
     )
-
-
-def _certificate(run: Run, status: Status) -> Certificate | None:
-    at = run.current
-    if run.objective.duality_gap(at, 0.0) is None:
-        return None
-    converged = status is Status.CONVERGED
-    top = run.accurate_spectrum() if converged else run.spectrum(1, 0.1, max_steps=12)
-    _, values, _, residuals = top.triplets.leading(1)
-    norm = float(values.sum())
-    gap = run.objective.duality_gap(at, norm + float(residuals.sum()))
-    assert gap is not None
-    # What is left of the gradient on the stratum leaks into the normal part.
-    exceeds = top.top > 100 * max(run.threshold, at.gradient_norm)
-    return Certificate(converged and not exceeds, gap, norm, exceeds and not run.spare)

@@ -26,6 +26,8 @@ from .base import VarietyOptimizer
 
 @dataclass(frozen=True)
 class _Descent(Strategy):
+    _general_only = "ProjectedDescent"
+
     retraction_free: bool
     initial_step: float | None
     contraction_factor: float

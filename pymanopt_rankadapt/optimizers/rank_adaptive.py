@@ -32,6 +32,8 @@ class RankAdaptive(VarietyOptimizer):
         tolerance: The relative stationarity to reach. By default 1e-10, or the
             rounding error of the gradient if that is more.
         target_cost: Stop at this cost, at a rank no higher than it needs.
+        convex: Your word that the cost is convex in X. ``result.certificate`` then
+            says whether the point is a global minimum, and bounds the gap if it can.
         seed: For the partial SVDs. NumPy's global random state is not touched.
         callback: Called with a ``State`` after each iteration. True stops the run.
         **kwargs: Pymanopt's ``max_time`` (1000), ``max_iterations`` (10,000),
@@ -62,6 +64,7 @@ class RankAdaptive(VarietyOptimizer):
         inner: Optimizer | None = None,
         tolerance: float | None = None,
         target_cost: float | None = None,
+        convex: bool = False,
         seed: Any = 0,
         callback: Callable[[State], Any] | None = None,
         **kwargs: Any,
@@ -86,6 +89,7 @@ class RankAdaptive(VarietyOptimizer):
             adapts=True,
             tolerance=tolerance,
             target_cost=target_cost,
+            convex=convex,
             seed=seed,
             callback=callback,
             **kwargs,

@@ -19,8 +19,8 @@ class RankAdaptiveResult(OptimizerResult):
         status: Why the run ended. ``stopping_criterion`` says it in words.
         stationarity: The norm of the projection of −∇f on the tangent cone.
         history: One ``Record`` per iteration, from the start to ``point``.
-        certificate: For ``problems.completion``, how far the point is from the
-            global minimum. Otherwise None.
+        certificate: How far the point is from the global minimum: with
+            ``convex=True``, and for the convex built-in problems. Otherwise None.
     """
 
     rank: int

@@ -51,6 +51,8 @@ class GaoAbsil(Strategy):
             steps in a row.
     """
 
+    _general_only = "gao-absil"
+
     increase_threshold: float = 10.0
     increase_by: int = 1
     gap_threshold: float = 0.1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+from typing import ClassVar
 
 from pymanopt.optimizers.optimizer import Optimizer
 
@@ -11,6 +12,8 @@ from .._checks import Array
 from ..engine.moves import Moves
 from ..engine.records import Status
 from ..engine.run import Run
+from ..engine.semidefinite.checks import raised
+from ..engine.semidefinite.run import SemidefiniteRun
 from ..engine.steps import normal_step
 from ..objective.interface import Evaluation
 
@@ -74,8 +77,10 @@ class RunView:
         run = self._run
         if not (by := min(_checks.integer("by", by, 1), run.spare)):
             return None
-        descent = run.spectrum(by, _TRIPLET_TOLERANCE).descent(by)
-        return normal_step(run, run.current, descent)
+        top = run.spectrum(by, _TRIPLET_TOLERANCE)
+        if isinstance(run, SemidefiniteRun):
+            return raised(run, run.current, top, by)
+        return normal_step(run, run.current, top.descent(by))
 
     def truncated(self, rank: int) -> Evaluation | None:
         """The current iterate cut to this rank. None if the cost is not finite."""
@@ -110,6 +115,9 @@ class Strategy(abc.ABC):
         >>> RankAdaptive(strategy=RankByRank(), verbosity=0).run(problem).rank
         2
     """
+
+    _general_only: ClassVar[str | None] = None
+    """The name of a method that cannot apply to ``BoundedRankPSD``."""
 
     @abc.abstractmethod
     def moves(self, run: RunView) -> Moves[Status | None]:

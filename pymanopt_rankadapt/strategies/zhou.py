@@ -66,6 +66,8 @@ class Zhou(Strategy):
         initial_step: ᾱ. None means the step that minimizes along the direction.
     """
 
+    _general_only = "zhou"
+
     angle_threshold: float = math.sqrt(3)
     distance_threshold: float | None = None
     inner_tolerance: float = 0.01

@@ -10,8 +10,10 @@ from ...engine.curvature import confirm
 from ...engine.moves import Jump, Moves, Solve
 from ...engine.records import Status
 from ...engine.run import Run
+from ...engine.semidefinite.run import SemidefiniteRun
 from ...objective.interface import Evaluation, Penalty
 from ..interface import RunView, Strategy, state_of
+from . import semidefinite
 from .increase import RankIncrease
 from .solves import KNEE, concave_weights
 from .trials import Trials
@@ -55,7 +57,11 @@ class Auto(Strategy):
 
     def moves(self, run: RunView) -> Moves[Status]:
         """Yield the moves of this method."""
-        yield from _Search(state_of(run)).moves()
+        state = state_of(run)
+        if isinstance(state, SemidefiniteRun):
+            yield from semidefinite.search(state)
+        else:
+            yield from _Search(state).moves()
         return Status.STALLED
 
 

@@ -1,0 +1,1 @@
+"""What a run on ``BoundedRankPSD`` does differently. The loop is the same."""
