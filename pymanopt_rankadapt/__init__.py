@@ -12,7 +12,7 @@ from .engine.records import Event, Status
 from .fitting import CompletionModel, complete
 from .inner.barzilai_borwein import BarzilaiBorwein, NonmonotoneLineSearcher
 from .manifolds import BoundedRank, BoundedRankPSD, BoundedRankSphere
-from .objective import BoundedRankProblem
+from .objective import BoundedRankProblem, ConstrainedProblem
 from .observations.kernels.threads import get_num_threads, set_num_threads
 from .optimizers import ProjectedDescent, RankAdaptive, RankAdaptiveResult
 from .problems.entries import Entries
@@ -26,6 +26,7 @@ __all__ = [
     "BoundedRankProblem",
     "BoundedRankSphere",
     "CompletionModel",
+    "ConstrainedProblem",
     "Entries",
     "Event",
     "NonmonotoneLineSearcher",

@@ -149,13 +149,20 @@ def field(dtype: Any) -> type:
 
 def number_array(name: str, value: Any, dtype: Any = None) -> Array:
     """As ``real_array``, but of this type, or by default complex if ``value`` is."""
-    if dtype == float:  # noqa: E721
+    if type(value) is np.ndarray and dtype is not None and value.dtype == dtype:
+        return value
+    if dtype is not None and np.dtype(dtype).kind == "f":
         return real_array(name, value)
     if not _is_complex(value):
         return real_array(name, value).astype(dtype or float, copy=False)
     if library(value) == "pandas":
         value = _without_nulls(value.to_numpy(object))
     return np.asarray(np.ma.filled(np.ma.array(value, dtype=complex), np.nan))
+
+
+def within_field(name: str, value: Any, dtype: type) -> Array:
+    """Return a real array, or a complex one if it is so and ``dtype`` allows it."""
+    return number_array(name, value, None if dtype is complex else float)
 
 
 def _is_complex(value: Any) -> bool:

@@ -87,3 +87,8 @@ def autograd_value_and_gradient(problem: Problem) -> Callable[[list[Any]], Any]:
     """The cost and gradient of an autograd cost, from one forward pass."""
     cost = problem._original_cost._original_function
     return autograd.value_and_grad(lambda arguments: cost(*arguments))
+
+
+def plain_function(function: Any) -> Callable[..., Any]:
+    """The function that one of Pymanopt's decorators was given, or else itself."""
+    return getattr(function, "_original_function", function)

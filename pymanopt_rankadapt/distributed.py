@@ -152,6 +152,7 @@ class _ClusterSamples:
     """Samples in blocks of rows, on the workers of a cluster."""
 
     is_weighted = is_local = False
+    dtype: type = float
 
     def __init__(self, client: Any, frame: Any, shape: tuple[int, int]) -> None:
         self._client, self.shape = client, shape

@@ -117,7 +117,8 @@ def gradient_is_wrong(run: Run) -> bool:
         return False
     stratum = run.layout.variety.stratum(at.rank)
     zero = stratum.zero_vector(at.point)
-    noise = vectors.TangentVector(*(run.rng.standard_normal(x.shape) for x in zero))
+    Up, M, Vp = (thin.normal_like(run.rng, x.shape, x) for x in zero)
+    noise = vectors.TangentVector(Up, M, Vp)
     radial = vectors.TangentVector(zero.Up, np.diag(at.point.s), zero.Vp)
     # Shorter than the least singular value, within which sum(s) is smooth.
     size, difference = thin.norm(at.point.s), 2 * run.objective.precision ** (1 / 3)

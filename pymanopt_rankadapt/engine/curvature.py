@@ -87,7 +87,7 @@ def _with_steepest_normal(run: Run) -> Evaluation:
     if not len(new.s):
         return at
     tiny = np.full(1, run.objective.precision**2 * at.point.s[-1])
-    return run.evaluate(widened(at.point, new.u, tiny, new.vt.T))
+    return run.evaluate(widened(at.point, new.u, tiny, new.vt.conj().T))
 
 
 def down_negative_curvature(run: Run) -> Evaluation | None:
@@ -99,21 +99,21 @@ def down_negative_curvature(run: Run) -> Evaluation | None:
         # The normal part vanishes, so a new component is one more free direction. One
         # of no size puts its neighbours in the tangent space; then move to the best.
         u, s, vt = at.point
-        left, right = (run.rng.standard_normal((len(x), 1)) for x in (u, vt.T))
+        left, right = run.layout.random_factors(run.rng, 1)
         for _ in range(_NORMAL_SEARCHES):
             if not at.rank:
                 break
-            q, p = thin.extension(u, left), thin.extension(vt.T, right)
+            q, p = thin.extension(u, left), thin.extension(vt.conj().T, right)
             tiny = np.full(1, run.objective.precision**2 * s[-1])
             wide = run.evaluate(widened(at.point, q, tiny, p))
             lower, a, b = _search(run, wide, False)
             if lower is not None:
                 return lower
             outside = from_product(
-                np.hstack([a[:, -1:] - u @ (u.T @ a[:, -1:]), q]),
-                np.hstack([p, b[:, -1:] - vt.T @ (vt @ b[:, -1:])]),
+                np.hstack([a[:, -1:] - u @ (u.conj().T @ a[:, -1:]), q]),
+                np.hstack([p, b[:, -1:] - vt.conj().T @ (vt @ b[:, -1:])]),
             )
-            left, right = outside.u[:, :1], outside.vt[:1].T
+            left, right = outside.u[:, :1], outside.vt[:1].conj().T
     return None
 
 
@@ -150,7 +150,7 @@ def _search(
         u, s, vt = at.point
         for step in hessian.scale * ESCAPE_STEPS:
             point = from_product(
-                np.hstack([u * s + step * a, u]), np.hstack([vt.T, step * b])
+                np.hstack([u * s + step * a, u]), np.hstack([vt.conj().T, step * b])
             )
             point = without_rounding(point.truncated(at.rank))
             others = moved_rest(run, at.rest, rest, step)

@@ -43,6 +43,7 @@ def _recognized(run: Run, hessian: Hessian) -> Samples | None:
     if (
         origin is None
         or at.rest
+        or run.layout.variety.dtype is complex
         or run.constraint.codimension
         or min(shape) > _MAX_COLUMNS
         or not (run.is_quadratic and _is_entrywise(run, hessian))

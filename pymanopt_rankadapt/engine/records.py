@@ -22,6 +22,7 @@ class Status(enum.Enum):
     STALLED = "stalled"
     PRECISION_LIMIT = "precision_limit"
     NOT_FINITE = "not_finite"
+    INFEASIBLE = "infeasible"
 
 
 REASONS = {
@@ -36,6 +37,7 @@ REASONS = {
     Status.FALSE_LIMIT: "false limit (a step from a truncation is lower) reached",
     Status.STALLED: "no further descent found (is the gradient right and smooth?)",
     Status.PRECISION_LIMIT: "rounding errors stopped it short of the tolerance",
+    Status.INFEASIBLE: "no point within the rank bound found to meet the constraints",
     Status.NOT_FINITE: "cost or gradient not finite (is the cost bounded below?)",
 }
 

@@ -208,7 +208,7 @@ class Run:
         if self.samples is None or self.objective.is_builtin:
             return self.normal_part(at).is_rounding
         u, s, vt = at.point
-        return self.samples.misfit(u * s, vt.T) <= self.samples.rounding
+        return self.samples.misfit(u * s, vt.conj().T) <= self.samples.rounding
 
     def has_vanished(self, gradient: float) -> bool:
         """Whether the cost is no further from zero than such a gradient explains.
@@ -278,7 +278,7 @@ class Run:
                 return self._above_rounding(last, at)
             # Directions that have since joined the point are no guide.
             right = last.triplets.right
-            start = right[:, np.sum((at.point.vt @ right) ** 2, axis=0) < 0.5]
+            start = right[:, np.sum(abs(at.point.vt @ right) ** 2, axis=0) < 0.5]
         top = normal.spectrum(
             at,
             self.normal_part(at),

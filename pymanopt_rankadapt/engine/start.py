@@ -21,8 +21,8 @@ def _nothing(run: Run) -> float:
 
 def random_rank_one(run: Run, size: float) -> Point:
     """A seeded random matrix of rank one and this norm."""
-    u, v = (run.rng.standard_normal((n, 1)) for n in run.layout.variety.shape)
-    return Point(u / thin.norm(u), np.full(1, float(size)), v.T / thin.norm(v))
+    u, v = run.layout.random_factors(run.rng, 1)
+    return Point(u / thin.norm(u), np.full(1, float(size)), v.conj().T / thin.norm(v))
 
 
 def gradient_at_half(run: Run, at: Evaluation) -> float:

@@ -59,7 +59,7 @@ def trials(
 def _factors(start: Evaluation, direction: TangentVector) -> tuple[np.ndarray, ...]:
     normal = direction.normal
     if normal is not None and not any(part.any() for part in direction):
-        return normal.u * normal.s, normal.vt.T
+        return normal.u * normal.s, normal.vt.conj().T
     return vectors.as_product(start.point, direction)
 
 
@@ -104,7 +104,9 @@ def normal_step(
     """Raise the rank along leading triplets of minus the normal part."""
 
     def curve(step: float) -> Point:
-        return in_order(widened(start.point, descent.u, step * descent.s, descent.vt.T))
+        return in_order(
+            widened(start.point, descent.u, step * descent.s, descent.vt.conj().T)
+        )
 
     zero = run.layout.variety.zero_vector(start.point)
     found = minimize_along(run, start, curve, zero.with_normal(descent), regularization)

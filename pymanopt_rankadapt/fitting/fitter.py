@@ -130,7 +130,7 @@ class Fitter:
         sizes = [len(scale) for scale in self._scales]
         if self._features:
             sizes = [side.size for side in self._features]
-        return self._fit(zero_point(*sizes), self.baseline.offsets)
+        return self._fit(zero_point(sizes[0], sizes[1]), self.baseline.offsets)
 
     @cached_property
     def max_penalty(self) -> float:

@@ -76,7 +76,7 @@ class LBFGS:
                 return True
 
     def _restart(self, at: Evaluation) -> None:
-        sizes = [at.gv.size, at.gtu.size, *(part.size for part in at.rest)]
+        sizes = [at.gv.nbytes // 8, at.gtu.nbytes // 8, *(x.size for x in at.rest)]
         ends = np.cumsum(sizes).tolist()
         self._parts = [slice(end - size, end) for size, end in zip(sizes, ends)]
         self._blocks = [slice(ends[1]), *self._parts[2:]]
@@ -96,8 +96,8 @@ class LBFGS:
     def _flat(self, sides: Sides, turn_u: Array, turn_v: Array) -> Array:
         a, b, rest = sides
         flat = np.empty(self._parts[-1].stop)
-        np.matmul(a, turn_v, out=flat[self._parts[0]].reshape(a.shape))
-        np.matmul(b, turn_u, out=flat[self._parts[1]].reshape(b.shape))
+        np.matmul(a, turn_v, out=thin.shaped_like(flat[self._parts[0]], a))
+        np.matmul(b, turn_u, out=thin.shaped_like(flat[self._parts[1]], b))
         for part, array in zip(self._parts[2:], rest):
             flat[part] = np.ravel(array)
         return flat
@@ -105,7 +105,7 @@ class LBFGS:
     def _views(self, flat: Array, at: Evaluation) -> Sides:
         likes = at.gv, at.gtu, *at.rest
         a, b, *rest = (
-            flat[x].reshape(like.shape) for x, like in zip(self._parts, likes)
+            thin.shaped_like(flat[x], like) for x, like in zip(self._parts, likes)
         )
         return a, b, tuple(rest)
 
@@ -123,7 +123,7 @@ class LBFGS:
             a *= given.row_scales[0]
             b *= given.row_scales[1]
             return flat
-        sides = a @ here.turn_v.T, b @ here.turn_u.T, rest
+        sides = a @ here.turn_v.conj().T, b @ here.turn_u.conj().T, rest
         softness = 1 / (1 + stiffness)
         if given is None:
             a, b, rest = sides[0] * softness, sides[1] * softness, sides[2]
@@ -131,9 +131,9 @@ class LBFGS:
             a, b, rest = given.apply(here.at, sides)
         if is_stiff and (given is None or given.calibrated):
             # It adds none to changing a singular value, so restore that freedom.
-            core = u.T @ sides[0]
+            core = u.conj().T @ sides[0]
             freedom = np.sqrt(np.maximum(1 - 2 * softness, 0))
-            core = (core + core.T) * (freedom * freedom[:, None] / 2)
+            core = (core + core.conj().T) * (freedom * freedom[:, None] / 2)
             a = a + u @ (core if given is None else run.step * core)
         return self._flat((a, b, rest), here.turn_u, here.turn_v)
 

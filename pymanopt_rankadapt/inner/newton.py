@@ -95,14 +95,14 @@ class _Model:
         if trial.cost <= hessian.at.cost:
             return trial
         u, v = hessian.u, hessian.v
-        across, down = u.T @ a, v.T @ b
-        by_rows = self._moved((a + u @ down.T, b - v @ down, rest))
-        by_columns = self._moved((a - u @ across, b + v @ across.T, rest))
+        across, down = u.conj().T @ a, v.conj().T @ b
+        by_rows = self._moved((a + u @ down.conj().T, b - v @ down, rest))
+        by_columns = self._moved((a - u @ across, b + v @ across.conj().T, rest))
         return min(trial, by_rows, by_columns, key=lambda x: x.cost)
 
     def _moved(self, sides: Sides) -> Evaluation:
         run, at = self._run, self._hessian.at
         (u, s, vt), (a, b, rest) = at.point, sides
-        point = from_product(u + a / s, vt.T * s + b)
+        point = from_product(u + a / s, vt.conj().T * s + b)
         point = point._replace(s=positive(point.s, s[0]))
         return run.evaluate(run.feasible(point), moved_rest(run, at.rest, rest, 1.0))

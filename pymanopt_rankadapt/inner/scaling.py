@@ -56,8 +56,10 @@ class LearnedScaling:
 
     def learn(self, hessian: Hessian) -> None:
         a, b, rest = hessian.sides(np.empty(hessian.size))
-        shapes = [a.shape, b.shape, *((part.size, 1) for part in rest)]
-        stiffness = hessian.penalty / hessian.at.point.s
+        # A complex number counts as two real columns.
+        shapes = [thin.rows_as_reals(x).shape for x in (a, b)]
+        shapes += [(part.size, 1) for part in rest]
+        stiffness = np.repeat(hessian.penalty / hessian.at.point.s, a.itemsize // 8)
         self._inverses = [
             self._inverse(
                 index,
@@ -71,10 +73,13 @@ class LearnedScaling:
 
     def apply(self, at: Evaluation, sides: Sides) -> Sides:
         """Precondition a gradient at the point learned, or at one nearby."""
-        turns = at.point.vt @ self._bases[0], at.point.u.T @ self._bases[1]
+        turns = at.point.vt @ self._bases[0], at.point.u.conj().T @ self._bases[1]
         a, b = (
-            inverse(part @ turn) @ turn.T
-            for inverse, part, turn in zip(self._inverses, sides, turns)
+            thin.shaped_like(
+                thin.as_reals(inverse(thin.rows_as_reals(part @ turn))), part
+            )
+            @ turn.conj().T
+            for inverse, part, turn in zip(self._inverses, sides[:2], turns)
         )
         rest = zip(self._inverses[2:], sides[2])
         return a, b, tuple(f(x.reshape(-1, 1)).reshape(x.shape) for f, x in rest)

@@ -70,7 +70,8 @@ class VariableProjection:
     def direct_cost(self, rank: int) -> float:
         """The time to form and factor the complement, in products with it."""
         unknowns = min(self.samples.shape) * rank
-        if unknowns > MAX_UNKNOWNS or not self.samples.is_local:
+        is_plain = self.samples.is_local and self.samples.dtype is float
+        if unknowns > MAX_UNKNOWNS or not is_plain:
             return np.inf
         counts = self.samples.counts()[not self.is_flipped].astype(float)
         forming = _PER_PAIR * (counts @ counts * (rank + 2) ** 2 / 2 + 10 * unknowns**2)
@@ -90,7 +91,7 @@ class _Model:
     def __init__(self, data: VariableProjection, seen: Evaluation, penalty: Penalty):
         self._data, self._s = data, seen.point.s
         u, s, vt = seen.point
-        sides = [(u, seen.gv), (vt.T, seen.gtu)]
+        sides = [(u, seen.gv), (vt.conj().T, seen.gtu)]
         (kept, g_kept), (other, g_other) = sides[::-1] if data.is_flipped else sides
         self._kept, self._eliminated = np.ascontiguousarray(kept), other * s
         self._g_kept, self._g_eliminated = g_kept * s, g_other
@@ -101,7 +102,7 @@ class _Model:
         )
         diagonal = np.einsum("iij->ij", self._blocks)
         # Each component is damped by its own typical curvature.
-        self._metric = np.median(diagonal[:, diagonal.any(axis=0)], axis=1)[None]
+        self._metric = np.median(diagonal.real[:, diagonal.any(axis=0)], axis=1)[None]
         diagonal += (penalty * s)[:, None]
         self._free = self._inverse(self._g_eliminated)
 
@@ -187,7 +188,7 @@ class _Model:
         """Remove what only changes the basis of the kept factor's span."""
         if self._ridge.any():
             return move
-        return move - self._kept @ (self._kept.T @ move)
+        return move - self._kept @ (self._kept.conj().T @ move)
 
     @cached_property
     def _dense(self) -> Array:
@@ -203,7 +204,7 @@ class _Model:
         sums = self._data.weights.rmatmat(blocks.packed_squares(kept))
         grams = blocks.unpacked(sums, kept.shape[1])
         # Without this floor, rounding errors in K would serve as a basis to fit with.
-        floor = _ULPS * thin.EPS * np.trace(grams)
+        floor = _ULPS * thin.EPS * np.trace(grams).real
         return blocks.BlockInverse(grams, self._ridge[:, None] + floor)
 
     def _trial(self, kept: Array, guess: Array) -> Evaluation:
@@ -212,5 +213,5 @@ class _Model:
         u, s, vt = from_product(kept, guess - self._inverse_blocks(kept)(gradient))
         s = positive(s, self._s[0])
         return data.run.evaluate(
-            Point(vt.T, s, u.T) if data.is_flipped else Point(u, s, vt)
+            Point(vt.conj().T, s, u.conj().T) if data.is_flipped else Point(u, s, vt)
         )

@@ -23,15 +23,18 @@ def pairs(rank: int) -> tuple[Array, Array]:
 def packed_squares(factor: Array) -> Array:
     """The upper triangle of each row's outer product with itself."""
     i, j = pairs(factor.shape[1])
-    return factor[:, i] * factor[:, j]
+    return factor[:, i] * factor[:, j].conj()
 
 
 def unpacked(packed: Array, rank: int) -> Array:
-    """Symmetric blocks from their upper triangles, with the stack on the last axis."""
+    """Hermitian blocks from their upper triangles, with the stack on the last axis."""
     places = np.empty((rank, rank), dtype=int)
     i, j = pairs(rank)
     places[i, j] = places[j, i] = np.arange(len(i))
-    return np.ascontiguousarray(packed.T)[places]
+    whole = np.ascontiguousarray(packed.T)[places]
+    if np.iscomplexobj(whole):
+        whole[j, i] = whole[i, j].conj()
+    return whole
 
 
 class BlockInverse:
@@ -40,7 +43,7 @@ class BlockInverse:
     def __init__(self, blocks: Array, ridge: Array | float = 0.0) -> None:
         """``ridge`` is added to the diagonals, and broadcasts to shape (r, count)."""
         rank = len(blocks)
-        diagonal = np.einsum("iij->ij", blocks) + ridge
+        diagonal = np.einsum("iij->ij", blocks).real + ridge
         floor = _LEAST_PIVOT * (diagonal + _LEAST_PIVOT * diagonal.sum(axis=0))
         floor[floor <= 0] = np.inf  # an empty row does not move
         # Cholesky's method row by row, on all the blocks at once. LAPACK would spend
@@ -49,9 +52,9 @@ class BlockInverse:
         for i in range(rank):
             known = roots[:i, :i]
             row = np.einsum("abj,bj->aj", known, blocks[:i, i])
-            pivot = diagonal[i] - np.einsum("aj,aj->j", row, row)
+            pivot = diagonal[i] - np.einsum("aj,aj->j", row.conj(), row).real
             roots[i, i] = (np.abs(pivot) + floor[i]) ** -0.5
-            roots[i, :i] = np.einsum("aj,abj->bj", row * -roots[i, i], known)
+            roots[i, :i] = np.einsum("aj,abj->bj", row.conj() * -roots[i, i], known)
 
     def __call__(self, rows: Array) -> Array:
         """Solve each block's system, for a right-hand side in each row."""
@@ -63,7 +66,9 @@ class BlockInverse:
 
     def half_transposed(self, rows: Array) -> Array:
         """Multiply each row by its Wᵀ."""
-        return np.einsum("abj,aj->bj", self.roots, np.ascontiguousarray(rows.T)).T
+        return np.einsum(
+            "abj,aj->bj", self.roots.conj(), np.ascontiguousarray(rows.T)
+        ).T
 
 
 def times(blocks: Array, rows: Array) -> Array:

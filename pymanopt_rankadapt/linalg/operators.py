@@ -1,4 +1,8 @@
-"""One view of dense, sparse, factored and implicit matrices."""
+"""One view of dense, sparse, factored and implicit matrices.
+
+Here and in the floors above, a transpose in a docstring is the conjugate one for
+complex matrices.
+"""
 
 from __future__ import annotations
 
@@ -9,31 +13,33 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._checks import Array, real_array
+from .._checks import Array, within_field
 from . import thin
 
 
 class Operator(NamedTuple):
-    """A matrix known by its products with thin blocks."""
+    """A matrix known by its products, and its adjoint's, with thin blocks."""
 
     shape: tuple[int, int]
     matmat: Callable[[Array], Array]
     rmatmat: Callable[[Array], Array]
     norm: Callable[[], float] | None = None
     """The Frobenius norm, where it is cheap."""
+    dtype: Any = float
 
     def transposed(self) -> Operator:
         m, n = self.shape
-        return Operator((n, m), self.rmatmat, self.matmat, self.norm)
+        return Operator((n, m), self.rmatmat, self.matmat, self.norm, self.dtype)
 
 
 def product(left: Array, right: Array) -> Operator:
     """The matrix ``left @ right.T``."""
     return Operator(
         (len(left), len(right)),
-        lambda block: left @ (right.T @ block),
-        lambda block: right @ (left.T @ block),
-        lambda: thin.norm(left @ thin.triangular(right).T),
+        lambda block: left @ (right.conj().T @ block),
+        lambda block: right @ (left.conj().T @ block),
+        lambda: thin.norm(left @ thin.triangular(right).conj().T),
+        np.result_type(left, right),
     )
 
 
@@ -46,17 +52,17 @@ def is_factored(matrix: Any) -> bool:
     )
 
 
-def as_factors(name: str, factors: Any) -> tuple[Array, Array]:
+def as_factors(name: str, factors: Any, dtype: type = float) -> tuple[Array, Array]:
     """Return ``left, right`` with ``left @ right.T`` the matrix of ``factors``.
 
     These are ``(left, right)``, ``(u, s, vt)`` with a vector ``s``, or Pymanopt's
     ``(U, S, V)`` with a matrix ``S``.
     """
-    parts = [real_array(name, factor) for factor in factors]
+    parts = [within_field(name, factor, dtype) for factor in factors]
     left, right = parts[0], parts[-1]
     middle = parts[1] if len(parts) == 3 else np.ones(left.shape[1])
     if len(parts) == 3 and middle.ndim == 1:
-        right = right.T
+        right = right.conj().T
     if right.ndim != 2 or middle.shape not in {
         (left.shape[1], right.shape[1]),
         (left.shape[1],) if left.shape[1] == right.shape[1] else None,
@@ -68,39 +74,41 @@ def as_factors(name: str, factors: Any) -> tuple[Array, Array]:
     return (left * middle if middle.ndim == 1 else left @ middle), right
 
 
-def as_operator(name: str, matrix: Any, shape: tuple[int, int]) -> Operator:
+def as_operator(
+    name: str, matrix: Any, shape: tuple[int, int], dtype: type = float
+) -> Operator:
     """View any supported form of a matrix as an operator of the given shape."""
-    operator = _view(name, matrix)
+    operator = _view(name, matrix, dtype)
     if operator.shape != shape:
         raise ValueError(
             f"{name} has shape {operator.shape}, but the manifold holds matrices "
             f"of shape {shape}. Make the two agree."
         )
-    return operator
+    return operator._replace(dtype=dtype)
 
 
-def _view(name: str, matrix: Any) -> Operator:
+def _view(name: str, matrix: Any, dtype: type) -> Operator:
     if isinstance(matrix, Operator):
         return matrix
     if is_factored(matrix):
-        return product(*as_factors(name, matrix))
+        return product(*as_factors(name, matrix, dtype))
     if isinstance(matrix, LinearOperator):
-        real_array(name, np.empty(0, matrix.dtype))
+        within_field(name, np.empty(0, matrix.dtype), dtype)
         return Operator(matrix.shape, _guard(matrix.matmat), _guard(matrix.rmatmat))
     if scipy.sparse.issparse(matrix):
-        real_array(name, np.empty(0, matrix.dtype))
-        sparse = scipy.sparse.csr_array(matrix, dtype=float)
+        kind = within_field(name, np.empty(0, matrix.dtype), dtype).dtype
+        sparse = scipy.sparse.csr_array(matrix, dtype=kind)
         return Operator(
             sparse.shape,
             sparse.__matmul__,
-            sparse.T.__matmul__,
-            lambda: float(np.sqrt(sparse.multiply(sparse).sum())),
+            sparse.T.conj(copy=False).__matmul__,
+            lambda: float(np.sqrt(abs(sparse.multiply(sparse)).sum())),
         )
-    dense: Any = real_array(name, matrix)
+    dense: Any = within_field(name, matrix, dtype)
     return Operator(
         dense.shape,
         dense.__matmul__,
-        dense.T.__matmul__,
+        dense.conj().T.__matmul__,
         lambda: float(np.linalg.norm(dense)),
     )
 
@@ -111,6 +119,7 @@ def _guard(multiply: Callable[[Array], Any]) -> Callable[[Array], Array]:
     def guarded(block: Array) -> Array:
         width = block.shape[1]
         padded = block if width else np.zeros((len(block), 1))
-        return np.asarray(multiply(padded), dtype=float)[:, :width]
+        image = np.asarray(multiply(padded))
+        return image.astype(np.result_type(image, float), copy=False)[:, :width]
 
     return guarded

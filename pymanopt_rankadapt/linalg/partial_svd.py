@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Array
 from .operators import Operator
-from .thin import orthonormalize, svd
+from .thin import normal_like, orthonormalize, svd
 
 # Up to this order, applying the operator to a whole basis is as cheap as iterating.
 _SMALL = 40
@@ -65,13 +65,13 @@ def partial_svd(
         is_enough: Sees the values and their residuals, and may end the search early.
     """
     m, n = operator.shape
-    u, v = exclude or (np.zeros((m, 0)), np.zeros((n, 0)))
+    u, v = exclude or (np.zeros((size, 0), operator.dtype) for size in (m, n))
     room = min(m, n) - u.shape[1]
     width = count + extra
     if room <= max(_SMALL, 3 * width):
         return _whole_svd(operator, u, v, rng).leading(width)
 
-    block = rng.standard_normal((n, width))
+    block = normal_like(rng, (n, width), v)
     if start is not None:
         # The random part stays in: a guess can be orthogonal to the top vector.
         known = min(count, start.shape[1])
@@ -79,10 +79,10 @@ def partial_svd(
     rank = u.shape[1]
     depth = min(max(_BASIS // ((m + n) * width), 4), _DEPTH)
     capacity = min(depth, room // width - 1, max_steps) * width
-    lefts = np.empty((m, rank + capacity), order="F")
-    rights = np.empty((n, rank + capacity), order="F")
+    lefts = np.empty((m, rank + capacity), u.dtype, order="F")
+    rights = np.empty((n, rank + capacity), v.dtype, order="F")
     lefts[:, :rank], rights[:, :rank] = u, v
-    core = np.zeros((capacity, capacity))
+    core = np.zeros((capacity, capacity), u.dtype)
     size, single_pass = 0, max_steps < _DEPTH
     block = orthonormalize(block, v, rng, single_pass)
     for step in range(1, max_steps + 1):
@@ -93,7 +93,7 @@ def partial_svd(
         lefts[:, new] = block = orthonormalize(
             image, lefts[:, : new.start], rng, single_pass
         )
-        core[:size, old:size] = lefts[:, held].T @ image
+        core[:size, old:size] = lefts[:, held].conj().T @ image
         del image  # this is the peak of a solve's memory
         image = operator.rmatmat(block)
         block = orthonormalize(image, rights[:, : new.stop], rng, single_pass)
@@ -101,7 +101,9 @@ def partial_svd(
             continue  # one step proves nothing
 
         left, values, right_t = svd(core[:size, :size])
-        residuals = np.linalg.norm((block.T @ image) @ left[old:, :width], axis=0)
+        residuals = np.linalg.norm(
+            (block.conj().T @ image) @ left[old:, :width], axis=0
+        )
         wanted, errors = values[:count], residuals[:count]
         settled = errors <= tolerance * values[0]
         # A value just under the floor must be earned by a longer look.
@@ -113,13 +115,13 @@ def partial_svd(
         if size == capacity:
             size = capacity // width // 2 * width
             lefts[:, rank : rank + size] = lefts[:, held] @ left[:, :size]
-            rights[:, rank : rank + size] = rights[:, held] @ right_t[:size].T
+            rights[:, rank : rank + size] = rights[:, held] @ right_t[:size].conj().T
             core[:] = 0
             core[:size, :size] = np.diag(values[:size])
     return Triplets(
         lefts[:, held] @ left[:, :width],
         values[:width],
-        rights[:, held] @ right_t[:width].T,
+        rights[:, held] @ right_t[:width].conj().T,
         residuals,
     )
 
@@ -135,5 +137,5 @@ def _whole_svd(
     right = np.linalg.qr(v, mode="complete")[0][:, v.shape[1] :]
     image = operator.matmat(right)
     left = orthonormalize(image, u, rng)
-    a, values, bt = svd(left.T @ image)
-    return Triplets(left @ a, values, right @ bt.T, np.zeros_like(values))
+    a, values, bt = svd(left.conj().T @ image)
+    return Triplets(left @ a, values, right @ bt.conj().T, np.zeros_like(values))

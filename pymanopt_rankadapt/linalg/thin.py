@@ -48,14 +48,20 @@ def normal_like(rng: Any, shape: tuple[int, ...], like: Array) -> Array:
     return draw
 
 
+def rows_as_reals(array: Array) -> Array:
+    """The array, with each complex number as two real ones side by side."""
+    kind = complex if array.dtype.kind == "c" else float
+    return np.ascontiguousarray(array, kind).view(float)
+
+
 def as_reals(array: Array) -> Array:
     """The real numbers of an array in one dimension: a view, if it is contiguous."""
-    return np.ascontiguousarray(array).reshape(-1).view(float)
+    return rows_as_reals(array).reshape(-1)
 
 
 def shaped_like(reals: Array, like: Array) -> Array:
     """The inverse of ``as_reals``."""
-    return reals.view(like.dtype).reshape(like.shape)
+    return reals.view(complex if like.dtype.kind == "c" else float).reshape(like.shape)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

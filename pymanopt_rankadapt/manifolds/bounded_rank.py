@@ -18,7 +18,7 @@ class Stratum(StratumGeometry, FixedRankEmbedded):
 
     def __init__(self, variety: BoundedRank, rank: int) -> None:
         self.shape, self.max_rank = variety.shape, rank
-        self.constraint = variety.constraint
+        self.constraint, self.dtype = variety.constraint, variety.dtype
         if rank:
             FixedRankEmbedded.__init__(self, *self.shape, rank)
         else:
@@ -36,6 +36,8 @@ class BoundedRank(Geometry, Manifold):
         m: The number of rows.
         n: The number of columns.
         k: The bound on the rank, from 1 to min(m, n).
+        dtype: ``float``, or ``complex`` for complex ``u`` and ``vt``. The cost and
+            ``s`` stay real.
 
     Example:
         >>> import numpy as np
@@ -45,10 +47,12 @@ class BoundedRank(Geometry, Manifold):
 
     constraint = Unconstrained()
 
-    def __init__(self, m: int, n: int, k: int) -> None:
+    def __init__(self, m: int, n: int, k: int, *, dtype: Any = float) -> None:
+        self.dtype = _checks.field(dtype)
         self.shape = _checks.integer("m", m, 1), _checks.integer("n", n, 1)
         self.max_rank = _checks.integer("The rank bound k", k, 1, min(self.shape))
-        name = f"Variety of {m}x{n} matrices of rank at most {k}"
+        kind = "complex " if self.dtype is complex else ""
+        name = f"Variety of {m}x{n} {kind}matrices of rank at most {k}"
         Manifold.__init__(self, name, self.dim, point_layout=3)
 
     def as_point(self, x: Any) -> Point:
@@ -56,7 +60,7 @@ class BoundedRank(Geometry, Manifold):
 
         Factors ``(u, s, vt)`` need not be orthonormal, sorted or positive.
         """
-        point = best_approximation("x", x, self.shape, self.max_rank)
+        point = best_approximation("x", x, self.shape, self.max_rank, self.dtype)
         return point._replace(s=self.constraint.nearest(point.s))
 
     def stratum(self, r: int) -> Stratum:
@@ -71,10 +75,12 @@ class BoundedRankSphere(BoundedRank):
     Points and vectors are those of ``BoundedRank``, without rank zero.
     """
 
-    def __init__(self, m: int, n: int, k: int, radius: float = 1.0) -> None:
+    def __init__(
+        self, m: int, n: int, k: int, radius: float = 1.0, *, dtype: Any = float
+    ) -> None:
         self.radius = _checks.number("radius", radius, 0, strict=True)
         self.constraint = FrobeniusSphere(self.radius)
-        super().__init__(m, n, k)
+        super().__init__(m, n, k, dtype=dtype)
 
     def __str__(self) -> str:
         return f"{super().__str__()} and norm {self.radius:g}"

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, real_array
+from .._checks import Array, number_array
 from ..linalg.operators import Operator, is_factored
 from .points import Point
 from .vectors import FactorDerivative, TangentVector, tangent_part
@@ -27,7 +27,9 @@ def is_factor_gradient(gradient: Any) -> bool:
 
 def checked_factors(point: Point, gradient: Any) -> tuple[Array, Array, Array]:
     """Return ``(du, ds, dvt)`` as arrays with the shapes of the point's factors."""
-    du, ds, dvt = (real_array("euclidean_gradient", part) for part in gradient)
+    kind = point[0].dtype
+    du, ds, dvt = (number_array("euclidean_gradient", part, kind) for part in gradient)
+    ds = ds.real  # ``s`` is real, so that only this part is a derivative
     found, wanted = [du.shape, ds.shape, dvt.shape], [part.shape for part in point]
     if found != wanted:
         raise ValueError(
@@ -50,7 +52,7 @@ def _divided(s: Array, plus: Array, minus: Array) -> tuple[Array, Array]:
 
 def _solve_core(s: Array, a: Array, b: Array, diagonal: Array) -> Array:
     """Find M with M S − a and S M − bᵀ both symmetric."""
-    alpha, beta = a - a.T, b.T - b
+    alpha, beta = a - a.conj().T, b.conj().T - b
     antisymmetric, symmetric = _divided(s, alpha + beta, alpha - beta)
     return (antisymmetric + symmetric) / 2 + np.diag(diagonal)
 
@@ -61,7 +63,7 @@ def product_core(s: Array, a: Array, b: Array) -> Array:
     Here a = Uᵀ du and b = Vᵀ dv.
     """
     core = (a + b) / s
-    return (core + core.T) / 4
+    return (core + core.conj().T) / 4
 
 
 def gradient_core(s: Array, a: Array, b: Array, ds: Array) -> Array:
@@ -74,13 +76,13 @@ def gradient_from_factors(point: Point, gradient: Any) -> TangentVector:
     """The gradient on the stratum, from ``(du, ds, dvt)``."""
     u, s, vt = point
     du, ds, dvt = checked_factors(point, gradient)
-    a, b = u.T @ du, vt @ dvt.T
+    a, b = u.conj().T @ du, vt @ dvt.conj().T
     core = gradient_core(s, a, b, ds)
-    return TangentVector((du - u @ a) / s, core, (dvt.T - vt.T @ b) / s)
+    return TangentVector((du - u @ a) / s, core, (dvt.conj().T - vt.conj().T @ b) / s)
 
 
 def _rotations(s: Array, core: Array) -> tuple[Array, Array]:
-    difference, total = _divided(s, core - core.T, core + core.T)
+    difference, total = _divided(s, core - core.conj().T, core + core.conj().T)
     return (total + difference) / 2, (total - difference) / 2
 
 
@@ -90,7 +92,9 @@ def svd_derivative(point: Point, vector: Any) -> FactorDerivative:
     Up, M, Vp = vector
     turn_u, turn_v = _rotations(s, M)
     return FactorDerivative(
-        u @ turn_u + Up / s, M.diagonal().copy(), (vt.T @ turn_v + Vp / s).T
+        u @ turn_u + Up / s,
+        M.diagonal().real.copy(),
+        (vt.conj().T @ turn_v + Vp / s).conj().T,
     )
 
 
@@ -106,7 +110,7 @@ def hessian_from_factors(
     du, _, dvt = checked_factors(point, gradient)
     ddu, dds, ddvt = checked_factors(point, hessian)
     turn_u, turn_v = _rotations(s, vector[1])
-    rate = vector[1].diagonal()
+    rate = vector[1].diagonal().real
 
     def side(
         basis: Array,
@@ -118,18 +122,22 @@ def hessian_from_factors(
         turn: Array,
         other_turn: Array,
     ) -> tuple[Array, Array]:
-        inside, change = basis.T @ first, basis.T @ second
+        inside, change = basis.conj().T @ first, basis.conj().T @ second
         moved = (second - basis @ change - tilt @ inside - outer * rate) / s
         return (
-            moved + tilt @ core + outer @ other_turn.T,
-            change + turn.T @ inside + tilt.T @ first,
+            moved + tilt @ core + outer @ other_turn.conj().T,
+            change + turn.conj().T @ inside + tilt.conj().T @ first,
         )
 
     tilt_u, tilt_v = vector[0] / s, vector[2] / s
     new_Up, da = side(u, du, ddu, Up, M, tilt_u, turn_u, turn_v)
-    new_Vp, db = side(vt.T, dvt.T, ddvt.T, Vp, M.T, tilt_v, turn_v, turn_u)
-    core = _solve_core(s, da - M * rate, db - M.T * rate, dds)
-    core += turn_u @ M + M @ turn_v.T - tilt_u.T @ Up - Vp.T @ tilt_v
+    new_Vp, db = side(
+        vt.conj().T, dvt.conj().T, ddvt.conj().T, Vp, M.conj().T, tilt_v, turn_v, turn_u
+    )
+    core = _solve_core(s, da - M * rate, db - M.conj().T * rate, dds)
+    core += (
+        turn_u @ M + M @ turn_v.conj().T - tilt_u.conj().T @ Up - Vp.conj().T @ tilt_v
+    )
     return TangentVector(new_Up, core, new_Vp)
 
 
@@ -141,7 +149,9 @@ def hessian_from_matrices(
     Up, M, Vp = tangent_part(point, hessian)
     bend_u, bend_v = gradient.matmat(vector[2] / s), gradient.rmatmat(vector[0] / s)
     return TangentVector(
-        Up + bend_u - u @ (u.T @ bend_u), M, Vp + bend_v - vt.T @ (vt @ bend_v)
+        Up + bend_u - u @ (u.conj().T @ bend_u),
+        M,
+        Vp + bend_v - vt.conj().T @ (vt @ bend_v),
     )
 
 
@@ -154,4 +164,6 @@ def nuclear_norm_hessian(point: Point, vector: Any, weight: Any) -> TangentVecto
     Up, M, Vp = vector
     weight = weight + 0 * s
     turning = (weight + weight[:, None]) / 2 / (s + s[:, None])
-    return TangentVector(Up * (weight / s), (M - M.T) * turning, Vp * (weight / s))
+    return TangentVector(
+        Up * (weight / s), (M - M.conj().T) * turning, Vp * (weight / s)
+    )

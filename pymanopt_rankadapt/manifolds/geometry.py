@@ -27,12 +27,13 @@ class Geometry:
     shape: tuple[int, int]
     max_rank: int
     constraint: Unconstrained
+    dtype: type = float
 
     @property
     def dim(self) -> int:
         """The dimension at the highest rank."""
-        k = self.max_rank
-        return (sum(self.shape) - k) * k - self.constraint.codimension
+        k, reals = self.max_rank, 2 if self.dtype is complex else 1
+        return reals * (sum(self.shape) - k) * k - self.constraint.codimension
 
     @property
     def typical_dist(self) -> float:
@@ -57,8 +58,8 @@ class Geometry:
     def dist(self, point_a: Any, point_b: Any) -> float:
         """The Frobenius distance, which is the geodesic one up to third order."""
         (ua, sa, vta), (ub, sb, vtb) = point_a, point_b
-        right = thin.triangular(np.vstack([vta, vtb]).T)
-        return thin.norm(np.hstack([ua * sa, ub * -sb]) @ right.T)
+        right = thin.triangular(np.vstack([vta, vtb]).conj().T)
+        return thin.norm(np.hstack([ua * sa, ub * -sb]) @ right.conj().T)
 
     def projection(self, point: Any, vector: Any) -> TangentVector:
         """The nearest vector of the tangent cone to a matrix.
@@ -73,11 +74,14 @@ class Geometry:
         if spare <= 0:
             return tangent
         left, values, right, _ = partial_svd(
-            matrix, spare, np.random.default_rng(0), exclude=(point[0], point[2].T)
+            matrix,
+            spare,
+            np.random.default_rng(0),
+            exclude=(point[0], point[2].conj().T),
         )
         noise = 64 * thin.EPS * max(self.norm(point, tangent), values[0])
         rank = min(spare, int(np.count_nonzero(values > noise)))
-        return tangent.with_normal(Point(left, values, right.T).truncated(rank))
+        return tangent.with_normal(Point(left, values, right.conj().T).truncated(rank))
 
     def to_tangent_space(self, point: Any, vector: Any) -> TangentVector:
         """Remove what rounding and sums have added outside the tangent cone."""
@@ -89,7 +93,9 @@ class Geometry:
         spare = max(self.max_rank - len(s), 0)
         if normal is not None and len(normal.s) > spare:
             normal = normal.select(np.argsort(-np.abs(normal.s))[:spare])
-        cleaned = TangentVector(Up - u @ (u.T @ Up), M, Vp - vt.T @ (vt @ Vp), normal)
+        cleaned = TangentVector(
+            Up - u @ (u.conj().T @ Up), M, Vp - vt.conj().T @ (vt @ Vp), normal
+        )
         return self._constrained(point, cleaned)
 
     def transport(
@@ -133,10 +139,12 @@ class Geometry:
         This is what Pymanopt hands to a Euclidean Hessian. For the vector as a
         matrix, see ``as_factors``.
         """
-        return derivatives.svd_derivative(point, tangent_vector)
+        derivative = derivatives.svd_derivative(point, tangent_vector)
+        derivative.source = point, tangent_vector
+        return derivative
 
     def as_factors(self, point: Any, tangent_vector: Any) -> tuple[Any, Any]:
-        """Return ``left, right`` with ``left @ right.T`` the vector as a matrix."""
+        """Return ``left, right`` with ``left @ right.conj().T`` the vector."""
         return vectors.as_product(point, tangent_vector)
 
     def euclidean_to_riemannian_gradient(
@@ -144,7 +152,9 @@ class Geometry:
     ) -> TangentVector:
         """Convert ``(du, ds, dvt)``, or the m×n gradient in any form."""
         if not derivatives.is_factor_gradient(euclidean_gradient):
-            matrix = as_operator("euclidean_gradient", euclidean_gradient, self.shape)
+            matrix = as_operator(
+                "euclidean_gradient", euclidean_gradient, self.shape, self.dtype
+            )
             return self.projection(point, matrix)
         self._require_full_rank(point, "Gradients with respect to (u, s, vt)")
         return self._constrained(
@@ -166,9 +176,13 @@ class Geometry:
                 point, euclidean_gradient, euclidean_hessian, tangent_vector
             )
         else:
-            gradient = as_operator("euclidean_gradient", euclidean_gradient, self.shape)
-            hessian = as_operator("euclidean_hessian", euclidean_hessian, self.shape)
-            core = point[0].T @ gradient.matmat(point[2].T)
+            gradient = as_operator(
+                "euclidean_gradient", euclidean_gradient, self.shape, self.dtype
+            )
+            hessian = as_operator(
+                "euclidean_hessian", euclidean_hessian, self.shape, self.dtype
+            )
+            core = point[0].conj().T @ gradient.matmat(point[2].conj().T)
             flat = derivatives.hessian_from_matrices(
                 point, gradient, hessian, tangent_vector
             )
@@ -179,9 +193,9 @@ class Geometry:
     def random_point(self) -> Point:
         """A point of the highest rank, drawn from NumPy's global generator."""
         k = self.max_rank
-        u, v = (np.linalg.qr(np.random.normal(size=(n, k)))[0] for n in self.shape)
+        u, v = (np.linalg.qr(self._normal(n, k))[0] for n in self.shape)
         s = np.sort(1 - np.random.uniform(size=k))[::-1].copy()
-        return Point(u, self.constraint.nearest(s), v.T)
+        return Point(u, self.constraint.nearest(s), v.conj().T)
 
     def random_tangent_vector(self, point: Any) -> TangentVector:
         """A unit vector of the tangent cone, drawn from NumPy's global generator."""
@@ -189,27 +203,36 @@ class Geometry:
         (m, n), rank = self.shape, len(s)
         normal = None
         if (spare := self.max_rank - rank) > 0:
-            left, right = (np.random.normal(size=(size, spare)) for size in (m, n))
+            left, right = (self._normal(size, spare) for size in (m, n))
             normal = from_product(
-                (left - u @ (u.T @ left)) / n**0.5, right - vt.T @ (vt @ right)
+                (left - u @ (u.conj().T @ left)) / n**0.5,
+                right - vt.conj().T @ (vt @ right),
             )
-        Up, M, Vp = (np.random.normal(size=(size, rank)) for size in (m, rank, n))
+        Up, M, Vp = (self._normal(size, rank) for size in (m, rank, n))
         vector = self.to_tangent_space(point, TangentVector(Up, M, Vp, normal))
         return vector / (self.norm(point, vector) or 1.0)
 
     def zero_vector(self, point: Any) -> TangentVector:
         """The zero vector at a point."""
         (m, n), rank = self.shape, len(point[1])
-        Up, M, Vp = (np.zeros((size, rank)) for size in (m, rank, n))
-        return TangentVector(Up, M, Vp)
+        shapes = (m, rank), (rank, rank), (n, rank)
+        parts: list[Any] = [np.zeros(shape, self.dtype) for shape in shapes]
+        return TangentVector(parts[0], parts[1], parts[2])
+
+    def _normal(self, *shape: int) -> Any:
+        return thin.normal_like(np.random, shape, np.empty(0, self.dtype))
 
     def _ambient(self, point: Any, vector: Any) -> Operator:
         if isinstance(vector, FixedRankTangentVector):
             return product(*vectors.as_product(point, vector))
+        if isinstance(vector, FactorDerivative) and vector.source:
+            return product(*vectors.as_product(*vector.source))
         if isinstance(vector, FactorDerivative):
             (u, s, vt), (du, ds, dvt) = point, vector
-            return product(np.hstack([du * s + u * ds, u * s]), np.vstack([vt, dvt]).T)
-        return as_operator("vector", vector, self.shape)
+            return product(
+                np.hstack([du * s + u * ds, u * s]), np.vstack([vt, dvt]).conj().T
+            )
+        return as_operator("vector", vector, self.shape, self.dtype)
 
     def _constrained(self, point: Any, vector: TangentVector) -> TangentVector:
         core = self.constraint.tangent_core(point[1], vector.M)

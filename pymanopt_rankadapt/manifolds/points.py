@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._checks import Array, finite_array
+from .._checks import Array, finite_array, number_array
 from ..linalg import thin
 from ..linalg.operators import as_factors, as_operator, is_factored
 from ..linalg.partial_svd import partial_svd
@@ -35,9 +35,15 @@ class Point(NamedTuple):
         return self if rank >= len(self.s) else self.select(slice(rank))
 
 
-def zero_point(m: int, n: int) -> Point:
+def zero_point(m: int, n: int, dtype: type = float) -> Point:
     """The point of rank zero."""
-    return Point(np.zeros((m, 0)), np.zeros(0), np.zeros((0, n)))
+    return Point(np.zeros((m, 0), dtype), np.zeros(0), np.zeros((0, n), dtype))
+
+
+def as_given(factors: Any, dtype: type) -> Point:
+    """A user's ``(u, s, vt)`` as arrays of the right types, and otherwise unchecked."""
+    kinds = dtype, float, dtype
+    return Point(*(number_array("point", *x) for x in zip(factors, kinds, strict=True)))
 
 
 def widened(point: Point, left: Array, values: Array, right: Array) -> Point:
@@ -45,7 +51,7 @@ def widened(point: Point, left: Array, values: Array, right: Array) -> Point:
     return Point(
         np.hstack([point.u, left]),
         np.concatenate([point.s, values]),
-        np.hstack([point.vt.T, right]).T,
+        np.hstack([point.vt.conj().T, right]).conj().T,
     )
 
 
@@ -68,26 +74,26 @@ def without_rounding(point: Point, keep: int = 0) -> Point:
 def from_product(left: Array, right: Array) -> Point:
     """The SVD of ``left @ right.T``, with rounding error still in it."""
     u, s, v = thin.svd_of_product(left, right)
-    return Point(u, s, v.T)
+    return Point(u, s, v.conj().T)
 
 
 def best_approximation(
-    name: str, matrix: Any, shape: tuple[int, int], rank: int
+    name: str, matrix: Any, shape: tuple[int, int], rank: int, dtype: type
 ) -> Point:
     """The nearest matrix of at most this rank to a matrix in any supported form."""
-    operator = as_operator(name, matrix, shape)
+    operator = as_operator(name, matrix, shape, dtype)
     if is_factored(matrix):
-        parts = [finite_array(name, part) for part in matrix]
-        if len(parts) == 3 and parts[1].ndim == 1:
-            u, s, vt = parts
-            if thin.is_orthonormal(u) and thin.is_orthonormal(vt.T):
+        parts = [finite_array(name, part, dtype) for part in matrix]
+        if len(parts) == 3 and parts[1].ndim == 1 and not parts[1].imag.any():
+            u, s, vt = parts[0], parts[1].real, parts[2]
+            if thin.is_orthonormal(u) and thin.is_orthonormal(vt.conj().T):
                 signs = np.where(s < 0, -1, 1)
                 return in_order(Point(u * signs, s * signs, vt)).truncated(rank)
-        point = from_product(*as_factors(name, parts))
+        point = from_product(*as_factors(name, parts, dtype))
     elif scipy.sparse.issparse(matrix) or isinstance(matrix, LinearOperator):
-        finite_array(name, operator.matmat(np.ones((shape[1], 1))))
+        finite_array(name, operator.matmat(np.ones((shape[1], 1))), dtype)
         left, values, right, _ = partial_svd(operator, rank, np.random.default_rng(0))
-        point = Point(left, values, right.T)
+        point = Point(left, values, right.conj().T)
     else:
-        point = Point(*thin.svd(finite_array(name, matrix)))
+        point = Point(*thin.svd(finite_array(name, matrix, dtype)))
     return without_rounding(point.select(slice(rank)))

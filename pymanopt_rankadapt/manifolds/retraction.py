@@ -24,9 +24,9 @@ class _Side:
 
     def __init__(self, basis: Array, block: Array) -> None:
         self._basis, self._block = basis, block
-        self.inside, gram = basis.T @ block, block.T @ block
-        self.squares = gram.diagonal() + 1e-280
-        self._gram = gram - self.inside.T @ self.inside
+        self.inside, gram = basis.conj().T @ block, block.conj().T @ block
+        self.squares = gram.diagonal().real + 1e-280
+        self._gram = gram - self.inside.conj().T @ self.inside
 
     @cached_property
     def factors(self) -> tuple[Array, Array] | None:
@@ -46,7 +46,7 @@ class _Side:
 
     def tilted(self, turn: Array, weights: Array) -> Array:
         """Orthonormalize ``basis @ turn + Q @ outside @ weights``, for tiny weights."""
-        excess = weights.T @ self._gram @ weights
+        excess = weights.conj().T @ self._gram @ weights
         # The series of (I + excess)^(-1/2) − I.
         shrink = 0.375 * (excess @ excess) - 0.5 * excess
         return self._sum(turn + turn @ shrink, weights + weights @ shrink)
@@ -55,7 +55,7 @@ class _Side:
         result = self._basis @ (turn - self.inside @ weights)
         result += self._block @ weights
         last = result[:, -1]
-        if is_rough or abs(last @ last - 1) > 1e-14:
+        if is_rough or abs(thin.dot(last, last) - 1) > 1e-14:
             return thin.polished(result)
         return result
 
@@ -73,9 +73,10 @@ class TangentLine:
         self._point, self._a, self._b = point, a, b
         identity: Array = np.eye(len(point.s))
         self._turn_u, self._turn_v = turns or (identity, identity)
-        self._left, self._right = _Side(point.u, a), _Side(point.vt.T, b)
+        self._left, self._right = _Side(point.u, a), _Side(point.vt.conj().T, b)
         self._core = (
-            self._left.inside @ self._turn_v.T + self._turn_u @ self._right.inside.T
+            self._left.inside @ self._turn_v.conj().T
+            + self._turn_u @ self._right.inside.conj().T
         )
 
     def near(self, step: float) -> tuple[Point, Array, Array]:
@@ -86,9 +87,9 @@ class TangentLine:
             return self.at(step)
         p, values, qt = thin.svd(step * self._core + np.diag(s))
         tilts = step / values
-        u = left.tilted(p, (qt @ self._turn_v).T * tilts)
-        v = right.tilted(qt.T, self._turn_u.T @ p * tilts)
-        return Point(u, values, v.T), p.T, qt
+        u = left.tilted(p, (qt @ self._turn_v).conj().T * tilts)
+        v = right.tilted(qt.conj().T, self._turn_u.conj().T @ p * tilts)
+        return Point(u, values, v.conj().T), p.conj().T, qt
 
     def at(self, step: float) -> tuple[Point, Array, Array]:
         """Return the new point, with ``u_new.T @ u`` and ``v_new.T @ v``.
@@ -98,20 +99,23 @@ class TangentLine:
         u, s, vt = self._point
         rank = len(s)
         if rank and self._left.factors and self._right.factors:
-            core = np.zeros((2 * rank, 2 * rank))
+            core = np.zeros((2 * rank, 2 * rank), u.dtype)
             core[:rank, :rank] = step * self._core + np.diag(s)
-            core[rank:, :rank] = step * self._left.factors[0] @ self._turn_v.T
-            core[:rank, rank:] = step * self._turn_u @ self._right.factors[0].T
+            core[rank:, :rank] = step * self._left.factors[0] @ self._turn_v.conj().T
+            core[:rank, rank:] = step * self._turn_u @ self._right.factors[0].conj().T
             left, values, right_t = thin.svd(core)
             new_u = self._left.combine(left[:, :rank])
-            new_v = self._right.combine(right_t[:rank].T)
+            new_v = self._right.combine(right_t[:rank].conj().T)
             if new_u is not None and new_v is not None:
-                point = Point(new_u, values[:rank], new_v.T)
-                return point, left[:rank, :rank].T, right_t[:rank, :rank]
-        a, b = step * self._a @ self._turn_v.T, step * self._b @ self._turn_u.T
-        point = from_product(np.hstack([u * s + a, u]), np.hstack([vt.T, b]))
+                point = Point(new_u, values[:rank], new_v.conj().T)
+                return point, left[:rank, :rank].conj().T, right_t[:rank, :rank]
+        a, b = (
+            step * self._a @ self._turn_v.conj().T,
+            step * self._b @ self._turn_u.conj().T,
+        )
+        point = from_product(np.hstack([u * s + a, u]), np.hstack([vt.conj().T, b]))
         point = point.truncated(rank)
-        return point, point.u.T @ u, point.vt @ vt.T
+        return point, point.u.conj().T @ u, point.vt @ vt.conj().T
 
 
 def positive(s: Array, scale: float) -> Array:
@@ -131,16 +135,16 @@ def geodesic(point: Point, vector: Any, constraint: Unconstrained) -> Point:
     Up, M, Vp = vector
     rank, scale = len(s), s[0]
     left, left_core = np.linalg.qr(np.hstack([u, Up / scale]))
-    right, right_core = np.linalg.qr(np.hstack([vt.T, Vp / scale]))
+    right, right_core = np.linalg.qr(np.hstack([vt.conj().T, Vp / scale]))
     zero, identity = np.zeros((rank, rank)), np.eye(rank)
-    start = left_core[:, :rank] * (s / scale) @ right_core[:, :rank].T
+    start = left_core[:, :rank] * (s / scale) @ right_core[:, :rank].conj().T
     speed = left_core @ np.block([[M / scale, identity], [identity, zero]])
-    speed = speed @ right_core.T
+    speed = speed @ right_core.conj().T
 
     def derivative(_: float, state: Array) -> Array:
         shift, velocity = state.reshape(2, *start.shape)
         a, values, bt = np.linalg.svd(start + shift)
-        blocks = a.T @ velocity @ bt.T
+        blocks = a.conj().T @ velocity @ bt.conj().T
         bend = 2 * (blocks[rank:, :rank] / values[:rank]) @ blocks[:rank, rank:]
         pull = constraint.acceleration(scale * (start + shift), scale * velocity)
         return np.ravel([velocity, a[:, rank:] @ bend @ bt[rank:] + pull / scale])
@@ -160,4 +164,4 @@ def geodesic(point: Point, vector: Any, constraint: Unconstrained) -> Point:
             "Use a shorter tangent_vector, or the retraction."
         )
     a, values, bt = thin.svd(start + solution.y[: start.size, -1].reshape(start.shape))
-    return Point(left @ a, scale * values, bt @ right.T).truncated(rank)
+    return Point(left @ a, scale * values, bt @ right.conj().T).truncated(rank)

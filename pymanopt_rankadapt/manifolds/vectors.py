@@ -66,12 +66,17 @@ class TangentVector(FixedRankTangentVector):
         return -self + other
 
 
-class FactorDerivative(NamedTuple):
-    """The derivative of the SVD along a tangent vector."""
-
+class _Derivatives(NamedTuple):
     du: Array
     ds: Array
     dvt: Array
+
+
+class FactorDerivative(_Derivatives):
+    """The derivative of the SVD along a tangent vector."""
+
+    source: tuple[Any, Any] | None = None
+    """The point and the vector, which give it a meaning at other points too."""
 
 
 def normal_of(vector: Any) -> Point | None:
@@ -90,7 +95,7 @@ def _sum(a: Point | None, b: Point | None) -> Point | None:
     if a.u is b.u and a.vt is b.vt:
         return a._replace(s=a.s + b.s)
     left = np.hstack([a.u * a.s, b.u * b.s])
-    total = from_product(left, np.hstack([a.vt.T, b.vt.T]))
+    total = from_product(left, np.hstack([a.vt.conj().T, b.vt.conj().T]))
     # After cancellation, what is left of the terms' rounding error must go too.
     noise = 16 * thin.EPS * thin.norm(left)
     return without_rounding(total.truncated(int(np.count_nonzero(total.s > noise))))
@@ -101,7 +106,9 @@ def inner_product(a: Any, b: Any) -> float:
     total = sum(map(thin.dot, a, b))
     x, y = normal_of(a), normal_of(b)
     if x is not None and y is not None:
-        total += float(x.s @ ((x.u.T @ y.u) * (x.vt @ y.vt.T)) @ y.s)
+        total += thin.dot(
+            x.vt @ y.vt.conj().T, x.s[:, None] * (x.u.conj().T @ y.u) * y.s
+        )
     return total
 
 
@@ -109,26 +116,26 @@ def as_product(point: Point, vector: Any) -> tuple[Array, Array]:
     """Return ``left, right`` with ``left @ right.T`` the vector as a matrix."""
     u, _, vt = point
     Up, M, Vp = vector
-    lefts, rights = [u @ M + Up, u], [vt.T, Vp]
+    lefts, rights = [u @ M + Up, u], [vt.conj().T, Vp]
     if (normal := normal_of(vector)) is not None:
         lefts.append(normal.u * normal.s)
-        rights.append(normal.vt.T)
+        rights.append(normal.vt.conj().T)
     return np.hstack(lefts), np.hstack(rights)
 
 
 def from_sides(point: Point, gv: Array, gtu: Array) -> TangentVector:
     """Project a matrix G on the tangent space, given G V and Gᵀ U."""
     u, _, vt = point
-    core = u.T @ gv
-    return TangentVector(gv - u @ core, core, gtu - vt.T @ core.T)
+    core = u.conj().T @ gv
+    return TangentVector(gv - u @ core, core, gtu - vt.conj().T @ core.conj().T)
 
 
 def to_sides(point: Point, vector: Any) -> tuple[Array, Array]:
     """Return ξ V and ξᵀ U, for a tangent vector ξ."""
     Up, M, Vp = vector
-    return point[0] @ M + Up, point[2].T @ M.T + Vp
+    return point[0] @ M + Up, point[2].conj().T @ M.conj().T + Vp
 
 
 def tangent_part(point: Point, matrix: Operator) -> TangentVector:
     """Project a matrix on the tangent space of the point's stratum."""
-    return from_sides(point, matrix.matmat(point[2].T), matrix.rmatmat(point[0]))
+    return from_sides(point, matrix.matmat(point[2].conj().T), matrix.rmatmat(point[0]))

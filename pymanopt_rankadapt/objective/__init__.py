@@ -1,5 +1,6 @@
 """The cost, the gradient and its normal part at a point."""
 
 from .bounded_rank_problem import BoundedRankProblem, objective_of
+from .constrained import ConstrainedProblem, Multipliers
 
-__all__ = ["BoundedRankProblem", "objective_of"]
+__all__ = ["BoundedRankProblem", "ConstrainedProblem", "Multipliers", "objective_of"]

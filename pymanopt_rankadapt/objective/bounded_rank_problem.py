@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from pymanopt import Problem
 
-from .._checks import Array, real_array
+from .._checks import Array
 from ..linalg import thin
 from ..manifolds import vectors
-from ..manifolds.points import Point, widened
+from ..manifolds.points import Point, as_given, widened
 from ..manifolds.vectors import TangentVector
 from . import normal
 from .interface import Evaluation, Objective
@@ -88,7 +88,7 @@ class BoundedRankProblem(Problem):
     def _split(self, whole: Any) -> tuple[Point, Rest]:
         layout = self._objective.layout
         factors, rest = layout.split(whole)
-        u, s, vt = point = Point(*(real_array("point", part) for part in factors))
+        u, s, vt = point = as_given(factors, layout.variety.dtype)
         m, n = layout.variety.shape
         if s.ndim != 1 or u.shape != (m, len(s)) or vt.shape != (len(s), n):
             raise ValueError(
@@ -151,8 +151,8 @@ class BoundedRankProblem(Problem):
             # A short step, on the scale of the point or else of the cost.
             scale = thin.norm(at.point.s) or abs(at.cost) / descent.s[0] or 1.0
             steps = np.full(len(descent.s), 1e-5 * scale)
-            moved = widened(at.point, descent.u, steps, descent.vt.T)
-            slopes = self._objective.evaluate(moved, at.rest).core.diagonal()
+            moved = widened(at.point, descent.u, steps, descent.vt.conj().T)
+            slopes = self._objective.evaluate(moved, at.rest).core.diagonal().real
             curvatures = (slopes[at.rank :] + descent.s) / steps
             self._last_normal = at, descent, curvatures
         is_aligned = part.u is descent.u

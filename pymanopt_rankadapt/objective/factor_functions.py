@@ -21,23 +21,23 @@ class FactorFunctions(UserFunctions):
 
     def value(self, y: Array, rest: Rest) -> float:
         """The cost, or infinity if it is not finite."""
-        return self.cost(self._padded(y), rest)
+        return self.cost(self.padded(y), rest)
 
     def derivative(self, y: Array, rest: Rest) -> tuple[Array, Rest]:
         """The gradient."""
-        wide = self._padded(y)
+        wide = self.padded(y)
         gradient, others = self.gradient(wide, rest)
         return self._cut(y, wide, gradient), others
 
     def value_and_derivative(self, y: Array, rest: Rest) -> tuple[float, Array, Rest]:
         """Both. The gradient is meaningless if the cost is not finite."""
-        wide = self._padded(y)
+        wide = self.padded(y)
         cost, gradient, others = self.both(wide, rest)
         if not math.isfinite(cost):
             return math.inf, 0 * y, rest
         return cost, self._cut(y, wide, gradient), others
 
-    def _padded(self, y: Array) -> Any:
+    def padded(self, y: Array) -> Any:
         """Spare the cost a factor of width zero, and JAX a compilation per rank."""
         width, stride = y.shape[1], STRIDE if self.backend == "Jax" else 1
         if extra := math.ceil(max(width, 1) / stride) * stride - width:

@@ -48,9 +48,9 @@ class Hessian:
         self._objective, self._evaluate, self.at = objective, evaluate, at
         self._own_penalty = penalty
         self.penalty: Penalty = penalty
-        self.u, self.v = at.point.u, at.point.vt.T
-        self._shapes = [x.shape for x in (self.u, self.v, *at.rest)]
-        self._ends = np.cumsum([math.prod(shape) for shape in self._shapes])
+        self.u, self.v = at.point.u, at.point.vt.conj().T
+        self._likes = self.u, self.v, *at.rest
+        self._ends = np.cumsum([x.size * (1 + np.iscomplexobj(x)) for x in self._likes])
         self.size = int(self._ends[-1])
         self.scale = scale
         """The size of the point."""
@@ -81,11 +81,12 @@ class Hessian:
         return thin.norm(ahead + behind) <= allowed
 
     def flat(self, sides: Sides) -> Array:
-        return np.concatenate([np.ravel(x) for x in (*sides[:2], *sides[2])])
+        parts = *sides[:2], *sides[2]
+        return np.concatenate([thin.as_reals(np.asarray(x)) for x in parts])
 
     def sides(self, flat: Array) -> Sides:
         parts = np.split(flat, self._ends[:-1])
-        a, b, *rest = (x.reshape(shape) for x, shape in zip(parts, self._shapes))
+        a, b, *rest = map(thin.shaped_like, parts, self._likes)
         return a, b, tuple(rest)
 
     def tangent(self, flat: Array) -> Sides:
@@ -93,9 +94,9 @@ class Hessian:
         a, b, rest = self.sides(flat)
         layout, s = self._objective.layout, self.at.point.s
         if layout.variety.constraint.codimension:
-            core = self.u.T @ a + b.T @ self.v
+            core = self.u.conj().T @ a + b.conj().T @ self.v
             excess = (layout.variety.constraint.tangent_core(s, core) - core) / 2
-            a, b = a + self.u @ excess, b + self.v @ excess.T
+            a, b = a + self.u @ excess, b + self.v @ excess.conj().T
         return a, b, self._tangent_rest(rest)
 
     def length(self, sides: Sides) -> float:
@@ -105,9 +106,14 @@ class Hessian:
     def isometric(self, flat: Array) -> Array:
         """Project on the vectors with Vᵀ B = 0, whose flat norm is their true one."""
         a, b, rest = self.sides(flat)
-        core, constraint = self.u.T @ a, self._objective.layout.variety.constraint
+        core, constraint = (
+            self.u.conj().T @ a,
+            self._objective.layout.variety.constraint,
+        )
         a = a + self.u @ (constraint.tangent_core(self.at.point.s, core) - core)
-        return self.flat((a, b - self.v @ (self.v.T @ b), self._tangent_rest(rest)))
+        return self.flat(
+            (a, b - self.v @ (self.v.conj().T @ b), self._tangent_rest(rest))
+        )
 
     def times(self, flat: Array, is_exact: bool) -> Array:
         """A product with Newton's Hessian if ``is_exact``, else Gauss–Newton's."""
@@ -137,9 +143,9 @@ class Hessian:
             np.hstack([x, thin.extension(x, y)]) for x, y in ((u, a), (v, b))
         )
         rank = at.rank
-        core = np.zeros((left.shape[1], right.shape[1]))
-        core[:, :rank] = step * (left.T @ a)
-        core[:rank] += step * (b.T @ right)
+        core = np.zeros((left.shape[1], right.shape[1]), u.dtype)
+        core[:, :rank] = step * (left.conj().T @ a)
+        core[:rank] += step * (b.conj().T @ right)
         core[:rank, :rank] += np.diag(at.point.s)
         p, s, qt = thin.svd(core)
         lift = _LIFT * self._objective.precision * s[0]
@@ -148,26 +154,32 @@ class Hessian:
         moved = tuple(
             m.retraction(x, step * y) for m, x, y in zip(others, at.rest, rest)
         )
-        new = self._evaluate(Point(left @ p, s, qt @ right.T), moved)
+        new = self._evaluate(Point(left @ p, s, qt @ right.conj().T), moved)
         if new.cost == math.inf:
             raise thin.NotFinite("The gradient near the point")
         gv, gtu = self._smooth_gradient(new)
         new_u, _, new_vt = new.point
         # Where the matrix is narrow, the factor that spans all of it gives all of G.
-        by_row = gv @ (new_vt @ v) if len(s) == len(qt.T) else new_u @ (gtu.T @ v)
-        by_column = gtu @ (new_u.T @ u) if len(s) == len(p) else new_vt.T @ (gv.T @ u)
+        by_row = (
+            gv @ (new_vt @ v)
+            if len(s) == len(qt.conj().T)
+            else new_u @ (gtu.conj().T @ v)
+        )
+        by_column = (
+            gtu @ (new_u.conj().T @ u)
+            if len(s) == len(p)
+            else new_vt.conj().T @ (gv.conj().T @ u)
+        )
         carried = zip(others, moved, at.rest, new.rest_gradient)
         rest = tuple(m.transport(*arguments) for m, *arguments in carried)
         return (self.flat((by_row, by_column, rest)) - self._gradient) / step
 
     def one_sided(self, side: int, part: Array) -> Array:
         """A diagonal block of ``plain``: that of A, of B, or of another factor."""
-        flat, span = (
-            np.zeros(self.size),
-            slice(self._ends[side] - part.size, self._ends[side]),
-        )
-        flat[span] = part.ravel()
-        return self.plain(flat)[span].reshape(part.shape)
+        flat, reals = np.zeros(self.size), thin.as_reals(part)
+        span = slice(self._ends[side] - len(reals), self._ends[side])
+        flat[span] = reals
+        return thin.shaped_like(self.plain(flat)[span], part)
 
     def _tangent_rest(self, rest: Rest) -> Rest:
         others = zip(self._objective.layout.others, self.at.rest, rest)
@@ -177,13 +189,13 @@ class Hessian:
         """G V and Gᵀ U, without the penalty and the constraint's multiplier."""
         u, s, vt = at.point
         pull = self._own_penalty + at.curvature * s
-        return at.gv - u * pull, at.gtu - vt.T * pull
+        return at.gv - u * pull, at.gtu - vt.conj().T * pull
 
     def _vector(self, sides: Sides) -> vectors.TangentVector:
         a, b, _ = sides
-        across, down = self.u.T @ a, self.v.T @ b
+        across, down = self.u.conj().T @ a, self.v.conj().T @ b
         return vectors.TangentVector(
-            a - self.u @ across, across + down.T, b - self.v @ down
+            a - self.u @ across, across + down.conj().T, b - self.v @ down
         )
 
     @cached_property

@@ -63,7 +63,9 @@ class Evaluation:
     def gradient(self) -> TangentVector:
         u, _, vt = self.point
         core = self.core
-        return TangentVector(self.gv - u @ core, core, self.gtu - vt.T @ core.T)
+        return TangentVector(
+            self.gv - u @ core, core, self.gtu - vt.conj().T @ core.conj().T
+        )
 
     @property
     def gradient_parts(self) -> tuple[Array, ...]:
@@ -77,17 +79,17 @@ class Evaluation:
 
     def slope(self, left: Array, right: Array) -> float:
         """The inner product of ξ with ``left @ right.T``."""
-        inside, across = self.point.u.T @ left, self.point.vt @ right
-        return thin.dot(self.gv.T @ left - self.core.T @ inside, across) + thin.dot(
-            self.gtu.T @ right, inside
-        )
+        inside, across = self.point.u.conj().T @ left, self.point.vt @ right
+        return thin.dot(
+            self.gv.conj().T @ left - self.core.conj().T @ inside, across
+        ) + thin.dot(self.gtu.conj().T @ right, inside)
 
     def regularized(self, penalty: Penalty) -> Evaluation:
         """The same for the cost plus ``sum(penalty * s)``."""
         if is_zero(penalty) or not math.isfinite(self.cost):
             return self
         u, s, vt = self.point
-        gv, gtu = self.gv + penalty * u, self.gtu + penalty * vt.T
+        gv, gtu = self.gv + penalty * u, self.gtu + penalty * vt.conj().T
         core = self.core + penalty * np.eye(len(s))
         # The other factors' share is unchanged, and is often zero.
         rest = self.gradient_norm**2 - _square(self.gv, self.gtu, self.core)
@@ -210,9 +212,9 @@ class Objective(abc.ABC):
         u, s, vt = at.point
         left, right = (
             x + thin.EPS * rng.standard_normal(x.shape) / math.sqrt(len(x))
-            for x in (u, vt.T)
+            for x in (u, vt.conj().T)
         )
-        return self.evaluate(Point(left, s * (1 + move), right.T), at.rest)
+        return self.evaluate(Point(left, s * (1 + move), right.conj().T), at.rest)
 
     def check(self, at: Evaluation) -> None:  # noqa: B027
         """Refuse a cost that the optimizers cannot work with."""
@@ -250,11 +252,15 @@ class Objective(abc.ABC):
         """Build an evaluation from G V and Gᵀ U, applying the constraint set."""
         gv, gtu, rest_gradient = sides
         u, s, vt = point
-        core = u.T @ gv
+        core = u.conj().T @ gv
         curvature = self.layout.variety.constraint.curvature(s, core)
         if curvature:
             pull = curvature * s
-            gv, gtu, core = gv + u * pull, gtu + vt.T * pull, core + np.diag(pull)
+            gv, gtu, core = (
+                gv + u * pull,
+                gtu + vt.conj().T * pull,
+                core + np.diag(pull),
+            )
         square = _square(gv, gtu, core)
         square += self.layout.rest_inner_product(rest, rest_gradient, rest_gradient)
         # Beyond these sizes, the optimizers' own products would overflow.

@@ -12,6 +12,7 @@ from pymanopt.manifolds import Euclidean, Product
 
 from .._checks import Array, finite_array
 from .._pymanopt import ProductTangentVector
+from ..linalg import thin
 from ..linalg.operators import as_factors, is_factored
 from ..manifolds import BoundedRank, BoundedRankPSD
 from ..manifolds.points import Point, best_approximation, zero_point
@@ -77,6 +78,11 @@ class Layout:
         whole = self.join(self.variety.stratum(rank), self.others)
         return Product(whole) if self.is_product else whole
 
+    def random_factors(self, rng: np.random.Generator, width: int) -> list[Array]:
+        """Standard normal factors for both sides of the matrix."""
+        like: Array = np.empty(0, self.variety.dtype)
+        return [thin.normal_like(rng, (n, width), like) for n in self.variety.shape]
+
     def rest_inner_product(self, rest: Rest, a: Rest, b: Rest) -> float:
         """The other factors' share of an inner product."""
         return sum(
@@ -96,7 +102,7 @@ class Layout:
             if np.iscomplexobj(point):
                 raise TypeError(f"{manifold} is complex. Use a real manifold.")
             rest.append(point)
-        return zero_point(*self.variety.shape), tuple(rest)
+        return zero_point(*self.variety.shape, self.variety.dtype), tuple(rest)
 
     def split_start(self, start: Any, like: Rest) -> tuple[Any, Rest]:
         """Split the user's ``initial_point``, and check the other factors."""
@@ -118,8 +124,8 @@ class Layout:
         matrix, rest = self.split_start(start, like)
         width = variety.max_rank + 1
         if is_factored(matrix):
-            width = as_factors(name, matrix)[0].shape[1]
-        point = best_approximation(name, matrix, variety.shape, width)
+            width = as_factors(name, matrix, variety.dtype)[0].shape[1]
+        point = best_approximation(name, matrix, variety.shape, width, variety.dtype)
         if len(point.s) > variety.max_rank:
             raise ValueError(
                 f"{name} has rank above the bound k = {variety.max_rank}. "

@@ -44,7 +44,7 @@ class Spectrum(NamedTuple):
         excess = self.excess[:count]
         count = int(np.count_nonzero(excess > 64 * thin.EPS * self.top))
         left, _, right, _ = self.triplets.leading(count)
-        return Point(-left, excess[:count], right.T)
+        return Point(-left, excess[:count], right.conj().T)
 
     def norm(self, count: int) -> float:
         """The norm of ``descent(count)``. The last value bounds any not computed."""
@@ -64,7 +64,7 @@ class Equilibrated:
     def __init__(
         self, gradient: Operator, point: Point, magnitudes: tuple[Array, Array] | None
     ) -> None:
-        self._gradient, self._bases = gradient, (point.u, point.vt.T)
+        self._gradient, self._bases = gradient, (point.u, point.vt.conj().T)
         self._scales: list[Any] = [1.0, 1.0]
         self._is_plain = magnitudes is None
         if magnitudes is not None:
@@ -81,6 +81,7 @@ class Equilibrated:
             self._gradient.shape,
             lambda block: self._through(self._gradient.matmat, block, 1),
             lambda block: self._through(self._gradient.rmatmat, block, 0),
+            dtype=self._bases[0].dtype,
         )
 
     def descent(self, triplets: Triplets, rng: np.random.Generator) -> Point:
@@ -90,9 +91,9 @@ class Equilibrated:
             thin.orthonormalize(scale * block, basis, rng)
             for scale, block, basis in zip(self._scales, vectors, self._bases)
         )
-        a, values, bt = thin.svd(left.T @ self._gradient.matmat(right))
+        a, values, bt = thin.svd(left.conj().T @ self._gradient.matmat(right))
         count = int(np.count_nonzero(values > 64 * thin.EPS * values[0]))
-        return Point(-left @ a, values, bt @ right.T).truncated(count)
+        return Point(-left @ a, values, bt @ right.conj().T).truncated(count)
 
     def _through(
         self, multiply: Callable[[Array], Array], block: Array, side: int
@@ -100,10 +101,10 @@ class Equilibrated:
         inner, outer = self._bases[side], self._bases[1 - side]
         block = block / self._scales[side]
         if inner.size:
-            block -= inner @ (inner.T @ block)
+            block -= inner @ (inner.conj().T @ block)
         block = multiply(block)
         if outer.size:
-            block = block - outer @ (outer.T @ block)
+            block = block - outer @ (outer.conj().T @ block)
         return block / self._scales[1 - side]
 
 
@@ -121,7 +122,7 @@ def spectrum(
         normal.operator,
         count,
         rng,
-        exclude=(at.point.u, at.point.vt.T),
+        exclude=(at.point.u, at.point.vt.conj().T),
         floor=normal.penalty + floor,
         **options,
     )
@@ -132,10 +133,10 @@ def times(operator: Operator, basis: Array, other: Array, block: Array) -> Array
     """N times any block, given the point's bases on its side and on the other."""
     room = min(len(basis), len(other)) - basis.shape[1]
     if not room:
-        return np.zeros((len(other), block.shape[1]))
+        return np.zeros((len(other), block.shape[1]), other.dtype)
     span = thin.extension(basis, block)
-    image = operator.matmat(span) @ (span.T @ block)
-    return image - other @ (other.T @ image)
+    image = operator.matmat(span) @ (span.conj().T @ block)
+    return image - other @ (other.conj().T @ image)
 
 
 def frobenius_norm(
@@ -154,10 +155,12 @@ def frobenius_norm(
         tangent = tangent_part(at.point, normal.operator)
         square = normal.operator.norm() ** 2 - inner_product(tangent, tangent)
         return max(math.sqrt(max(square, 0)), thin.norm(top.excess))
-    known = np.hstack([vt.T, top.triplets.right])
+    known = np.hstack([vt.conj().T, top.triplets.right])
     free = len(known) - known.shape[1]
     width = min(_SKETCH, room - len(top.excess))
-    block = thin.orthonormalize(rng.standard_normal((len(known), width)), known, rng)
+    block = thin.orthonormalize(
+        thin.normal_like(rng, (len(known), width), u), known, rng
+    )
     image = normal.operator.matmat(block)
-    remainder = thin.norm(image - u @ (u.T @ image)) * math.sqrt(free / width)
+    remainder = thin.norm(image - u @ (u.conj().T @ image)) * math.sqrt(free / width)
     return math.hypot(thin.norm(top.excess), remainder)

@@ -42,7 +42,7 @@ def _filled(basis: Array, block: Array, width: int) -> Array:
     if block.shape[1] == width:
         return block
     rng = np.random.default_rng(width)
-    noise = rng.standard_normal((len(block), width - block.shape[1]))
+    noise = thin.normal_like(rng, (len(block), width - block.shape[1]), basis)
     return np.hstack(
         [block, thin.orthonormalize(noise, np.hstack([basis, block]), rng)]
     )
@@ -52,7 +52,7 @@ def padded(point: Point, width: int) -> Point:
     """The same matrix to rounding, with factors of this width."""
     u, s, vt = point
     extra = width - len(s)
-    left, right = (_filled(basis, basis[:, :0], extra) for basis in (u, vt.T))
+    left, right = (_filled(basis, basis[:, :0], extra) for basis in (u, vt.conj().T))
     return widened(point, left, np.full(extra, EPSILON), right)
 
 
@@ -63,7 +63,7 @@ class Probe:
         self, functions: UserFunctions, point: Point, rest: Rest, max_rank: int
     ) -> None:
         self._functions, self._point, self._rest = functions, point, rest
-        self._bases = point.u, point.vt.T
+        self._bases = point.u, point.vt.conj().T
         # A wider call could cost the user's function more memory than rank k does.
         spare = max(max_rank - len(point.s), 4)
         self._chunk = padded_width(point, spare) - len(point.s)
@@ -75,11 +75,12 @@ class Probe:
             (len(self._bases[0]), len(self._bases[1])),
             lambda block: self._multiply(block, 1),
             lambda block: self._multiply(block, 0),
+            dtype=self._point.u.dtype,
         )
         if not self._chunk:
             return NormalPart(operator, 0.0)
         left, _, (gp, ds, _) = self._sample
-        penalty = float(ds[0] - left[:, 0] @ gp[:, 0])
+        penalty = float(ds[0] - thin.dot(left[:, 0], gp[:, 0]))
         if not math.isfinite(penalty):
             raise thin.NotFinite("The gradient at a higher rank")
         rounding = _ULPS * self._functions.precision * thin.norm(gp[:, 0]) + 1e-60
@@ -94,8 +95,8 @@ class Probe:
         smaller_gp, _, smaller_gtq = self._gradient(left, right, 2.0**-20)
         size = thin.norm(gp) + thin.norm(gtq)
         # Three readings of diag(Qᵀ G P), from the part that is odd in Q.
-        by_u = np.sum(left * (gp + flipped_gp), axis=0)
-        by_v = np.sum(right * (gtq - flipped_gtq), axis=0)
+        by_u = thin.column_dots(left, gp + flipped_gp)
+        by_v = thin.column_dots(right, gtq - flipped_gtq)
         by_s = ds - flipped_ds
         mismatch = thin.norm(by_u - by_s) + thin.norm(by_v - by_s)
         if (
@@ -156,8 +157,8 @@ class Probe:
             core = M[new, new]
             return (
                 Up[:, new] + left @ core,
-                core.diagonal(),
-                Vp[:, new] + right @ core.T,
+                core.diagonal().real,
+                Vp[:, new] + right @ core.conj().T,
             )
         du, ds, dvt = checked_factors(wide, gradient)
-        return du[:, new] / epsilon, ds[new], dvt[new].T / epsilon
+        return du[:, new] / epsilon, ds[new], dvt[new].conj().T / epsilon

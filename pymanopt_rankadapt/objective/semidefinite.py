@@ -117,6 +117,10 @@ class SemidefiniteObjective(Objective):
         """A better start than the gradient at zero gives, if one is known."""
         return None
 
+    def as_argument(self, y: Array) -> Array:
+        """The factor at a width that suits the user's functions."""
+        return self._functions.padded(y)
+
     def at_factor(self, y: Array, rest: Rest) -> FactorEvaluation:
         """The cost and the gradient, at Y scaled to the constraint."""
         y = self.variety.constraint.nearest(y)
@@ -218,7 +222,8 @@ class SemidefiniteObjective(Objective):
             raise ValueError(
                 f"The cost is not a function of X = {product}: it changes when y is "
                 "rotated. Write it through X, or through norms and inner products of "
-                "the rows of y."
+                "the rows of y. A cost that is singular at low rank, such as a log "
+                "determinant, needs a small multiple of I added, or a full-rank start."
             )
         if self.trusts_gradient:
             return

@@ -114,7 +114,8 @@ class UserFunctions:
                     f"The cost or its gradient fails on factors of width "
                     f"{self._of_width_k(point)[0]}, though it works at a fixed width "
                     f"of k = {self._layout.variety.max_rank}. The width varies with "
-                    "the rank: take it from the arguments, and size no array by k."
+                    "the rank: take it from the arguments, and size no array by k. "
+                    "If the cost is singular at low rank, give a start of rank k."
                 ) from error
             raise
 

@@ -55,14 +55,16 @@ class UserObjective(Objective):
         return f"{self._functions.backend} cost, {source} gradient"
 
     def cost(self, point: Point, rest: Rest) -> float:
-        return self._functions.cost(self._callable(point), rest)
+        return self._functions.cost(self.as_argument(point), rest)
 
     def evaluate(self, point: Point, rest: Rest) -> Evaluation:
-        wide = self._callable(point)
+        wide = self.as_argument(point)
         cost, gradient, others = self._functions.both(wide, rest)
         u, s, vt = point
         if not math.isfinite(cost):
-            return self._evaluation(point, rest, math.inf, (0 * u, 0 * vt.T, rest))
+            return self._evaluation(
+                point, rest, math.inf, (0 * u, 0 * vt.conj().T, rest)
+            )
         memo: Any = None
         if self._functions.is_riemannian:
             gv, gtu = (side[:, : len(s)] for side in vectors.to_sides(wide, gradient))
@@ -70,9 +72,11 @@ class UserObjective(Objective):
         if derivatives.is_factor_gradient(gradient):
             gv, gtu = self._sides(point, rest, _cut(point, wide, gradient))
         else:
-            shape = self.layout.variety.shape
-            memo = as_operator("euclidean_gradient", gradient, shape)
-            gv, gtu = memo.matmat(vt.T), memo.rmatmat(u)
+            variety = self.layout.variety
+            memo = as_operator(
+                "euclidean_gradient", gradient, variety.shape, variety.dtype
+            )
+            gv, gtu = memo.matmat(vt.conj().T), memo.rmatmat(u)
         others = tuple(
             manifold.euclidean_to_riemannian_gradient(*arguments)
             for manifold, *arguments in zip(self.layout.others, rest, others)
@@ -109,7 +113,8 @@ class UserObjective(Objective):
         # Product forgets to embed the vectors of its factors.
         embedded = whole_vector
         if layout.is_product:
-            embedded = layout.join(derivatives.svd_derivative(point, vector), rest)
+            others = [m.embedding(*x) for m, *x in zip(layout.others, at.rest, rest)]
+            embedded = layout.join(derivatives.svd_derivative(point, vector), others)
         return layout.split(
             manifold.euclidean_to_riemannian_hessian(
                 whole_point,
@@ -128,14 +133,14 @@ class UserObjective(Objective):
             vector = layout.join_vector(vectors.from_sides(point, *sides[:2]), sides[2])
             whole = self._problem.preconditioner(layout.join(point, at.rest), vector)
             (Up, M, Vp), rest = layout.split(whole)
-            return Up + point.u @ M / 2, Vp + point.vt.T @ M.T / 2, rest
+            return Up + point.u @ M / 2, Vp + point.vt.conj().T @ M.conj().T / 2, rest
 
         return Preconditioner(apply, calibrated=False)
 
     def _probe(self, at: Evaluation) -> Probe:
         return Probe(self._functions, at.point, at.rest, self.layout.variety.max_rank)
 
-    def _callable(self, point: Point) -> Point:
+    def as_argument(self, point: Point) -> Point:
         """Spare the cost factors of width zero, and JAX a compilation per rank."""
         if self._functions.backend == "Jax":
             return padded(point, padded_width(point, not len(point.s)))
@@ -147,14 +152,14 @@ class UserObjective(Objective):
         """Return G V and Gᵀ U, given (du, ds, dvt)."""
         u, s, vt = point
         du, ds, dvt = gradient
-        a, b = u.T @ du, vt @ dvt.T
-        gv, gtu = du / s, dvt.T / s
+        a, b = u.conj().T @ du, vt @ dvt.conj().T
+        gv, gtu = du / s, dvt.conj().T / s
         # A cost that uses only the product shows the core twice. Taking it as it
         # stands divides by no gap, which would magnify the gradient's rounding.
         size = np.linalg.norm(gv, axis=0) + np.linalg.norm(gtu, axis=0)[:, None]
-        if (np.abs(a / s - (b / s).T) <= _ULPS * self.precision * size).all():
-            slopes = ds - a.diagonal() / s
-            return gv + u * slopes, gtu + vt.T * slopes
+        if (np.abs(a / s - (b / s).conj().T) <= _ULPS * self.precision * size).all():
+            slopes = ds - a.diagonal().real / s
+            return gv + u * slopes, gtu + vt.conj().T * slopes
         core = derivatives.gradient_core(s, a, b, ds)
         tied = derivatives.ties(s, _NEAR_TIE) & ~np.eye(len(s), dtype=bool)
         if tied.any():
@@ -163,15 +168,15 @@ class UserObjective(Objective):
             # formula. Measure by how much on both sides of the tie.
             for shift in (_spread(s), -_spread(s)):
                 symmetric += self._departure(point._replace(s=s + shift), rest) / 2
-            core = np.where(tied, (core - core.T) / 2 + symmetric, core)
-        return gv + u @ (core - a / s), gtu + vt.T @ (core.T - b / s)
+            core = np.where(tied, (core - core.conj().T) / 2 + symmetric, core)
+        return gv + u @ (core - a / s), gtu + vt.conj().T @ (core.conj().T - b / s)
 
     def _departure(self, point: Point, rest: Rest) -> Array:
-        wide = self._callable(point)
+        wide = self.as_argument(point)
         du, ds, dvt = _cut(point, wide, self._functions.gradient(wide, rest)[0])
-        a, b = point.u.T @ du, point.vt @ dvt.T
+        a, b = point.u.conj().T @ du, point.vt @ dvt.conj().T
         core = derivatives.gradient_core(point.s, a, b, ds)
-        return (core + core.T) / 2 - derivatives.product_core(point.s, a, b)
+        return (core + core.conj().T) / 2 - derivatives.product_core(point.s, a, b)
 
 
 def _cut(point: Point, wide: Point, gradient: Any) -> tuple[Array, Array, Array]:

@@ -19,7 +19,7 @@ def is_single(values: Array) -> bool:
 
     Whole numbers and halves fit too, but are exact: they leave its last bits unused.
     """
-    fractions = np.frexp(values[:: len(values) // _WITNESSES + 1])[0]
+    fractions = np.frexp(thin.as_reals(values[:: len(values) // _WITNESSES + 1]))[0]
     is_full = fractions[fractions != 0] * 2.0**20 % 1 != 0
     fits = (fractions * 2.0**24 % 1 == 0).all()
     return bool(fits and 2 * is_full.sum() > len(is_full))

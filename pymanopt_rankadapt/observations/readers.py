@@ -70,12 +70,19 @@ def _stored(matrix: Any) -> Any:
     return cells
 
 
-def _triplets(data: Any, shape: Any) -> tuple[Array, Any, Any, Any]:
+def _triplets(data: Any, shape: Any, dtype: type) -> tuple[Array, Any, Any, Any]:
     if _is_triplets(data):
-        return _checks.real_array("data", data[0]), data[1][0], data[1][1], shape
+        return (
+            _checks.within_field("data", data[0], dtype),
+            data[1][0],
+            data[1][1],
+            shape,
+        )
     _refuse_misread(data, shape)
     is_sparse = scipy.sparse.issparse(data)
-    matrix: Any = _stored(data) if is_sparse else _checks.real_array("data", data)
+    matrix: Any = (
+        _stored(data) if is_sparse else _checks.within_field("data", data, dtype)
+    )
     if matrix.ndim != 2:
         raise ValueError(
             "data must be a two-dimensional array with NaN for missing cells, a "
@@ -86,7 +93,7 @@ def _triplets(data: Any, shape: Any) -> tuple[Array, Any, Any, Any]:
             f"shape is {shape}, but data has shape {matrix.shape}. Leave shape out."
         )
     if is_sparse:
-        values = _checks.real_array("data", matrix.data)
+        values = _checks.within_field("data", matrix.data, dtype)
         return values, matrix.row, matrix.col, matrix.shape
     rows, cols = np.nonzero(~np.isnan(matrix))
     return matrix[rows, cols], rows, cols, matrix.shape
@@ -108,9 +115,14 @@ def _weights(weights: Any, rows: Array, cols: Array, shape: tuple[int, int]) -> 
     return np.broadcast_to(array, rows.shape)
 
 
-def read(data: Any, shape: Any = None, weights: Any = None) -> Observations:
-    """Check and copy the observations. NaN and a zero weight mean missing."""
-    values, rows, cols, shape = _triplets(data, shape)
+def read(
+    data: Any, shape: Any = None, weights: Any = None, dtype: type = float
+) -> Observations:
+    """Check and copy the observations. NaN and a zero weight mean missing.
+
+    Complex values are refused unless ``dtype`` is complex.
+    """
+    values, rows, cols, shape = _triplets(data, shape, dtype)
     nothing = ValueError("data holds no observations. Give at least one entry.")
     if not values.size and not np.size(rows):
         raise nothing

@@ -16,10 +16,11 @@ from .kernels.pattern import describe_kernels
 
 
 class Samples(Protocol):
-    """Weighted observations A, against which factors X = left @ right.T are held."""
+    """Weighted observations A, against which factors X = left @ rightᴴ are held."""
 
     shape: tuple[int, int]
     size: int
+    dtype: type
     is_weighted: bool
     rounding: float
     """The ``misfit`` that the rounding of the data explains. Zero for doubles."""
@@ -69,6 +70,7 @@ class LocalSamples:
         self._data = observations.in_panels()
         self._pattern = self._data.pattern
         self.shape, self.size = observations.shape, observations.size
+        self.dtype: type = complex if np.iscomplexobj(observations.values) else float
         self.is_weighted = observations.weights is not None
 
     def describe(self) -> str:
@@ -85,7 +87,7 @@ class LocalSamples:
         return self._operator(self._values(left, right, misfit))
 
     def misfit(self, left: Array, right: Array) -> float:
-        return thin.norm(self._pattern.entries(left, right) - self._data.values)
+        return thin.norm(self._pattern.entries(left, right.conj()) - self._data.values)
 
     def weights(self) -> Operator:
         return self._operator(self._weights())
@@ -94,7 +96,7 @@ class LocalSamples:
         return self._pattern.matrix(self._weights())
 
     def weighted_square(self, left: Array, right: Array) -> float:
-        values, weights = self._pattern.entries(left, right), self._data.weights
+        values, weights = self._pattern.entries(left, right.conj()), self._data.weights
         return thin.dot(values, values if weights is None else weights * values)
 
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
@@ -102,7 +104,8 @@ class LocalSamples:
 
     def energies(self, left: Array, right: Array) -> tuple[Array, Array]:
         squares = self._values(left, right, True)
-        squares *= squares
+        squares *= squares.conj()
+        squares = np.ascontiguousarray(squares.real)
         left, right = (np.ones((size, 1)) for size in self.shape)
         rows, cols = self._pattern.products(squares, left, right)
         return rows[:, 0], cols[:, 0]
@@ -116,12 +119,13 @@ class LocalSamples:
         return Operator(
             self.shape,
             lambda block: pattern.matmat(values, block),
-            lambda block: pattern.rmatmat(values, block),
+            lambda block: pattern.rmatmat(values, block.conj()).conj(),
             lambda: thin.norm(values),
+            self.dtype,
         )
 
     def _values(self, left: Array, right: Array, misfit: bool) -> Array:
-        values = self._pattern.entries(left, right)
+        values = self._pattern.entries(left, right.conj())
         if misfit:
             values -= self._data.values
         if self._data.weights is not None:

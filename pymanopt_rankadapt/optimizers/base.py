@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from .. import _checks
 from .._pymanopt import BaseOptimizer
 from ..engine.checks import Checks
+from ..engine.lagrangian import Outer
 from ..engine.loop import Loop
 from ..engine.monitor import Monitor, Stop
 from ..engine.records import REASONS, Event, Record, State, Status
@@ -21,7 +23,8 @@ from ..engine.semidefinite.checks import SemidefiniteChecks
 from ..engine.semidefinite.run import SemidefiniteRun
 from ..inner import inner_solvers
 from ..linalg import thin
-from ..objective import objective_of
+from ..objective import ConstrainedProblem, objective_of
+from ..objective.constrained import Lagrangian
 from ..objective.interface import Objective
 from ..objective.semidefinite import SemidefiniteObjective
 from ..strategies import RunView, Strategy
@@ -73,24 +76,34 @@ class VarietyOptimizer(BaseOptimizer):
         self.best_point: Any = None
         """The point of lowest cost in the last run, however that run ended."""
 
-    def run(self, problem: Problem, initial_point: Any = None) -> RankAdaptiveResult:
+    def run(
+        self, problem: Problem | ConstrainedProblem, initial_point: Any = None
+    ) -> RankAdaptiveResult:
         """Minimize the problem's cost.
 
         Args:
             problem: A Pymanopt problem on ``BoundedRank``, ``BoundedRankSphere``,
-                ``BoundedRankPSD``, or a ``Product`` with one of them.
+                ``BoundedRankPSD``, or a ``Product`` with one of them. Or a
+                ``ConstrainedProblem`` on any of those.
             initial_point: A start of any rank up to k, in any form that ``as_point``
                 takes; on ``BoundedRankPSD``, a factor Y. By default the zero matrix.
         """
-        objective = objective_of(problem)
+        lagrangian = None
+        if isinstance(problem, ConstrainedProblem):
+            lagrangian = Lagrangian(problem)
+            problem = lagrangian.problem
+        objective = lagrangian.objective if lagrangian else objective_of(problem)
         self.best_point = None
         monitor = Monitor(objective, self.settings, self._callback)
         checks = self._new_run(objective, monitor)
-        run = checks.run
+        run, outer = checks.run, Outer(checks, lagrangian) if lagrangian else None
         try:
             # Overflow at a trial point is expected, and is dealt with.
             with objective.threads(), np.errstate(all="ignore"):
-                result = self._report(run, self._finish(checks, problem, initial_point))
+                status = self._finish(checks, outer, problem, initial_point)
+                result = self._report(run, status)
+                if lagrangian and outer:
+                    _add_constraints(result, outer, lagrangian, run)
         finally:
             if monitor.best is not None:
                 self.best_point = objective.public_point(monitor.best)
@@ -110,16 +123,22 @@ class VarietyOptimizer(BaseOptimizer):
             )
         return SemidefiniteChecks(SemidefiniteRun(objective, *arguments))
 
-    def _finish(self, checks: Checks, problem: Problem, initial_point: Any) -> Status:
-        run, monitor = checks.run, checks.run.monitor
-        try:
-            checks.begin(initial_point)
-            strategy = self._strategy
+    def _finish(
+        self, checks: Checks, outer: Outer | None, problem: Problem, initial_point: Any
+    ) -> Status:
+        run, monitor, strategy = checks.run, checks.run.monitor, self._strategy
+
+        def solve(is_first: bool) -> Status:
             solvers = inner_solvers(run, problem, self._inner or strategy._inner())
-            status = Loop(checks, solvers, self._adapts).finish(
-                strategy._opening(run, initial_point is not None),
+            has_start = initial_point is not None or outer is not None
+            return Loop(checks, solvers, self._adapts).finish(
+                strategy._opening(run, has_start) if is_first else None,
                 lambda: strategy.moves(RunView(run)),
             )
+
+        try:
+            (outer or checks).begin(initial_point)
+            status = outer.finish(solve) if outer else solve(True)
         except Stop as stop:
             status = stop.status
         except thin.NotFinite:
@@ -127,7 +146,8 @@ class VarietyOptimizer(BaseOptimizer):
                 raise
             status = Status.NOT_FINITE
         assert monitor.best is not None
-        if status in (Status.CONVERGED, Status.PRECISION_LIMIT, Status.TARGET_COST):
+        has_arrived = Status.CONVERGED, Status.PRECISION_LIMIT, Status.TARGET_COST
+        if outer or status in has_arrived:
             monitor.best = run.current
         elif monitor.best.cost < monitor.history[-1].cost:
             monitor.record(monitor.best, Event.RESTORE, monitor.iteration)
@@ -161,7 +181,7 @@ class VarietyOptimizer(BaseOptimizer):
             )
         return RankAdaptiveResult(
             point=run.objective.public_point(at),
-            cost=at.cost,
+            cost=run.objective.public_cost(at),
             iterations=monitor.iteration,
             stopping_criterion=message,
             time=monitor.elapsed,
@@ -174,6 +194,21 @@ class VarietyOptimizer(BaseOptimizer):
             history=monitor.history,
             certificate=certificate,
         )
+
+
+def _add_constraints(
+    result: RankAdaptiveResult, outer: Outer, lagrangian: Lagrangian, run: Run
+) -> None:
+    result.violation, result.multipliers = outer.violation(), outer.multipliers()
+    result.stopping_criterion += f" The largest violation is {result.violation:.2g}."
+    if lagrangian.not_finite and result.status in (Status.NOT_FINITE, Status.STALLED):
+        result.stopping_criterion += (
+            f" {lagrangian.not_finite} returned NaN or infinity."
+        )
+    if certificate := result.certificate:
+        # The least of the augmented Lagrangian is a lower bound on the minimum.
+        gap = max(certificate.duality_gap + result.cost - run.current.cost, 0.0)
+        result.certificate = replace(certificate, duality_gap=gap)
 
 
 def _stationarity(run: Run, status: Status) -> float:

@@ -42,7 +42,7 @@ def certify(run: Run, status: Status, is_convex: bool) -> Certificate | None:
     converged &= all(isinstance(other, Euclidean) for other in run.layout.others)
     converged &= at.curvature * thin.norm(at.point.s) >= -run.threshold
     if isinstance(run, SemidefiniteRun):
-        least = -run.least_eigenvalue()
+        least = abs(run.least_eigenvalue())
         exceeds = run.accurate_spectrum().top > _LEAK * max(
             run.threshold, at.gradient_norm
         )

@@ -95,12 +95,12 @@ def _sum(point: Point, vector: TangentVector) -> Point:
     u, s, vt = point
     core = np.diag(s) + vector.M
     if vector.Up.any():
-        left, right = u @ core + vector.Up, vt.T
+        left, right = u @ core + vector.Up, vt.conj().T
     else:
-        left, right = u, vt.T @ core.T + vector.Vp
+        left, right = u, vt.conj().T @ core.conj().T + vector.Vp
     if (normal := vector.normal) is not None:
         left = np.hstack([left, normal.u * normal.s])
-        right = np.hstack([right, normal.vt.T])
+        right = np.hstack([right, normal.vt.conj().T])
     return without_rounding(from_product(left, right), keep=len(s))
 
 

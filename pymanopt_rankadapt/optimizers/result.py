@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from ..engine.records import Record, Status
+from ..objective import Multipliers
 from ..objective.interface import Certificate
 
 
@@ -21,6 +22,10 @@ class RankAdaptiveResult(OptimizerResult):
         history: One ``Record`` per iteration, from the start to ``point``.
         certificate: How far the point is from the global minimum: with
             ``convex=True``, and for the convex built-in problems. Otherwise None.
+        violation: For a ``ConstrainedProblem``, the largest of |g| and of h above
+            zero, in the constraints' own units. Otherwise None.
+        multipliers: For a ``ConstrainedProblem``, the pair ``(equalities,
+            inequalities)`` of Lagrange multipliers. Otherwise None.
     """
 
     rank: int
@@ -28,6 +33,8 @@ class RankAdaptiveResult(OptimizerResult):
     stationarity: float
     history: list[Record]
     certificate: Certificate | None = None
+    violation: float | None = None
+    multipliers: Multipliers | None = None
 
     @property
     def converged(self) -> bool:

@@ -7,7 +7,8 @@ from typing import Any
 import pymanopt
 
 from .._checks import Array, real_array
-from ..manifolds.points import Point
+from ..linalg import thin
+from ..manifolds.points import as_given
 from ..objective import BoundedRankProblem
 from ..objective.interface import Evaluation, Objective
 
@@ -22,8 +23,10 @@ class BuiltinProblem(BoundedRankProblem):
 
         def evaluate(arguments: tuple[Array, ...]) -> Evaluation:
             # Not through ``self``, so that the data are freed with the problem.
-            u, s, vt, *rest = (real_array("point", part) for part in arguments)
-            return objective.evaluate(Point(u, s, vt), tuple(rest))
+            rest = tuple(real_array("point", part) for part in arguments[3:])
+            return objective.evaluate(
+                as_given(arguments[:3], layout.variety.dtype), rest
+            )
 
         def cost(*arguments: Array) -> float:
             return evaluate(arguments).cost
@@ -31,9 +34,9 @@ class BuiltinProblem(BoundedRankProblem):
         def gradient(*arguments: Array) -> tuple[Array, ...]:
             at, penalty = evaluate(arguments), objective.penalty
             u, s, vt = at.point
-            gv, gtu = at.gv - penalty * u, at.gtu - penalty * vt.T
-            ds = (u * gv).sum(axis=0) + penalty
-            return gv * s, ds, (gtu * s).T, *at.rest_gradient
+            gv, gtu = at.gv - penalty * u, at.gtu - penalty * vt.conj().T
+            ds = thin.column_dots(u, gv) + penalty
+            return gv * s, ds, (gtu * s).conj().T, *at.rest_gradient
 
         super().__init__(
             layout.manifold, function(cost), euclidean_gradient=function(gradient)

@@ -17,7 +17,8 @@ class Entries:
     """The map from ``(u, s, vt)`` to the entries X[rows, cols] of X = (u * s) @ vt.
 
     It runs on the completion kernels and never forms X. Autograd differentiates it
-    to any order, so any loss on observed entries can be written with it.
+    to any order, so any loss on observed entries can be written with it. The factors
+    may be complex.
 
     Args:
         rows: The row of each entry, in any order. Cells may repeat.
@@ -45,7 +46,10 @@ class Entries:
                 f"Entries takes (u, s, vt) with shapes ({m}, r), (r,) and (r, {n}), "
                 f"got {shapes}."
             )
-        return _entries(self._cells, u * s, vt.T)
+        left, right = u * s, vt.T
+        if left.dtype != right.dtype and "c" in (left.dtype.kind, right.dtype.kind):
+            left, right = left + 0j, right + 0j
+        return _entries(self._cells, left, right)
 
 
 Cells = tuple[Pattern, Array | None]
@@ -61,7 +65,7 @@ def _products(
     cells: Cells, values: Array, left: Array, right: Array
 ) -> tuple[Array, Array]:
     """``S @ right`` and ``S.T @ left``: the adjoint of ``_entries``, in one pass."""
-    values = np.require(values, float, ["C", "W"])
+    values = np.require(values, np.result_type(values, float), ["C", "W"])
     return cells[0].products(values, left, right, cells[1])
 
 

@@ -47,6 +47,7 @@ def completion(
         data: An array with NaN for missing cells, a masked array, a SciPy sparse
             matrix whose stored entries (zeros too) are the observed ones, or
             ``(values, (rows, cols))``. It is copied. A repeated cell is refused.
+            Complex data give a complex problem, with |Xᵢⱼ − Aᵢⱼ|² in the cost.
         max_rank: The bound k.
         shape: The matrix's shape, for triplets. By default the smallest that fits.
         weights: An m×n dense or sparse matrix, or one number per observation in the
@@ -61,7 +62,7 @@ def completion(
         >>> print(((u * s) @ vt)[2, 1].round(6))
         6.0
     """
-    samples = LocalSamples(readers.read(data, shape, weights))
+    samples = LocalSamples(readers.read(data, shape, weights, complex))
     return completion_of(samples, max_rank, penalty)
 
 
@@ -69,7 +70,7 @@ def completion_of(samples: Samples, max_rank: int, penalty: float) -> BuiltinPro
     """The completion problem for samples held anywhere."""
     penalty = _checks.number("penalty", penalty, 0)
     max_rank = _checks.integer("max_rank", max_rank, 1, min(samples.shape))
-    layout = Layout(BoundedRank(*samples.shape, max_rank))
+    layout = Layout(BoundedRank(*samples.shape, max_rank, dtype=samples.dtype))
     return BuiltinProblem(CompletionObjective(samples, layout, penalty))
 
 
@@ -160,7 +161,7 @@ class CompletionObjective(Objective):
     def _factors(self, point: Point, rest: Rest) -> tuple[Array, Array]:
         """Return ``left, right`` with ``left @ right.T`` the fitted matrix."""
         u, s, vt = point
-        return u * s, vt.T
+        return u * s, vt.conj().T
 
     def _penalized(
         self, point: Point, rest: Rest, square: float, sides: Sides
@@ -171,7 +172,7 @@ class CompletionObjective(Objective):
         cost = square / 2
         if self.penalty:
             cost += self.penalty * float(s.sum())
-            gv, gtu = gv + self.penalty * u, gtu + self.penalty * vt.T
+            gv, gtu = gv + self.penalty * u, gtu + self.penalty * vt.conj().T
         residual = math.sqrt(square) if square >= 0 else math.inf
         return self._evaluation(
             point, rest, cost, (gv, gtu, sides[2]), residual=residual

@@ -25,9 +25,9 @@ _CHUNK = 1_000_000
 
 def _leverage(basis: Array, by_column: bool) -> Array:
     """The squares of a basis, smoothed so that they outlast a few steps."""
-    leverage = np.einsum("ij,ij->i", basis, basis)[:, None] / basis.shape[1]
+    leverage = np.einsum("ij,ij->i", basis.conj(), basis).real[:, None] / basis.shape[1]
     if by_column:  # penalized fits of uneven data have very unlike components
-        leverage = 0.75 * basis**2 + 0.25 * leverage
+        leverage = 0.75 * np.abs(basis) ** 2 + 0.25 * leverage
     # The floor keeps a row from leaping where the factors barely see its data.
     return leverage + 0.1 / len(basis)
 
@@ -89,6 +89,7 @@ class BlockJacobi:
         self._sides = [_Side(sums) for sums in samples.weight_sums(*leverages)]
         if (
             1 < rank <= _MAX_BLOCK_RANK
+            and np.isrealobj(u)
             and sum(samples.shape) * rank**2 <= _MAX_BLOCK_CELLS
             and any(_needs_blocks(count, rank) for count in samples.counts())
         ):

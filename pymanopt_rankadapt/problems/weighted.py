@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from .. import _checks
 from .._checks import Array
 from ..linalg import thin
-from ..linalg.operators import as_operator
+from ..linalg.operators import Operator, as_operator
 from ..manifolds import BoundedRank, derivatives, vectors
 from ..manifolds.points import Point
 from ..objective import BoundedRankProblem
@@ -26,7 +26,8 @@ def weighted_approximation(
 ) -> BoundedRankProblem:
     """Minimize vec(A − X)ᵀ W vec(A − X) subject to rank(X) ≤ k.
 
-    Here vec stacks the columns. The target is dense, and so is the work.
+    Here vec stacks the columns. The target is dense, and so is the work. If it or W
+    is complex then so is X, W is Hermitian, and the first factor is conjugated.
 
     Args:
         target: The m×n matrix A. It may hold NaN where the weight is zero.
@@ -41,11 +42,12 @@ def weighted_approximation(
         >>> round(RankAdaptive(verbosity=0).run(problem).cost, 8)
         2.0
     """
-    target = _checks.real_array("target", _dense(target))
+    target = _checks.number_array("target", _dense(target))
     if target.ndim != 2 or not target.size:
         raise ValueError(f"target must be an m×n matrix, got shape {target.shape}.")
     max_rank = _checks.integer("max_rank", max_rank, 1, min(target.shape))
-    weigh, diagonal = _weighting(weights, target.shape)
+    weigh, diagonal, is_complex = _weighting(weights, target.shape)
+    dtype = complex if is_complex or np.iscomplexobj(target) else float
     target = np.where(np.isnan(target) & (diagonal == 0), 0.0, target)
     if not np.isfinite(target).all():
         raise ValueError(
@@ -53,24 +55,28 @@ def weighted_approximation(
             "Mark a missing cell with NaN and give it zero weight."
         )
     m, n = target.shape
-    return BuiltinProblem(_Objective(target, weigh, BoundedRank(m, n, max_rank)))
+    return BuiltinProblem(
+        _Objective(target, weigh, BoundedRank(m, n, max_rank, dtype=dtype))
+    )
 
 
 def _dense(matrix: Any) -> Any:
     return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
-def _weighting(weights: Any, shape: Any) -> tuple[Callable[[Array], Array], Array]:
-    """Return W as a map of m×n matrices, and its diagonal as such a matrix."""
+def _weighting(
+    weights: Any, shape: Any
+) -> tuple[Callable[[Array], Array], Array, bool]:
+    """Return W as a map of m×n matrices, its diagonal as one, and if it is complex."""
     size = shape[0] * shape[1]
     is_operator = isinstance(weights, LinearOperator)
     if not (is_operator or scipy.sparse.issparse(weights)):
-        weights = _checks.finite_array("weights", weights)
+        weights = _checks.finite_array("weights", weights, None)
     if weights.shape == shape and not is_operator:
         diagonal = _checks.finite_array("weights", _dense(weights)).copy()
         if (diagonal < 0).any():
             raise ValueError("weights holds a negative entry. Weights must be ≥ 0.")
-        return diagonal.__mul__, diagonal
+        return diagonal.__mul__, diagonal, False
     if weights.shape != (size, size):
         raise ValueError(
             f"weights must have shape {shape} or {(size, size)}, got {weights.shape}."
@@ -79,19 +85,23 @@ def _weighting(weights: Any, shape: Any) -> tuple[Callable[[Array], Array], Arra
     if not is_operator:
         if scipy.sparse.issparse(weights):
             weights = scipy.sparse.csr_array(weights)
-            _checks.finite_array("weights", weights.data)
-            weights = weights.astype(float)
-        if abs(weights - weights.T).max() > 1e-10 * abs(weights).max():
-            raise ValueError("weights is not symmetric. Pass (W + W.T) / 2.")
-        diagonal = weights.diagonal()
+            weights = weights.astype(
+                _checks.finite_array("weights", weights.data, None).dtype
+            )
+        if abs(weights - weights.conj().T).max() > 1e-10 * abs(weights).max():
+            raise ValueError(
+                "weights is not symmetric, or Hermitian. Pass (W + W.conj().T) / 2."
+            )
+        diagonal = weights.diagonal().real
         if (diagonal < 0).any():
             raise ValueError(
                 "weights has a negative diagonal. W must be positive semidefinite."
             )
-    multiply = as_operator("weights", weights, (size, size)).matmat
+    multiply = as_operator("weights", weights, (size, size), complex).matmat
     return (
         lambda x: multiply(x.reshape(size, 1, order="F")).reshape(shape, order="F"),
         diagonal.reshape(shape, order="F"),
+        np.iscomplexobj(weights),
     )
 
 
@@ -108,8 +118,11 @@ class _Objective(Objective):
         u, s, vt = point
         misfit = (u * s) @ vt - self._target
         gradient = 2 * self._weigh(misfit)
-        cost, sides = thin.dot(misfit, gradient) / 2, (gradient @ vt.T, gradient.T @ u)
-        memo = as_operator("The gradient", gradient, self.layout.variety.shape)
+        cost, sides = (
+            thin.dot(misfit, gradient) / 2,
+            (gradient @ vt.conj().T, gradient.conj().T @ u),
+        )
+        memo = self._operator(gradient)
         return self._evaluation(point, rest, cost, (*sides, ()), memo=memo)
 
     def normal_part(self, at: Evaluation) -> NormalPart:
@@ -117,9 +130,13 @@ class _Objective(Objective):
 
     def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
         left, right = vectors.as_product(at.point, vector)
-        change = as_operator("W", 2 * self._weigh(left @ right.T), at.memo.shape)
+        change = self._operator(2 * self._weigh(left @ right.conj().T))
         return derivatives.hessian_from_matrices(at.point, at.memo, change, vector), ()
 
     def line_curvature(self, left: Array, right: Array) -> float:
-        direction = left @ right.T
+        direction = left @ right.conj().T
         return 2 * thin.dot(direction, self._weigh(direction))
+
+    def _operator(self, matrix: Array) -> Operator:
+        variety = self.layout.variety
+        return as_operator("The gradient", matrix, variety.shape, variety.dtype)

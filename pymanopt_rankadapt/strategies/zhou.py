@@ -29,13 +29,15 @@ def rank_related_retraction(point: Point, vector: TangentVector) -> Point:
     """The retraction (13): (U + U̇)(D + Ḋ)(V + V̇)ᵀ, with the normal part in Ḋ."""
     u, s, vt = point
     left = (u + vector.Up / s) @ (np.diag(s) + vector.M)
-    right = vt.T + vector.Vp / s
+    right = vt.conj().T + vector.Vp / s
     if (part := vector.normal) is not None:
         # (10) puts the share of Up and Vp that lies along the new vectors in Ḋ.
-        across, down = part.u.T @ vector.Up, part.vt @ vector.Vp
-        core = np.block([[np.diag(s) + vector.M, down.T], [across, np.diag(part.s)]])
+        across, down = part.u.conj().T @ vector.Up, part.vt @ vector.Vp
+        core = np.block(
+            [[np.diag(s) + vector.M, down.conj().T], [across, np.diag(part.s)]]
+        )
         left = np.hstack([u + (vector.Up - part.u @ across) / s, part.u]) @ core
-        right = np.hstack([right - part.vt.T @ down / s, part.vt.T])
+        right = np.hstack([right - part.vt.conj().T @ down / s, part.vt.conj().T])
     return without_rounding(from_product(left, right), keep=len(s))
 
 

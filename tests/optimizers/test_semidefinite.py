@@ -222,3 +222,36 @@ def test_bad_input():
     )
     with pytest.raises(ValueError, match="2 G Y"):
         solve(pymanopt.Problem(problem.manifold, cost, euclidean_gradient=half))
+
+
+def test_a_large_entry_that_the_constraint_fixes_changes_nothing():
+    c, manifold = (
+        hermitian(np.random.default_rng(0), 20),
+        BoundedRankPSD(20, 20, diagonal=1),
+    )
+    large = c + np.diag([1e9] + [0] * 19)
+    plain = solve(problem_of(manifold, lambda y: anp.sum(y * (c @ y))))
+    shifted = solve(problem_of(manifold, lambda y: anp.sum(y * (large @ y)) - 1e9))
+    assert shifted.cost == pytest.approx(plain.cost, 1e-5)
+
+
+def test_costs_that_are_singular_at_low_rank():
+    rng = np.random.default_rng(0)
+    scatter = product(rng.standard_normal((6, 20)))
+
+    def likelihood(y):
+        return anp.sum(y * (scatter @ y)) - anp.linalg.slogdet(product(y))[1]
+
+    result = solve(problem_of(BoundedRankPSD(6, 6), likelihood), np.eye(6), convex=True)
+    assert result.certificate.global_minimum
+    assert error(product(result.point), np.linalg.inv(scatter)) < 1e-7
+
+    places, (i, j) = rng.standard_normal((15, 2)), np.triu_indices(15, 1)
+
+    def distances(y):
+        return anp.sqrt(anp.sum((y[i] - y[j]) ** 2, axis=1))
+
+    stress = problem_of(
+        BoundedRankPSD(15, 5), lambda y: squares(distances(y) - distances(places))
+    )
+    assert error(distances(solve(stress).point), distances(places)) < 1e-7

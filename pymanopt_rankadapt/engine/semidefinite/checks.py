@@ -29,6 +29,8 @@ _NOISE = 0.1
 _WIDTH = 2
 # A gradient this small is the trace of the probe.
 _NOTHING = 1e-70
+# A gradient at zero this many times that elsewhere is infinite, as that of a root is.
+_SINGULAR = 1e25
 
 
 def raised(
@@ -67,15 +69,22 @@ class SemidefiniteChecks(Checks):
         y = objective.suggested_start()
         if initial_point is not None:
             y, rest = objective.checked_start(initial_point, like)
-        generic = self._random(zero, _WIDTH)
+        generic = self._random(zero, _WIDTH if y is None else max(y.shape[1], _WIDTH))
         if y is not None and y.size:
             generic *= thin.norm(y) / thin.norm(generic)
         if not objective.is_builtin:
             objective.check_cost(generic, rest, run.rng)
-        run.reference, steepest = self._gradient_size(zero, like)
-        run.is_flat_at_zero = not _NOTHING < run.reference < math.inf
+        elsewhere = self._gradient_size(generic, rest)[0]
+        run.reference, steepest = math.inf, generic
+        # The cost has been seen to work. It need not at zero, as a logarithm shows.
+        with contextlib.suppress(ValueError, ArithmeticError, RuntimeError):
+            run.reference, steepest = self._gradient_size(zero, like)
+        is_singular = (
+            run.reference == math.inf or 0 < _SINGULAR * elsewhere < run.reference
+        )
+        run.is_flat_at_zero = is_singular or run.reference <= _NOTHING
         if run.is_flat_at_zero:
-            run.reference = self._gradient_size(generic, rest)[0]
+            run.reference = elsewhere
         if y is None and not (run.is_flat_at_zero or run.constraint.min_rank):
             y = zero
         elif y is None:

@@ -23,6 +23,8 @@ from ..run import Goal, Run
 LINEAR_TOLERANCE = 5e-7
 """The default relative gap of a semidefinite program. Its solution is often not unique
 and ill-conditioned, so that it is the value which can be had to many digits."""
+# Its least stationarity, in rounding errors of the cost's matrix.
+_ULPS = 100
 # Up to this order, or this many blocks, the whole spectrum is as cheap as iterating.
 _SMALL, _BLOCKS = 150, 5
 # Vectors that an eigenvalue search carries beyond those wanted.
@@ -66,11 +68,13 @@ class SemidefiniteRun(Run):
         if not (self.is_linear and self.goal.is_default and at.trace):
             return threshold
         scale = min(abs(at.cost) / at.trace, self.reference)
-        return max(LINEAR_TOLERANCE * scale, threshold)
+        return max(
+            LINEAR_TOLERANCE * scale, self.floor, _ULPS * thin.EPS * self.reference
+        )
 
     def forget(self) -> None:
         super().forget()
-        self._penalty = 0.0
+        self._penalty, self.is_linear = 0.0, False
 
     def cost_scale(self, at: Evaluation) -> float:
         assert isinstance(at, FactorEvaluation)
@@ -104,7 +108,7 @@ class SemidefiniteRun(Run):
 
     def test_linearity(self, at: FactorEvaluation) -> bool:
         """Set ``is_linear``, and return it. A piecewise linear cost can change it."""
-        if not at.rank:
+        if not at.rank or self.is_flat_at_zero:
             return False
         if self._tested is not at and (self.is_linear or self._tested is None):
             self._tested, self.is_linear = at, self.objective.is_linear(at, self.rng)
@@ -113,6 +117,9 @@ class SemidefiniteRun(Run):
     def dual_matrix(self, at: FactorEvaluation) -> Callable[[Array], Array]:
         """Multiplication by S."""
         objective, half = self.objective, at.pull / 2
+        if at.rank == len(at.y):  # there is no room to probe, and no need
+            u = at.point.u
+            return lambda block: u @ (at.core @ (u.conj().T @ block))
         # A linear cost has the same G at zero, where the probe is narrower.
         y = at.y[:, :0] if self.test_linearity(at) else at.y
         return lambda block: objective.gradient_times(y, at.rest, block) - half * block

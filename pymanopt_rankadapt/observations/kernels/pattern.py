@@ -68,6 +68,25 @@ def _slices(factor: Array) -> list[Array]:
     return [factor[:, i : i + step] for i in range(0, max(factor.shape[1], 1), step)]
 
 
+def _is_complex(*arrays: Array) -> bool:
+    """Complex data take two real passes, over factors of twice the width."""
+    return any(array.dtype.kind == "c" for array in arrays)
+
+
+def _reals(factor: Array) -> Array:
+    return np.ascontiguousarray(factor, complex).view(float)
+
+
+def _parts(values: Array) -> tuple[Array, Array]:
+    return np.array(values.real), np.array(values.imag)
+
+
+def _joined(real: Array, imag: Array) -> Array:
+    """The complex sum of two products with ``_reals`` of a factor."""
+    a, b = (np.ascontiguousarray(x).view(complex) for x in (real, imag))
+    return a + 1j * b
+
+
 def _sum(parts: list[Array]) -> Array:
     for part in parts[1:]:
         parts[0] += part
@@ -127,6 +146,12 @@ class Pattern:
     def entries(self, left: Array, right: Array, order: Array | None = None) -> Array:
         """The entries of ``left @ right.T``, placed at ``order`` if that is given."""
         self._check(left=left, right=right)
+        if _is_complex(left, right):
+            right = _reals(right.conj())
+            real, imag = (
+                self.entries(_reals(x), right, order) for x in (left, -1j * left)
+            )
+            return real + 1j * imag
         if (kernels := compiled_kernels()) is None:
             values = gathered_entries(self.rows, self.cols, left, right)
             if order is not None:
@@ -146,6 +171,10 @@ class Pattern:
     ) -> tuple[Array, Array]:
         """``S @ right`` and ``S.T @ left``, with S made of ``values[order]``."""
         self._check(values=values, left=left, right=right)
+        if _is_complex(values, left, right):
+            factors = _reals(left), _reals(right)
+            real, imag = (self.products(x, *factors, order) for x in _parts(values))
+            return _joined(real[0], imag[0]), _joined(real[1], imag[1])
         if (kernels := compiled_kernels()) is None or left.shape[1] > _WIDTHS[-1]:
             values = values if order is None else values[order]
             return self.matmat(values, right), self.rmatmat(values, left)
@@ -154,6 +183,8 @@ class Pattern:
     def matmat(self, values: Array, right: Array) -> Array:
         """``S @ right``."""
         self._check(values=values, right=right)
+        if _is_complex(values, right):
+            return _joined(*(self.matmat(x, _reals(right)) for x in _parts(values)))
         if (kernels := compiled_kernels()) is None:
             return self.matrix(values) @ right
 
@@ -168,6 +199,8 @@ class Pattern:
     def rmatmat(self, values: Array, left: Array) -> Array:
         """``S.T @ left``."""
         self._check(values=values, left=left)
+        if _is_complex(values, left):
+            return _joined(*(self.rmatmat(x, _reals(left)) for x in _parts(values)))
         if (kernels := compiled_kernels()) is None:
             return self.matrix(values).T @ left
 
@@ -189,9 +222,17 @@ class Pattern:
     ) -> tuple[float, Array, Array]:
         """Return Σ w r², ``G @ right`` and ``G.T @ left``, in one pass if it can.
 
-        Here r is ``left @ right.T`` minus the values, and G = w r.
+        Here r is ``left @ right.T`` minus the values, and G = w r. Unlike in the
+        other passes, these transposes conjugate.
         """
         self._check(values=values, left=left, right=right)
+        if _is_complex(values, left, right):
+            real, imag = (
+                self.least_squares(part, weights, _reals(x), _reals(right))
+                for part, x in zip(_parts(values), (left, -1j * left))
+            )
+            by_column = np.ascontiguousarray(real[2] + imag[2]).view(complex)
+            return real[0] + imag[0], _joined(real[1], imag[1]), by_column
         if (kernels := compiled_kernels()) is None or left.shape[1] > _WIDTHS[-1]:
             residual = self.entries(left, right) - values
             slope = residual if weights is None else weights * residual

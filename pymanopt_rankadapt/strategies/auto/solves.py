@@ -64,8 +64,7 @@ def solve_at_rank(run: Run, rank: int, target: float, is_random: bool) -> Moves[
 
 
 def _random_start(run: Run, rank: int) -> Evaluation:
-    shape = run.layout.variety.shape
-    point = from_product(*(run.rng.standard_normal((n, rank)) for n in shape))
+    point = from_product(*run.layout.random_factors(run.rng, rank))
     size = np.median(run.current.point.s) / point.s[0]
     return run.evaluate(run.feasible(point._replace(s=size * point.s)))
 

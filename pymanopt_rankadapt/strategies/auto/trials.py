@@ -52,7 +52,9 @@ class Trials:
     def on_the_way(self) -> Moves[bool]:
         """Step 2. Return whether a trial won."""
         run, at = self._run, self._run.current
-        if run.penalty or not (run.is_ill_conditioned and at.rank):
+        if run.penalty or not run.objective.has_trials:
+            return False
+        if not (run.is_ill_conditioned and at.rank):
             return False
         if at.cost <= run.data_rounding and run.fits_the_data(at):
             # A surplus rank fits the rounding so slowly that the end may never come.
@@ -75,7 +77,7 @@ class Trials:
     def at_the_end(self) -> Moves[bool]:
         """Step 7. Return whether a trial won, so that the run must go on."""
         run = self._run
-        if run.penalty or not run.current.rank:
+        if run.penalty or not (run.current.rank and run.objective.has_trials):
             return False
         if not (
             run.spare

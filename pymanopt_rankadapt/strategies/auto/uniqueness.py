@@ -40,12 +40,13 @@ def is_isometric(run: Run) -> bool:
     if at.rank < min(run.layout.variety.shape):
         left, right = (
             thin.orthonormalize(run.rng.standard_normal((len(x), 1)), x, run.rng, True)
-            for x in (u, vt.T)
+            for x in (u, vt.conj().T)
         )
         point = widened(point, left, np.zeros(1), right)
     moved = run.evaluate(point._replace(s=point.s + _MOVE * s[0]))
     rises = moved.core.diagonal() - (moved.curvature - at.curvature) * moved.point.s
-    rises[: at.rank] -= at.core.diagonal()
+    rises = rises.real
+    rises[: at.rank] -= at.core.diagonal().real
     return bool(rises.max() < _ISOMETRY * rises.min())
 
 
@@ -54,8 +55,11 @@ def isolation(run: Run) -> Moves[tuple[bool, bool]]:
     before = run.current
     u, s, vt = before.point
     size = _MOVE * s[-1]
-    a, b = (size / x.size**0.5 * run.rng.standard_normal(x.shape) for x in (u, vt.T))
-    near = run.evaluate(run.feasible(from_product(u + a / s, vt.T * s + b)))
+    a, b = (
+        size / x.size**0.5 * thin.normal_like(run.rng, x.shape, x)
+        for x in (u, vt.conj().T)
+    )
+    near = run.evaluate(run.feasible(from_product(u + a / s, vt.conj().T * s + b)))
     if near.cost == math.inf:
         return True, False
 
@@ -81,7 +85,7 @@ def _is_another(run: Run, before: Evaluation) -> bool:
         return run.floor <= DEFAULT_TOLERANCE * run.least_reference
     variety, samples = run.layout.variety, run.samples
     points = run.current.point, before.point
-    misfit = max(samples.misfit(u * s, vt.T) for u, s, vt in points)
+    misfit = max(samples.misfit(u * s, vt.conj().T) for u, s, vt in points)
     seen = variety.dist(*points)
     seen *= math.sqrt(samples.size / math.prod(variety.shape))
     return misfit <= _UNSEEN * seen + samples.rounding

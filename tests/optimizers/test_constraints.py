@@ -1,0 +1,167 @@
+"""``ConstrainedProblem``, against closed forms and dense solutions."""
+
+import os
+
+import autograd.numpy as anp
+import numpy as np
+import pymanopt
+import pytest
+import scipy.optimize
+from pymanopt.manifolds import Euclidean, Product
+from pymanopt.optimizers import SteepestDescent
+from support import STRATEGIES, dense, error, gaussian, in_backend, solve
+
+from pymanopt_rankadapt import (
+    BoundedRank,
+    BoundedRankPSD,
+    BoundedRankSphere,
+    ConstrainedProblem,
+    Status,
+)
+
+
+def constrained(manifold, cost, **constraints):
+    return ConstrainedProblem(
+        manifold, pymanopt.function.autograd(manifold)(cost), **constraints
+    )
+
+
+def squares(x):
+    return anp.sum(anp.real(x * anp.conj(x)))
+
+
+@pytest.mark.parametrize("case", range(int(os.environ.get("RANKADAPT_CASES", 18))))
+def test_random_projection_on_a_polyhedron_in_any_units(case):
+    rng = np.random.default_rng(case)
+    (m, n), (p, q) = rng.integers(3, 8, 2), rng.integers(1, 5, 2)
+    target, rows = rng.standard_normal((m, n)), rng.standard_normal((p + q, m * n))
+    limits = rng.standard_normal(p + q)
+    # The dual is a bounded least-squares problem.
+    nearest = np.linalg.lstsq(rows, limits, rcond=None)[0]
+    bounds = np.repeat([-np.inf, 0], [p, q]), np.inf
+    dual = scipy.optimize.lsq_linear(rows.T, target.ravel() - nearest, bounds, "bvls").x
+    best = target - (rows.T @ dual).reshape(m, n)
+    scale, weight = 10 ** rng.uniform(-6, 6, 2)
+    units = 10.0 ** rng.choice([-6, 0, 6], p + q)
+
+    def values(*point):
+        return units * (rows @ anp.ravel(dense(point)) / scale - limits)
+
+    problem = constrained(
+        BoundedRank(m, n, min(m, n)),
+        lambda *point: weight * squares(dense(point) / scale - target) / 2,
+        equalities=lambda *point: values(*point)[:p],
+        inequalities=lambda *point: values(*point)[p:],
+    )
+    result = solve(problem, strategy=STRATEGIES[case % 3])
+    assert result.converged and error(result.point, scale * best) < 1e-6
+    assert result.cost == pytest.approx(weight * squares(best - target) / 2, 1e-6)
+    assert result.cost == result.history[-1].cost
+    found = np.concatenate(result.multipliers) * units / weight
+    np.testing.assert_allclose(found, dual, atol=1e-6)
+
+
+def theta(n, i, j, backend="autograd"):
+    manifold = BoundedRankPSD(n, n, trace=1)
+    decorate, xp, _ = in_backend(backend, manifold)
+    return ConstrainedProblem(
+        manifold,
+        decorate(lambda y: -xp.sum(xp.sum(y, axis=0) ** 2)),
+        equalities=lambda y: xp.sum(y[i] * y[j], axis=1),
+    )
+
+
+@pytest.mark.parametrize("backend", ["autograd", "jax", "pytorch"])
+def test_the_lovasz_number_of_a_ring(backend):
+    result = solve(theta(5, np.arange(5), np.arange(1, 6) % 5, backend), convex=True)
+    assert result.converged and result.violation < 1e-8 and result.rank == 3
+    assert result.cost == pytest.approx(-(5**0.5), 1e-7)
+    assert result.certificate.global_minimum and result.certificate.duality_gap < 1e-6
+
+
+def test_the_rank_adapts_under_a_penalty():
+    rng = np.random.default_rng(0)
+    truth = rng.standard_normal((20, 2)) @ rng.standard_normal((2, 15))
+    seen = rng.random(truth.shape) < 0.8
+    problem = constrained(
+        BoundedRank(20, 15, 10),
+        lambda u, s, vt: anp.sum(s),
+        equalities=lambda *point: (dense(point) - truth)[seen],
+    )
+    result = solve(problem)
+    assert result.converged and result.rank == 2 and error(result.point, truth) < 1e-7
+
+
+def test_complex_equalities_a_sphere_and_a_product():
+    rng = np.random.default_rng(0)
+    target = gaussian(rng, (5, 4), complex)
+    result = solve(
+        constrained(
+            BoundedRank(5, 4, 4, dtype=complex),
+            lambda *x: squares(dense(x) - target) / 2,
+            equalities=lambda *x: anp.sum(dense(x), axis=1),
+        )
+    )
+    means = target.mean(axis=1)
+    assert result.rank == 3 and error(result.multipliers.equalities, means) < 1e-6
+    target = target.real
+    result = solve(
+        constrained(
+            Product([BoundedRankSphere(5, 4, 4), Euclidean(1)]),
+            lambda u, s, vt, t: t[0],
+            inequalities=lambda u, s, vt, t: -anp.sum(target * ((u * s) @ vt)) - t,
+        )
+    )
+    assert result.converged and result.cost == pytest.approx(-np.linalg.norm(target))
+
+
+@pytest.mark.parametrize("kind", ["equalities", "inequalities"])
+def test_a_linear_cost_on_a_ball_whose_gradient_vanishes_at_zero(kind):
+    target = np.diag([3.0, 4.0, 0.0])
+    problem = constrained(
+        BoundedRank(3, 3, 3),
+        lambda *x: -anp.sum(target * dense(x)),
+        **{kind: lambda u, s, vt: anp.sum(s**2) - 4},
+    )
+    result = solve(problem)
+    assert result.converged and result.rank == 2 and result.cost == pytest.approx(-10)
+    assert getattr(result.multipliers, kind) == pytest.approx(1.25)
+
+
+def test_constraints_beyond_the_rank_bound_are_infeasible():
+    target = np.diag([3.0, 2.0, 0.0])
+    result = solve(
+        constrained(
+            BoundedRank(3, 3, 1),
+            lambda u, s, vt: anp.sum(s**2),
+            equalities=lambda *x: dense(x) - target,
+        )
+    )
+    assert result.status is Status.INFEASIBLE and not result.converged
+    assert 1 <= result.violation <= 3 and "violation" in result.stopping_criterion
+
+
+def test_budgets_and_callbacks_cover_the_whole_run():
+    problem, seen = theta(7, np.arange(7), np.arange(1, 8) % 7), []
+    whole = solve(problem, callback=seen.append)
+    assert [x.iteration for x in seen] == list(range(1, whole.iterations + 1))
+    cut = solve(problem, max_iterations=whole.iterations // 2)
+    assert cut.status is Status.MAX_ITERATIONS and cut.violation > whole.violation
+    assert cut.cost == pytest.approx(problem.cost(cut.point))
+
+
+def test_bad_input_is_named():
+    manifold, cost = BoundedRank(4, 3, 3), lambda *x: squares(dense(x) - np.eye(4, 3))
+    for name, function, words in (
+        ("equalities", lambda u, s, vt: s - 1, "equalities.*shape"),
+        ("inequalities", lambda *x: dense(x) * np.nan, "inequalities.*NaN"),
+        ("inequalities", lambda *x: dense(x) * 1j, "inequalities.*complex"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            solve(constrained(manifold, cost, **{name: function}))
+    with pytest.raises(ValueError, match="NumPy"):
+        ConstrainedProblem(manifold, pymanopt.function.numpy(manifold)(cost))
+    with pytest.raises(TypeError, match="equalities"):
+        constrained(manifold, cost, equalities=[cost])
+    with pytest.raises(TypeError, match="RankAdaptive"):
+        SteepestDescent(verbosity=0).run(constrained(manifold, cost))
