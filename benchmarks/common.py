@@ -110,7 +110,7 @@ def table(*columns):
 
 def print_machine():
     packages = ", ".join(
-        f"{x} {version(x)}" for x in ("numpy", "scipy", "numba", "pymanopt")
+        f"{x} {version(x)}" for x in ("numpy", "scipy", "llvmlite", "pymanopt")
     )
     machine = f"{platform.machine()}, {os.cpu_count()} cores"
     print(f"{machine}, Python {platform.python_version()}, {packages}")

@@ -67,13 +67,29 @@ def lyapunov():
     blocks, names = re.findall(r"```python\n(.*?)```", page, re.DOTALL), {}
     exec(blocks[0] + next(x for x in blocks if "def solve_lyapunov" in x), names)
     arguments = names["laplacian"](20_000), anp.ones(20_000)
-    result, added = added_memory(lambda: names["solve_lyapunov"](*arguments, 5e-7))
+    result, added = added_memory(lambda: names["solve_lyapunov"](*arguments, 1e-6))
     residual = names["relative_residual"](*arguments, result.point)
-    print(
-        f"\nLyapunov, order 20,000: rank {result.rank}, relative residual "
-        f"{residual:.1e}, {result.iterations} iterations, {result.time:.0f} s, "
-        f"{added / 1e6:.0f} MB added"
+    row = table("Lyapunov, order 20,000", "Rank", "Residual", "Seconds", "MB added")
+    row("The recipe", result.rank, f"{residual:.0e}", result.time, round(added / 1e6))
+    factor, seconds = min(
+        (timed(adi, *arguments) for _ in range(3)), key=lambda x: x[1]
     )
+    u, s, _ = anp.linalg.svd(factor, full_matrices=False)
+    point = result.point._replace(u=u, s=s**2, vt=u.T)
+    residual = names["relative_residual"](*arguments, point)
+    row("pyMOR's low-rank ADI", len(s), f"{residual:.0e}", seconds, "")
+
+
+def adi(a, b):
+    from pymor.core.logger import set_log_levels
+    from pymor.operators.numpy import NumpyMatrixOperator
+    from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+    from pymor.solvers.matrix_equations.equations import LyapunovEquation
+
+    set_log_levels({"pymor": "ERROR"})
+    operator = NumpyMatrixOperator(-a.tocsc())
+    equation = LyapunovEquation(operator, None, operator.source.from_numpy(b[:, None]))
+    return equation.solve_lr(ADILyapunovSolver(adi_tol=1e-6)).to_numpy()
 
 
 if __name__ == "__main__":

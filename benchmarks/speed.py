@@ -6,12 +6,8 @@ at the true rank, timed beside each solve, so that the figures travel between ma
 
 import argparse
 import cProfile
-import os
 import pstats
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
 from functools import partial
 
@@ -31,11 +27,11 @@ from common import (
 
 # The size, the rank, the bound k, the spectrum, and the target in pairs.
 CASES = {
-    "small": (1000, 10, 20, None, 200),
-    "medium": (2000, 20, 20, None, 100),
-    "decaying": (1000, 20, 20, 10.0 ** -np.arange(20), 70),
-    "large": (10_000, 10, 15, None, 200),
-    "high rank": (10_000, 40, 40, None, 60),
+    "small": (1000, 10, 20, None, 100),
+    "medium": (2000, 20, 20, None, 48),
+    "decaying": (1000, 20, 20, 10.0 ** -np.arange(20), 45),
+    "large": (10_000, 10, 15, None, 60),
+    "high rank": (10_000, 40, 40, None, 28),
 }
 
 
@@ -65,16 +61,6 @@ def kernel_share(case, k):
         if key[0].endswith("pattern.py") and key[2] == "_run"
     )
     return sum(passes) / stats.total_tt
-
-
-def compile_time():
-    demo = [sys.executable, "-m", "pymanopt_rankadapt", "-m1000", "-n1000", "-k20"]
-    with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-        cold, warm = (
-            timed(subprocess.check_output, demo, env=environment)[1] for _ in range(2)
-        )
-    print(f"\nCompiling the kernels for rank 10, once: {cold - warm:.1f} s")
 
 
 def ours(seeds):
@@ -194,6 +180,5 @@ if __name__ == "__main__":
     options = parser.parse_args()
     print_machine()
     ours(options.seeds)
-    compile_time()
     if not options.no_peers:
         against_peers(options.budget)

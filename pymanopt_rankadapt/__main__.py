@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     max_rank = min(options.max_rank, m, n)
     print(f"Matrix:     {m} x {n}, hidden rank {rank}, bound {max_rank}")
     print(f"Observed:   {count} entries ({count / (m * n):.2%})")
-    print(f"Running on: {describe_kernels()}", flush=True)
+    print(f"Running on: {describe_kernels(count)}", flush=True)
 
     started = time.perf_counter()
     problem = problems.completion(data, max_rank, shape=(m, n))
@@ -68,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     error = problem.manifold.dist(result.point, truth) / thin.norm(truth.s)
     print(f"Rank found: {result.rank} ({result.status.value})")
     print(f"Error:      {error:.1e} (relative, over the whole matrix)")
-    print(f"Time:       {elapsed:.2f} s (a first run also compiles the kernels)")
+    print(f"Time:       {elapsed:.2f} s")
     if options.plot:
         try:
             plot_history(result).savefig(options.plot, dpi=120)

@@ -115,7 +115,7 @@ class _Block(LocalSamples):
         rows, cols, values = map(np.concatenate, zip(*pieces))
         shape = span.stop - span.start, width
         pattern, order = indices.sort_cells(rows - span.start, cols, shape)
-        indices.refuse_repeats(pattern, order, span.start)
+        indices.refuse_repeats(pattern, order, first_row=span.start)
         super().__init__(
             Observations(pattern, values if order is None else values[order], None)
         )
@@ -140,6 +140,17 @@ class _Block(LocalSamples):
         norm = self.weighted(left, right, misfit).norm
         assert norm is not None
         return norm() ** 2
+
+
+def _block_or_error(pieces: list[_Cells], span: slice, width: int) -> _Block | str:
+    try:
+        return _Block(pieces, span, width)
+    except ValueError as error:
+        return str(error)
+
+
+def _error(block: _Block | str) -> str | None:
+    return block if isinstance(block, str) else None
 
 
 def _call(block: _Block, method: Callable[..., Any], *arguments: Any) -> Any:
@@ -179,7 +190,7 @@ class _ClusterSamples:
         self._spans = list(map(slice, cuts[:-1].tolist(), cuts[1:].tolist()))
         self._blocks = [
             client.submit(
-                _Block,
+                _block_or_error,
                 [client.submit(_within, part, span) for part in parts],
                 span,
                 shape[1],
@@ -188,6 +199,12 @@ class _ClusterSamples:
             )
             for index, span in enumerate(self._spans)
         ]
+        if errors := list(
+            filter(None, client.gather(client.map(_error, self._blocks)))
+        ):
+            # The traceback would otherwise keep the blocks on the workers.
+            del self._blocks, parts
+            raise ValueError(errors[0])
         self._counts = self._both(self._map(_Block.counts))
         self.rounding = math.hypot(*self._map(_Block.own_rounding))
 
@@ -257,12 +274,13 @@ class _ClusterSamples:
         arguments: Callable[[slice], Any] = lambda _: (),
     ) -> list[Any]:
         """Call a method of every block, and gather the results in order."""
-        name = f"rankadapt-{method.__name__}-{uuid.uuid4().hex}"
+        # The scheduler keeps a record for each first part of a key, for good.
+        name, call = f"rankadapt-{method.__name__}", uuid.uuid4().hex
         # The factors are new each time, so Dask's advice to scatter them does not fit.
         with dask.config.set({_LARGE_GRAPH: "1 PB"}):
             futures = [
                 self._client.submit(
-                    _call, block, method, *arguments(span), key=(name, index)
+                    _call, block, method, *arguments(span), key=(name, call, index)
                 )
                 for index, (block, span) in enumerate(zip(self._blocks, self._spans))
             ]

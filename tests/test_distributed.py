@@ -1,5 +1,6 @@
 import os
 import signal
+import time
 
 import numpy as np
 import pytest
@@ -60,11 +61,32 @@ def test_invalid_frames(client, values, cells, message):
         distributed.completion(frame_of(values, cells), 1, shape=(3, 3))
 
 
+def test_a_refused_frame_and_many_evaluations_leave_nothing_behind(client):
+    def groups():
+        return client.run_on_scheduler(
+            lambda dask_scheduler: len(dask_scheduler.task_groups)
+        )
+
+    with pytest.raises(ValueError, match=r"\(2, 1\) twice\. Drop") as kept:
+        distributed.completion(
+            frame_of([1.0, 2, 3], ([2, 0, 2], [1, 0, 1])), 1, shape=(3, 3)
+        )
+    for _ in range(100):
+        if not (held := "block" in str(dict(client.has_what()))):
+            break
+        time.sleep(0.05)
+    assert not held, kept
+    problem = distributed.completion(frame_of(*DATA), 3, shape=(90, 60))
+    counts = []
+    for _ in range(12):
+        problem.cost(problem.manifold.random_point())
+        counts.append(groups())
+    assert max(counts) <= counts[0] + 1
+
+
 def test_survives_the_loss_of_a_worker(client):
     problem = distributed.completion(frame_of(*DATA), 6, shape=(90, 60))
-    holders = [
-        name for name, keys in client.has_what().items() if "_Block" in str(keys)
-    ]
+    holders = [name for name, keys in client.has_what().items() if "block" in str(keys)]
     assert len(holders) == 2
     victim = client.run(os.getpid)[holders[0]]
 

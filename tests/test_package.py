@@ -65,7 +65,7 @@ def test_importing_the_package_imports_no_extra():
         "import pymanopt_rankadapt; print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numba", "sklearn", "matplotlib", "dask", "pandas"} & set(loaded)
+    assert not {"llvmlite", "sklearn", "matplotlib", "dask", "pandas"} & set(loaded)
 
 
 @pytest.mark.parametrize("name", MODULES)

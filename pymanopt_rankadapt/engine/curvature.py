@@ -13,6 +13,7 @@ from .._checks import Array
 from ..linalg import thin
 from ..linalg.lanczos import Lanczos
 from ..manifolds.points import from_product, widened, without_rounding
+from ..objective.hessian import Hessian
 from ..objective.interface import Evaluation
 from .convergence import is_settled
 from .noise import measure_noise
@@ -22,6 +23,8 @@ from .steps import moved_rest
 # Products, and the relative residual, of the Newton step that checks a small gradient.
 # The residual is tight because a stiff direction may make up nearly all the gradient.
 NEWTON_PRODUCTS, NEWTON_TOLERANCE = 20, 1e-12
+# The user's preconditioner finds the flat directions by itself.
+_PRECONDITIONED_PRODUCTS = 2
 # Products in one round of a search for negative curvature, the most rounds, and the
 # searches among normal directions.
 _SEARCH_PRODUCTS, _ROUNDS, _NORMAL_SEARCHES = 40, 10, 3
@@ -47,16 +50,23 @@ def confirm(run: Run) -> bool:
         wide = _with_steepest_normal(run)
         if wide.gradient_norm and (hessian := run.hessian(wide)):
             gradient = hessian.flat((wide.gv, wide.gtu, wide.rest_gradient))
-            space = Lanczos(
-                partial(hessian.times, is_exact=False),
-                hessian.isometric,
-                gradient,
-                NEWTON_PRODUCTS,
-                True,
+            step, gain, _ = _newton_space(run, hessian, gradient).minimize(
+                0.0, NEWTON_TOLERANCE
             )
-            step, gain, _ = space.minimize(0.0, NEWTON_TOLERANCE)
             run.observe_newton_step(gain, hessian.length(hessian.sides(step)))
     return still_settled(run, before)
+
+
+def _newton_space(run: Run, hessian: Hessian, gradient: Array) -> Lanczos:
+    multiply, at = partial(hessian.times, is_exact=False), hessian.at
+    given = None if run.objective.is_builtin else run.objective.preconditioner(at, 0.0)
+    if given is None:
+        return Lanczos(multiply, hessian.isometric, gradient, NEWTON_PRODUCTS, True)
+
+    def precondition(flat: Array) -> Array:
+        return hessian.flat(given.apply(at, hessian.sides(flat)))
+
+    return Lanczos(multiply, precondition, gradient, _PRECONDITIONED_PRODUCTS)
 
 
 def needs_confirming(run: Run) -> bool:

@@ -24,6 +24,10 @@ from .semidefinite.run import SemidefiniteRun
 
 TOLERANCE = 1e-9
 """The default for stationarity and for feasibility, both relative."""
+# It is relaxed by this factor if that saves a rank, which is tried so often.
+_SLACK, _CUTS = 100.0, 3
+# Feasibility is relative to X, but to at least this share of the expected size.
+_LEAST_SIZE = 1e-6
 # In single precision, this many rounding errors.
 _SINGLE_ULPS = 100
 # The first ρ over the cost's curvature.
@@ -47,6 +51,7 @@ class Outer:
         self._checks, self._run, self._lagrangian = checks, checks.run, lagrangian
         self._goal = checks.run.goal
         self._size = self._weight = self._reference = self._curvature = 0.0
+        self._slack, self._cuts = 1.0, 0
         if self._goal.target_cost is not None:
             raise ValueError(
                 "target_cost does not apply to a ConstrainedProblem. Leave it out, or "
@@ -90,16 +95,24 @@ class Outer:
                 return status
             values, final = self._values(), self._threshold()
             residual, violation = self._norms(values)
-            is_feasible = residual <= self._tolerance() * max(self._size, self._norm())
+            size = max(self._norm() or self._size, _LEAST_SIZE * self._size)
+            is_feasible = residual <= self._tolerance() * size
             if is_feasible and goal <= final:
-                return self._verdict(status, final)
+                if not self._sheds():
+                    return self._verdict(status, final)
+                for block, part in zip(self._lagrangian.blocks, values):
+                    block.multipliers = block.updated(part)
+                # A lighter weight does not pull the components back.
+                self._weight = max(self._weight / _SLACK, first_weight)
+                goal, last = self._threshold(), math.inf
+                continue
             if least is None or violation < _STUCK_SHARE * least[0]:
                 stuck = 0
             elif not is_feasible:
                 stuck += 1
             if least is None or violation < least[0]:
                 least = violation, run.current
-            pull = self._weight * violation / run.reference
+            pull = self._weight * min(violation / run.reference, 1 / first_weight)
             if stuck >= _STUCK_SOLVES and pull > _OVERWHELMING and not is_feasible:
                 if least[1] is not run.current:
                     run.advance(least[1], Event.RESTORE)
@@ -127,6 +140,18 @@ class Outer:
         pairs = zip(self._lagrangian.blocks, self._values())
         found = {block.name: np.asarray(block.updated(part)) for block, part in pairs}
         return Multipliers(*(found.get(x, np.zeros(0)) for x in Multipliers._fields))
+
+    def _sheds(self) -> bool:
+        """Drop components that only fit what is left to converge."""
+        run, s = self._run, self._run.current.point.s
+        if self._cuts == _CUTS or not self._goal.is_default or not len(s):
+            return False
+        is_tiny = s[1:] < np.minimum(_SLACK * TOLERANCE * s[0], s[:-1] / _SLACK)
+        if not is_tiny.any():
+            return False
+        self._slack, self._cuts = _SLACK, self._cuts + 1
+        run.advance(run.truncation(int(np.argmax(is_tiny)) + 1))
+        return True
 
     def _verdict(self, status: Status, threshold: float) -> Status:
         """The loop took the threshold for the user's own, and would not relax it."""
@@ -190,7 +215,9 @@ class Outer:
     def _tolerance(self) -> float:
         if self._goal.tolerance is not None:
             return self._goal.tolerance
-        return max(TOLERANCE, _SINGLE_ULPS * self._run.objective.precision)
+        return max(
+            self._slack * TOLERANCE, _SINGLE_ULPS * self._run.objective.precision
+        )
 
     def _threshold(self) -> float:
         if self._goal.is_default:

@@ -136,7 +136,11 @@ class Loop:
         )
 
         def has_vanishing(seen: Evaluation) -> bool:
-            return truncates and bool(self._vanishing.mark(seen).any())
+            return (
+                truncates
+                and not seen.is_steady
+                and bool(self._vanishing.mark(seen).any())
+            )
 
         def visit(at: Evaluation, seen: Evaluation) -> bool:
             nonlocal is_done, is_idle

@@ -34,6 +34,8 @@ class Monitor:
         self._callback = callback
         self._started = time.perf_counter()
         self.history: list[Record] = []
+        self.points: list[Any] = []
+        """The point of each row, if Pymanopt's log is asked for."""
         self.best: Evaluation | None = None
         self.evaluations = 0
         self.other_work = 0.0
@@ -71,6 +73,8 @@ class Monitor:
         """Add a row to the history and the table."""
         cost, norm = self._objective.public_cost(at), at.gradient_norm
         self.history.append(Record(iteration, cost, at.rank, norm, self.elapsed, event))
+        if self._settings.log_verbosity >= 1:
+            self.points.append(self._objective.public_point(at))
         label = event.value if event else ""
         self._table.print_row([iteration, at.rank, cost, norm, label])
         if self.best is None or at.cost <= self.best.cost:

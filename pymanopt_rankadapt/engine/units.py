@@ -16,6 +16,8 @@ from .run import Run
 _LENGTHS = 2.0 ** np.arange(-100, 101, 2)
 # A second difference is curvature, not rounding, above this share of the values.
 _SIGNIFICANT = 1e-4
+# A gradient has vanished if it changes a constraint by under this share of its value.
+_VANISHING = 1e-12
 # Random directions behind the norms of the constraints' gradients, and their length
 # relative to the point.
 _DIRECTIONS, _REACH = 16, 0.1
@@ -92,7 +94,7 @@ def measure_norms(run: Run, lagrangian: Lagrangian, size: float) -> None:
         # Where a gradient vanishes, the constraint's value over the size stands in.
         norms = np.sqrt(total / max(count, 1))
         norms = np.where(
-            norms * size > _SIGNIFICANT * np.abs(values), norms, np.abs(values) / size
+            norms * size > _VANISHING * np.abs(values), norms, np.abs(values) / size
         )
         block.norms = np.where(norms > 0, norms, block.norms)
 

@@ -24,6 +24,8 @@ from .memory import Memory
 
 # Iterations after which the problem's preconditioner is built anew.
 _REFRESH = 15
+# The first steps of a run, at which the scale of a preconditioner is always measured.
+_FIRST_USES = 10
 
 
 class _Iterate(NamedTuple):
@@ -46,6 +48,9 @@ class LBFGS:
         self._regularization: Penalty = 0.0
         self._preconditioner: Preconditioner | None = None
         self._scales: list[float] = []
+        self.length = math.inf
+        """About the norm of the last step."""
+        self._uses = 0
         self._trust = 1.0
         """A factor for a calibrated preconditioner whose steps prove too long."""
 
@@ -74,6 +79,11 @@ class LBFGS:
             self._iterate = new
             if visit(new.at, new.seen):
                 return True
+
+    @property
+    def row_scales(self) -> tuple[Array, Array] | None:
+        """The preconditioner, if it only scales rows."""
+        return self._preconditioner.row_scales if self._preconditioner else None
 
     def _restart(self, at: Evaluation) -> None:
         sizes = [at.gv.nbytes // 8, at.gtu.nbytes // 8, *(x.size for x in at.rest)]
@@ -199,6 +209,7 @@ class LBFGS:
         if found.step != 1:
             direction *= found.step
             self._trust = min(max(self._trust * found.step**0.5, 0.01), 1.0)
+        self.length = found.step * line.length
         self._learn(direction, new.gradient - here.gradient, new)
         return new
 
@@ -209,6 +220,10 @@ class LBFGS:
             return
         self._memory.add(step, change, curvature)
         if self._preconditioner and self._preconditioner.calibrated:
+            return
+        # The user's preconditioner may be dear, and its scale changes slowly.
+        self._uses += 1
+        if self._preconditioner and self._uses > _FIRST_USES and self._uses % _REFRESH:
             return
         image = self._precondition(change.copy(), here)
         for index, block in enumerate(self._blocks):

@@ -22,6 +22,13 @@ class Point(NamedTuple):
     s: Array
     vt: Array
 
+    def __mul__(self, factor: Any) -> Point:
+        """Multiply each of the three arrays, as Pymanopt's fixed-rank points do."""
+        return Point(*(factor * part for part in self))
+
+    def __rmul__(self, factor: Any) -> Point:
+        return self * factor
+
     def select(self, components: slice | Array) -> Point:
         """The sum of the chosen components."""
         return Point(

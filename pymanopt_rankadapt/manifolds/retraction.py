@@ -79,11 +79,15 @@ class TangentLine:
             + self._turn_u @ self._right.inside.conj().T
         )
 
+    @property
+    def length(self) -> float:
+        """The norm of A and B together."""
+        return math.sqrt(self._left.squares.sum() + self._right.squares.sum())
+
     def near(self, step: float) -> tuple[Point, Array, Array]:
         """As ``at``, but a short step is cheaper, and right only to first order."""
         left, right, s = self._left, self._right, self._point.s
-        length = step * math.sqrt(left.squares.sum() + right.squares.sum())
-        if not (len(s) and length < _SHORT * s[-1]):
+        if not (len(s) and step * self.length < _SHORT * s[-1]):
             return self.at(step)
         p, values, qt = thin.svd(step * self._core + np.diag(s))
         tilts = step / values

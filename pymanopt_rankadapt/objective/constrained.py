@@ -49,7 +49,8 @@ class ConstrainedProblem:
         cost: The cost f, decorated for Autograd, JAX or PyTorch.
         equalities: The function g. It is a plain function of the cost's arguments, in
             the cost's backend, and returns an array of a fixed shape.
-        inequalities: The function h, likewise. Its values are real.
+        inequalities: The function h, likewise. Its values are real, and minus
+            infinity stands for no bound.
 
     Raises:
         ValueError: For a NumPy cost, since constraints need automatic derivatives.
@@ -191,6 +192,8 @@ class Lagrangian:
         values = self._plain(result)
         if values.dtype.kind == "c" and name != "equalities":
             raise ValueError(f"{name} returned complex values. They must be real.")
+        if name == "inequalities":  # an infinite bound is one that never binds
+            values = np.where(values == -np.inf, -1.0, values)
         return values.astype(np.result_type(values, float))
 
     def _constant(self, array: Array) -> Any:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -50,6 +50,9 @@ class Evaluation:
     """The norm of the misfit, where the cost fits observations."""
     memo: Any = None
     """Whatever the objective wants to keep."""
+
+    is_steady: ClassVar[bool] = False
+    """Whether the step to it was tiny beside every component."""
 
     @property
     def rank(self) -> int:
@@ -246,7 +249,7 @@ class Objective(abc.ABC):
         """The thread limits under which a run is fastest."""
         return nullcontext()
 
-    def _evaluation(
+    def from_sides(
         self, point: Point, rest: Rest, cost: float, sides: Sides, **extras: Any
     ) -> Evaluation:
         """Build an evaluation from G V and Gᵀ U, applying the constraint set."""

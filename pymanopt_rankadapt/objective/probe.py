@@ -27,13 +27,13 @@ EPSILON = 2.0**-300
 SINGLE_EPSILON = 2.0**-60
 # A slope along ``s`` of up to this many rounding errors of the gradient is no penalty.
 _ULPS = 4e3
-# Widths are multiples of this, so that a compiled cost sees few shapes.
+# For JAX, widths are multiples of this, so that a compiled cost sees few shapes.
 STRIDE = 8
 
 
-def padded_width(point: Point, extra: int = 0) -> int:
+def padded_width(point: Point, extra: int = 0, stride: int = STRIDE) -> int:
     """The width at which to call the user's functions, to hold further columns."""
-    width = math.ceil((len(point.s) + extra) / STRIDE) * STRIDE
+    width = math.ceil((len(point.s) + extra) / stride) * stride
     return min(width, len(point.u), point.vt.shape[1])
 
 
@@ -64,6 +64,7 @@ class Probe:
     ) -> None:
         self._functions, self._point, self._rest = functions, point, rest
         self._bases = point.u, point.vt.conj().T
+        self._stride = STRIDE if functions.backend == "Jax" else 1
         # A wider call could cost the user's function more memory than rank k does.
         spare = max(max_rank - len(point.s), 4)
         self._chunk = padded_width(point, spare) - len(point.s)
@@ -110,7 +111,7 @@ class Probe:
 
     @cached_property
     def _sample(self) -> tuple[Array, Array, tuple[Array, Array, Array]]:
-        width = padded_width(self._point, 1) - len(self._point.s)
+        width = padded_width(self._point, 1, self._stride) - len(self._point.s)
         left, right = self._filler(0, width), self._filler(1, width)
         functions = self._functions
         gp, ds, gtq = self._gradient(left, right)
@@ -133,7 +134,9 @@ class Probe:
         images = []
         for start in range(0, block.shape[1], self._chunk):
             part = block[:, start : start + self._chunk]
-            width = padded_width(self._point, part.shape[1]) - len(self._point.s)
+            width = padded_width(self._point, part.shape[1], self._stride) - len(
+                self._point.s
+            )
             full = _filled(self._bases[side], part, width)
             other = self._filler(1 - side, width)
             if side:

@@ -62,13 +62,13 @@ class UserObjective(Objective):
         cost, gradient, others = self._functions.both(wide, rest)
         u, s, vt = point
         if not math.isfinite(cost):
-            return self._evaluation(
+            return self.from_sides(
                 point, rest, math.inf, (0 * u, 0 * vt.conj().T, rest)
             )
         memo: Any = None
         if self._functions.is_riemannian:
             gv, gtu = (side[:, : len(s)] for side in vectors.to_sides(wide, gradient))
-            return self._evaluation(point, rest, cost, (gv, gtu, others))
+            return self.from_sides(point, rest, cost, (gv, gtu, others))
         if derivatives.is_factor_gradient(gradient):
             gv, gtu = self._sides(point, rest, _cut(point, wide, gradient))
         else:
@@ -81,7 +81,7 @@ class UserObjective(Objective):
             manifold.euclidean_to_riemannian_gradient(*arguments)
             for manifold, *arguments in zip(self.layout.others, rest, others)
         )
-        return self._evaluation(point, rest, cost, (gv, gtu, others), memo=memo)
+        return self.from_sides(point, rest, cost, (gv, gtu, others), memo=memo)
 
     def normal_part(self, at: Evaluation) -> NormalPart:
         if isinstance(at.memo, Operator):

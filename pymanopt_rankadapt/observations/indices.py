@@ -81,15 +81,18 @@ def sort_cells(
     return Pattern(by_row.indptr, by_row.indices, shape), by_row.data
 
 
-def refuse_repeats(pattern: Pattern, order: Array | None, first_row: int = 0) -> None:
-    """Refuse a cell that is given twice."""
+def refuse_repeats(
+    pattern: Pattern, order: Array | None, first_row: int | None = None
+) -> None:
+    """Refuse a cell given twice. In a block of rows, positions would mean nothing."""
     repeats = np.flatnonzero(pattern.cols[1:] == pattern.cols[:-1]) + 1
     rows = np.searchsorted(pattern.indptr, repeats, side="right") - 1
     inside = np.flatnonzero(pattern.indptr[rows] != repeats)
     if len(inside):
-        entry, row = repeats[inside[0]], rows[inside[0]] + first_row
+        entry, row = repeats[inside[0]], rows[inside[0]] + (first_row or 0)
         a, b = (entry - 1, entry) if order is None else order[entry - 1 : entry + 1]
+        where = f", at positions {a} and {b}" if first_row is None else ""
         raise ValueError(
-            f"data gives the cell ({row}, {pattern.cols[entry]}) twice, at positions "
-            f"{a} and {b}. Drop or average duplicate entries."
+            f"data gives the cell ({row}, {pattern.cols[entry]}) twice{where}. "
+            "Drop or average duplicate entries."
         )

@@ -74,7 +74,7 @@ class LocalSamples:
         self.is_weighted = observations.weights is not None
 
     def describe(self) -> str:
-        return describe_kernels()
+        return describe_kernels(self.size)
 
     def counts(self) -> tuple[Array, Array]:
         return self._counts

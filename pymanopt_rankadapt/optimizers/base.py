@@ -177,7 +177,8 @@ class VarietyOptimizer(BaseOptimizer):
         log = self._new_log(strategy=self._strategy)
         if log["iterations"] is not None:
             log["iterations"].update(
-                zip(Record._fields, map(list, zip(*monitor.history)))
+                zip(Record._fields, map(list, zip(*monitor.history))),
+                point=monitor.points,
             )
         return RankAdaptiveResult(
             point=run.objective.public_point(at),

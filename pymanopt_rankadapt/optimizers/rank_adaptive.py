@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from pymanopt.optimizers import NelderMead, ParticleSwarm
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ..engine.records import State
@@ -82,6 +83,11 @@ class RankAdaptive(VarietyOptimizer):
             raise TypeError(
                 "inner must be an instance of a fixed-rank optimizer, such as "
                 f"pymanopt.optimizers.ConjugateGradient(), got {inner!r}."
+            )
+        if isinstance(inner, NelderMead | ParticleSwarm):
+            raise TypeError(
+                f"inner cannot be {type(inner).__name__}, which uses no gradient. Use "
+                "a solver such as pymanopt.optimizers.ConjugateGradient()."
             )
         super().__init__(
             strategy,

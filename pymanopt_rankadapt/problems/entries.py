@@ -10,7 +10,7 @@ from autograd.extend import defjvp, defvjp_argnums, primitive
 from .. import _checks
 from .._checks import Array
 from ..observations.indices import checked_cells, sort_cells
-from ..observations.kernels.pattern import Pattern
+from ..observations.kernels.pattern import LOOK_AHEAD, Pattern
 
 
 class Entries:
@@ -36,7 +36,9 @@ class Entries:
         cells = checked_cells(rows, cols, _checks.matrix_shape(shape))
         self.shape = cells[2]
         pattern, order = sort_cells(*cells)
-        self._cells = pattern, None if order is None else order.astype(np.uint64)
+        if order is not None:
+            order = np.pad(order.astype(np.int64), (0, LOOK_AHEAD))
+        self._cells = pattern, order
 
     def __call__(self, u: Any, s: Any, vt: Any) -> Any:
         """The entries, in the order in which their cells were given."""

@@ -174,6 +174,6 @@ class CompletionObjective(Objective):
             cost += self.penalty * float(s.sum())
             gv, gtu = gv + self.penalty * u, gtu + self.penalty * vt.conj().T
         residual = math.sqrt(square) if square >= 0 else math.inf
-        return self._evaluation(
+        return self.from_sides(
             point, rest, cost, (gv, gtu, sides[2]), residual=residual
         )

@@ -123,7 +123,7 @@ class _Objective(Objective):
             (gradient @ vt.conj().T, gradient.conj().T @ u),
         )
         memo = self._operator(gradient)
-        return self._evaluation(point, rest, cost, (*sides, ()), memo=memo)
+        return self.from_sides(point, rest, cost, (*sides, ()), memo=memo)
 
     def normal_part(self, at: Evaluation) -> NormalPart:
         return NormalPart(at.memo, 0.0)

@@ -16,6 +16,7 @@ from support import (
     low_rank,
     problem_of,
     random_point,
+    solve,
     truncated,
     with_spectrum,
 )
@@ -190,3 +191,39 @@ def test_the_nonmonotone_search_accepts_a_rise_below_its_average():
         lambda x: costs[round(x[0], 9)], line, 0 * step, step, 1.0, -1.0
     )
     assert length == pytest.approx(0.01)
+
+
+def test_transport_is_the_projection_of_the_embedding():
+    manifold = BoundedRank(7, 6, 3)
+    x, y = manifold.random_point(), manifold.random_point()
+    vector = manifold.random_tangent_vector(x)
+    found = manifold.projection(y, manifold.embedding(x, vector))
+    assert manifold.norm(y, found - manifold.transport(x, y, vector)) < 1e-13
+
+
+def test_the_hessian_on_a_product_with_rotations():
+    np.random.seed(0)
+    rotations = pymanopt.manifolds.SpecialOrthogonalGroup(4)
+    manifold = pymanopt.manifolds.Product([BoundedRank(4, 5, 2), rotations])
+    target = np.random.randn(4, 5)
+    problem = problem_of(
+        manifold,
+        lambda u, s, vt, q: anp.sum((q @ (u * s) @ vt - target) ** 2),
+        BoundedRankProblem,
+    )
+    x = manifold.random_point()
+    v = manifold.random_tangent_vector(x)
+    a, b, c = (problem.cost(manifold.exp(x, t * v)) for t in (-1e-4, 1e-30, 1e-4))
+    found = manifold.inner_product(x, v, problem.riemannian_hessian(x, v))
+    assert found == pytest.approx((a + c - 2 * b) / 1e-8, 1e-4)
+
+
+def test_habits_from_pymanopt():
+    point = BoundedRank(4, 3, 2).random_point()
+    np.testing.assert_array_equal((2 * point).s, 2 * point.s)
+    result = solve(approximation(np.eye(3), 2), log_verbosity=1)
+    logged = result.log["iterations"]["point"]
+    assert [len(x.s) for x in logged] == [x.rank for x in result.history]
+    for kind in pymanopt.optimizers.NelderMead, pymanopt.optimizers.ParticleSwarm:
+        with pytest.raises(TypeError, match=kind.__name__):
+            solve(None, inner=kind())

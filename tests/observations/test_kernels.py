@@ -1,6 +1,8 @@
 import multiprocessing
 import os
+import pickle
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import autograd
@@ -23,15 +25,17 @@ from pymanopt_rankadapt.observations import samples
 from pymanopt_rankadapt.observations.container import Observations
 from pymanopt_rankadapt.observations.indices import sort_cells
 from pymanopt_rankadapt.observations.kernels import pattern as kernels
+from pymanopt_rankadapt.observations.kernels import threads
 
 
-@pytest.fixture(params=["numba", "threaded numba", "NumPy"])
+@pytest.fixture(params=["compiled", "threaded compiled", "NumPy"])
 def path(request, monkeypatch):
     if request.param == "NumPy":
         monkeypatch.setattr(kernels, "compiled_kernels", lambda: None)
     else:
-        pytest.importorskip("numba")
-    if request.param == "threaded numba":
+        pytest.importorskip("llvmlite")
+        monkeypatch.setattr(kernels, "_LEAST_COMPILED", 0)
+    if request.param == "threaded compiled":
         monkeypatch.setattr(kernels, "_WORK_PER_THREAD", 1)
         monkeypatch.setattr(kernels, "get_num_threads", lambda: 3)
     return request.param
@@ -141,9 +145,65 @@ def test_the_thread_count_can_be_set_and_respects_affinity():
         set_num_threads(1)
         assert get_num_threads() == 1
         set_num_threads(10_000)
-        assert get_num_threads() == len(cores)
+        assert get_num_threads() == min(len(cores), threads._quota() or len(cores))
         os.sched_setaffinity(0, {min(cores)})
         assert get_num_threads() == 1
     finally:
         os.sched_setaffinity(0, cores)
         set_num_threads(None)
+
+
+def test_each_task_runs_once_if_a_thread_cannot_start(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    calls, pool = [], ThreadPoolExecutor(4)
+    monkeypatch.setattr(threads._shared, "pool", pool)
+    with monkeypatch.context() as patch:
+        patch.setattr(threading.Thread, "start", refuse)
+        assert threads.in_parallel(lambda i: calls.append(i) or i, 3) == [0, 1, 2]
+    pool.submit(int).result()  # a thread now works through the queue
+    assert calls == [0, 1, 2]
+
+
+def test_panels_are_read_rightly_where_the_kernels_are_off(monkeypatch):
+    monkeypatch.setattr(kernels, "_PANEL_COLUMNS", 20)
+    rng = np.random.default_rng(0)
+    left, right = rng.standard_normal((2, 100, 3))
+    rows, cols = np.nonzero(rng.random((100, 100)) < 0.7)
+    pattern, _ = sort_cells(rows.astype(np.int32), cols.astype(np.int32), (100, 100))
+    local = samples.LocalSamples(
+        Observations(pattern, (left @ right.T)[rows, cols], None)
+    )
+    wanted = local.least_squares(2 * left, right)
+    monkeypatch.setattr(kernels, "compiled_kernels", lambda: None)
+    found = pickle.loads(pickle.dumps(local)).least_squares(2 * left, right)
+    for a, b in zip(found, wanted):
+        np.testing.assert_allclose(a, b)
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "max 100000", "a/cpu.max": "50000 100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "300000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
+    ],
+)
+def test_a_containers_quota_is_read(tmp_path, files, cores):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in {**files, "proc/self/cgroup": "0::/a/b\n"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert threads._quota(tmp_path) == cores
+
+
+def test_a_list_of_thread_counts_gives_its_first(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1,1")
+    assert get_num_threads() == 1
+
+
+def test_small_work_never_compiles(monkeypatch):
+    monkeypatch.setattr(kernels, "compiled_kernels", pytest.fail)
+    assert solve(problems.completion(np.ones((60, 60)), 2)).rank == 1

@@ -165,3 +165,32 @@ def test_bad_input_is_named():
         constrained(manifold, cost, equalities=[cost])
     with pytest.raises(TypeError, match="RankAdaptive"):
         SteepestDescent(verbosity=0).run(constrained(manifold, cost))
+
+
+def test_a_far_equality_and_infinite_bounds():
+    target, bounds = np.arange(6.0).reshape(3, 2), np.array([[np.inf], [0], [np.inf]])
+    result = solve(
+        constrained(
+            BoundedRank(3, 2, 2),
+            lambda *x: squares(dense(x) - target),
+            equalities=lambda *x: dense(x)[0, 0] - 1e5,
+            inequalities=lambda *x: dense(x) - bounds,
+        )
+    )
+    assert result.converged
+    np.testing.assert_allclose(
+        dense(result.point), [[1e5, 1], [0, 0], [4, 5]], atol=1e-3
+    )
+
+
+def test_what_is_left_to_converge_is_not_counted_as_rank():
+    rng = np.random.default_rng(1)
+    truth = rng.normal(size=(12, 2)) @ rng.normal(size=(2, 10))
+    seen = rng.random(truth.shape) < 0.7
+    problem = constrained(
+        BoundedRank(12, 10, 10),
+        lambda u, s, vt: anp.sum(s),
+        equalities=lambda *x: (dense(x) - truth)[seen],
+    )
+    # These are the singular values that SCS finds.
+    np.testing.assert_allclose(solve(problem).point.s, [9.36, 4.41, 0.489], rtol=2e-3)

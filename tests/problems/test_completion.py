@@ -178,8 +178,6 @@ def test_warns_of_rows_that_cannot_be_determined():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        ([[1j, 1]], {}, "data is complex"),
-        (scipy.sparse.csr_array([[1j]]), {}, "data is complex"),
         ([[1, np.inf]], {}, r"infinite at \(0, 1\)"),
         ([["a"]], {}, "real numbers"),
         ([[1, 2], [3]], {}, "rectangular"),

@@ -1,1 +1,1 @@
-"""Passes over a sparse pattern: compiled by numba if it is there, else in NumPy."""
+"""Passes over a sparse pattern: compiled by LLVM if it is there, else in NumPy."""

@@ -1,161 +1,106 @@
-"""The numba kernels. Each works on the rows ``first`` to ``last`` of a CSR pattern.
+"""The compiled pass over the rows ``first`` to ``last`` of a CSR pattern.
 
-Factors are C-ordered and padded to the width ``len(lanes)``, which is part of the
-argument's type and so a constant to the compiler. Nothing here checks an index.
+It is written straight in LLVM's intermediate form, which compiles in milliseconds, so
+that nothing needs a cache on disk. Factors are C-ordered and padded to one width.
+Nothing here checks an index.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import ctypes
+import threading
+from functools import cache
 from typing import Any
 
-import numba
-import numpy as np
+from llvmlite import binding, ir
 
-from ..._checks import Array
-from .simd import axpy, dot, load, prefetch, store
-
-Lanes = tuple[int, ...]
+from .simd import DOUBLE, INT32, INT64, Writer
 
 AHEAD = 16
 """Rows are prefetched this many entries early, so ``indices`` is that much longer."""
 
+ARRAYS = "values", "weights", "order", "left", "right", "by_row", "by_column", "out"
+"""A kernel's arguments after ``first``, ``last``, ``indptr`` and ``indices``."""
 
-def _kernel(function: Callable[..., Any]) -> Any:
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}}
+_LOCK = threading.Lock()
+_SIGNATURE = ctypes.CFUNCTYPE(
+    ctypes.c_double, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * (2 + len(ARRAYS))
+)
+
+
+@cache
+def kernel(width: int, given: frozenset[str], is_fitting: bool) -> Any:
+    """The pass that uses the arrays named in ``given``. It releases the GIL.
+
+    Each entry has a number g. It is ``values``, or if ``is_fitting`` the entry r of
+    ``left @ right.T`` less that, times any ``weights``. The pass adds ``G @ right`` to
+    ``by_row`` and ``G.T @ left`` to ``by_column``, and returns Σ g r. With ``out``, it
+    only writes r there. With ``order``, an entry's place in either is looked up.
+    """
+    module = ir.Module()
+    kinds = [INT64, INT32, *(INT64 if x == "order" else DOUBLE for x in ARRAYS)]
+    signature = ir.FunctionType(
+        DOUBLE, [INT64, INT64, *(x.as_pointer() for x in kinds)]
+    )
+    function = ir.Function(module, signature, "run")
+    _write(Writer(function, width), function.args, given, is_fitting)
+    with _LOCK:
+        engine = binding.create_mcjit_compiler(
+            binding.parse_assembly(str(module)), _machine()
+        )
+        engine.finalize_object()
+        compiled: Any = _SIGNATURE(engine.get_function_address("run"))
+    compiled.engine = engine  # which owns the code
+    return compiled
+
+
+def _machine() -> Any:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable place for the cache
-        return numba.njit(**options)(function)
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target.create_target_machine(binding.get_host_cpu_name(), features, jit=True)
 
 
-@numba.njit(inline="always")
-def _place(array: Array, order: Array, entry: Any) -> Any:
-    """``order[entry]``, having prefetched a later entry's place in the array."""
-    soon = min(entry + np.uint64(2 * AHEAD), np.uint64(len(order) - 1))
-    prefetch(array, order[soon], (0,))
-    return order[entry]
+def _write(w: Writer, arguments: Any, given: frozenset[str], is_fitting: bool) -> None:
+    first, last, indptr, indices = arguments[:4]
+    values, weights, order, left, right, by_row, by_column, out = (
+        array if name in given else None for name, array in zip(ARRAYS, arguments[4:])
+    )
 
+    def visit_row(i: Any, total: Any) -> list[Any]:
+        row = w.load(left, i) if left else []
+        end = w.item(indptr, w.plus(i, 1))
 
-@_kernel
-def least_squares(
-    lanes: Lanes,
-    first: int,
-    last: int,
-    indptr: Array,
-    indices: Array,
-    values: Array,
-    weights: Array | None,
-    left: Array,
-    right: Array,
-    by_row: Array,
-    by_column: Array,
-) -> float:
-    """Return Σ w r², and add G @ right and G.T @ left, for G = w r."""
-    total = 0.0
-    for i in range(first, last):
-        row, sums = load(left, i, lanes), load(by_row, i, lanes)
-        subtotal = 0.0
-        for entry in range(indptr[i], indptr[i + 1]):
-            soon = indices[entry + np.uint64(AHEAD)]
-            prefetch(right, soon, lanes)
-            prefetch(by_column, soon, lanes)
-            j = indices[entry]
-            column = load(right, j, lanes)
-            residual = dot(row, column) - values[entry]
-            slope = residual if weights is None else weights[entry] * residual
-            subtotal += slope * residual
-            sums = axpy(slope, column, sums)
-            store(by_column, j, axpy(slope, row, load(by_column, j, lanes)))
-        store(by_row, i, sums)
-        total += subtotal
-    return total
+        def visit_entry(entry: Any, subtotal: Any, *sums: Any) -> list[Any]:
+            j, soon = (w.item(indices, w.plus(entry, step)) for step in (0, AHEAD))
+            for matrix in filter(None, (right, by_column)):
+                w.prefetch_row(matrix, soon)
+            column, place = w.load(right, j) if right else [], entry
+            if order:
+                place = w.item(order, entry)
+                later = w.item(order, w.plus(entry, 2 * AHEAD))
+                w.prefetch(w.at(out or values, later))
+            if out:
+                w.code.store(w.dot(row, column), w.at(out, place))
+                return [subtotal]
+            slope = w.item(values, place)
+            if is_fitting:
+                slope = residual = w.code.fsub(w.dot(row, column), slope)
+                if weights:
+                    slope = w.times(w.item(weights, entry), residual)
+                subtotal = w.sum(subtotal, w.times(slope, residual))
+            if by_column:
+                w.store(by_column, j, w.axpy(slope, row, w.load(by_column, j)))
+            return [subtotal, *(w.axpy(slope, column, sums) if by_row else ())]
 
+        start = [DOUBLE(0), *(w.load(by_row, i) if by_row else ())]
+        subtotal, *sums = w.loop(w.item(indptr, i), end, start, visit_entry)
+        if by_row:
+            w.store(by_row, i, sums)
+        return [w.code.fadd(total, subtotal)]
 
-@_kernel
-def entries(
-    lanes: Lanes,
-    first: int,
-    last: int,
-    indptr: Array,
-    indices: Array,
-    order: Array | None,
-    left: Array,
-    right: Array,
-    out: Array,
-) -> None:
-    """Write the entries of ``left @ right.T`` to ``out``, or to ``out[order]``."""
-    for i in range(first, last):
-        row = load(left, i, lanes)
-        for entry in range(indptr[i], indptr[i + 1]):
-            prefetch(right, indices[entry + np.uint64(AHEAD)], lanes)
-            place = entry if order is None else _place(out, order, entry)
-            out[place] = dot(row, load(right, indices[entry], lanes))
-
-
-@_kernel
-def both_products(
-    lanes: Lanes,
-    first: int,
-    last: int,
-    indptr: Array,
-    indices: Array,
-    order: Array | None,
-    values: Array,
-    left: Array,
-    right: Array,
-    by_row: Array,
-    by_column: Array,
-) -> None:
-    """Add ``S @ right`` and ``S.T @ left``. S holds ``values`` or ``values[order]``."""
-    for i in range(first, last):
-        row, sums = load(left, i, lanes), load(by_row, i, lanes)
-        for entry in range(indptr[i], indptr[i + 1]):
-            soon = indices[entry + np.uint64(AHEAD)]
-            prefetch(right, soon, lanes)
-            prefetch(by_column, soon, lanes)
-            j = indices[entry]
-            value = values[entry if order is None else _place(values, order, entry)]
-            sums = axpy(value, load(right, j, lanes), sums)
-            store(by_column, j, axpy(value, row, load(by_column, j, lanes)))
-        store(by_row, i, sums)
-
-
-@_kernel
-def gather(
-    lanes: Lanes,
-    first: int,
-    last: int,
-    indptr: Array,
-    indices: Array,
-    values: Array,
-    right: Array,
-    by_row: Array,
-) -> None:
-    """Add ``S @ right`` to ``by_row``."""
-    for i in range(first, last):
-        sums = load(by_row, i, lanes)
-        for entry in range(indptr[i], indptr[i + 1]):
-            prefetch(right, indices[entry + np.uint64(AHEAD)], lanes)
-            sums = axpy(values[entry], load(right, indices[entry], lanes), sums)
-        store(by_row, i, sums)
-
-
-@_kernel
-def scatter(
-    lanes: Lanes,
-    first: int,
-    last: int,
-    indptr: Array,
-    indices: Array,
-    values: Array,
-    left: Array,
-    by_column: Array,
-) -> None:
-    """Add ``S.T @ left`` to ``by_column``."""
-    for i in range(first, last):
-        row = load(left, i, lanes)
-        for entry in range(indptr[i], indptr[i + 1]):
-            prefetch(by_column, indices[entry + np.uint64(AHEAD)], lanes)
-            j = indices[entry]
-            store(by_column, j, axpy(values[entry], row, load(by_column, j, lanes)))
+    w.code.ret(*w.loop(first, last, [DOUBLE(0)], visit_row))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -14,7 +15,10 @@ from ..._checks import Array
 from .threads import get_num_threads, in_parallel
 
 # The widths for which kernels are compiled. Wider factors go in several passes.
-_WIDTHS = (4, 8, 12, 16, 24, 32, 40, 48, 64)
+_WIDTHS = (4, 8, 12, 16, 20, 24, 32, 40, 48, 64)
+# Fewer entries than this would not repay the compiler's few hundredths of a second. The
+# choice goes by size alone, so that a run repeats exactly.
+_LEAST_COMPILED = 4000
 # Multiplications that repay the waking of one more thread.
 _WORK_PER_THREAD = 1_000_000
 # The columns of a panel, and the entries that a row must find there to repay a visit.
@@ -22,50 +26,63 @@ _PANEL_COLUMNS = 16_000
 _PANEL_ENTRIES = 9
 # Numbers that the NumPy path gathers at a time.
 _CHUNK = 1 << 16
+LOOK_AHEAD = 64
+"""The spare cells that the kernels need at the end of an array of indices."""
 
 _Visit = Callable[..., float]
-"""Calls a kernel, with its further arguments, on one thread's rows."""
+"""Runs the kernel for the arrays that it is given, on one thread's rows."""
 
 
 @cache
 def compiled_kernels() -> Any:
-    """The module of numba kernels, or None without numba."""
-    try:
-        import numba
-
-        from . import compiled
-    except ImportError:
+    """The module of compiled kernels, or None without llvmlite or if turned off."""
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
         return None
-    return None if numba.config.DISABLE_JIT else compiled
+    try:
+        from . import compiled
+    except (ImportError, OSError):
+        return None
+    return compiled
 
 
-def describe_kernels() -> str:
-    """Which kernels are in use, for the printed header."""
+def describe_kernels(size: int) -> str:
+    """Which kernels serve this many entries, for the printed header."""
+    if size < _LEAST_COMPILED:
+        return "NumPy kernels"
     if compiled_kernels() is None:
         return "NumPy kernels (install the extra 'fast' for compiled ones)"
-    return f"numba kernels, up to {get_num_threads()} threads"
+    return f"compiled kernels, up to {get_num_threads()} threads"
 
 
-def _aligned_zeros(rows: int, width: int) -> Array:
-    """Zeros that start on a cache line, so that no row straddles more than it must."""
-    buffer = np.zeros(rows * width + 8)
-    start = -buffer.__array_interface__["data"][0] % 64 // 8
+def aligned(rows: int, width: int, make: Callable[[int], Array] = np.zeros) -> Array:
+    """An array that starts on a cache line, so that its rows straddle the fewest."""
+    buffer = make(rows * width + 8)
+    start = -buffer.ctypes.data % 64 // 8
     return buffer[start : start + rows * width].reshape(rows, width)
 
 
+def padded_width(rank: int) -> int:
+    """The width at which the kernels take factors of this rank without a copy."""
+    return next((width for width in _WIDTHS if width >= rank), rank)
+
+
 def _padded(factor: Array, width: int) -> Array:
-    result = _aligned_zeros(len(factor), width)
+    is_ready = factor.flags.c_contiguous and factor.dtype == np.float64
+    if factor.shape[1] == width and is_ready and factor.ctypes.data % 32 == 0:
+        return factor
+    result = aligned(len(factor), width)
     result[:, : factor.shape[1]] = factor
     return result
-
-
-def _width(factor: Array) -> int:
-    return next(width for width in _WIDTHS if width >= factor.shape[1])
 
 
 def _slices(factor: Array) -> list[Array]:
     step = _WIDTHS[-1]
     return [factor[:, i : i + step] for i in range(0, max(factor.shape[1], 1), step)]
+
+
+def _joined_slices(function: Callable[[Array], Array], factor: Array) -> Array:
+    parts = list(map(function, _slices(factor)))
+    return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.hstack(parts)
 
 
 def _is_complex(*arrays: Array) -> bool:
@@ -99,11 +116,14 @@ class Pattern:
     def __init__(self, indptr: Array, indices: Array, shape: tuple[int, int]) -> None:
         self.shape, self.size = shape, len(indices)
         self.indptr = indptr.astype(np.int64)
-        # The spare cells at the end are for the kernels' look-ahead.
-        self._indices = np.zeros(self.size + 64, np.int32)
+        self._indices = np.zeros(self.size + LOOK_AHEAD, np.int32)
         self._indices[: self.size] = indices
         self._panels = [self.indptr]
         """Where each row starts, in each block of columns."""
+
+    @property
+    def _is_compiled(self) -> bool:
+        return self.size >= _LEAST_COMPILED and compiled_kernels() is not None
 
     @property
     def cols(self) -> Array:
@@ -123,14 +143,15 @@ class Pattern:
         """
         m, n = self.shape
         count = min(round(n / _PANEL_COLUMNS), self.size // (_PANEL_ENTRIES * m), 64)
-        if count < 2 or compiled_kernels() is None:
+        if count < 2 or not self._is_compiled:
             return self, slice(None)
         numbers = (self.cols // (n // count + 1)).astype(np.uint8)
         members = [np.flatnonzero(numbers == index) for index in range(count)]
         twin, first = copy.copy(self), 0
         twin._panels = []
         for cells in members:
-            twin._panels.append(first + np.searchsorted(cells, self.indptr))
+            starts = np.searchsorted(cells, self.indptr).astype(np.int64)
+            twin._panels.append(first + starts)
             first += len(cells)
         order = np.concatenate(members)
         twin._indices = np.concatenate([self.cols[order], self._indices[self.size :]])
@@ -144,7 +165,10 @@ class Pattern:
         return scipy.sparse.csr_array((values, self.cols, indptr), self.shape)
 
     def entries(self, left: Array, right: Array, order: Array | None = None) -> Array:
-        """The entries of ``left @ right.T``, placed at ``order`` if that is given."""
+        """The entries of ``left @ right.T``, placed at ``order`` if that is given.
+
+        An order has 64-bit integers, and ``LOOK_AHEAD`` spare ones at its end.
+        """
         self._check(left=left, right=right)
         if _is_complex(left, right):
             right = _reals(right.conj())
@@ -152,16 +176,16 @@ class Pattern:
                 self.entries(_reals(x), right, order) for x in (left, -1j * left)
             )
             return real + 1j * imag
-        if (kernels := compiled_kernels()) is None:
+        if not self._is_compiled:
             values = gathered_entries(self.rows, self.cols, left, right)
             if order is not None:
-                values[order] = values.copy()
+                values[order[: self.size]] = values.copy()
             return values
 
         def part(left: Array, right: Array) -> Array:
-            width, out = _width(left), np.empty(self.size)
-            arguments = order, _padded(left, width), _padded(right, width), out
-            self._run(width, lambda visit: visit(kernels.entries, *arguments))
+            width, out = padded_width(left.shape[1]), np.empty(self.size)
+            a, b = _padded(left, width), _padded(right, width)
+            self._run(width, lambda visit: visit(order=order, left=a, right=b, out=out))
             return out
 
         return _sum(list(map(part, _slices(left), _slices(right))))
@@ -175,47 +199,49 @@ class Pattern:
             factors = _reals(left), _reals(right)
             real, imag = (self.products(x, *factors, order) for x in _parts(values))
             return _joined(real[0], imag[0]), _joined(real[1], imag[1])
-        if (kernels := compiled_kernels()) is None or left.shape[1] > _WIDTHS[-1]:
-            values = values if order is None else values[order]
+        if not self._is_compiled or left.shape[1] > _WIDTHS[-1]:
+            values = values if order is None else values[order[: self.size]]
             return self.matmat(values, right), self.rmatmat(values, left)
-        return self._both_sides(kernels.both_products, (order, values), left, right)[1:]
+        return self._both_sides(left, right, values=values, order=order)[1:]
 
     def matmat(self, values: Array, right: Array) -> Array:
         """``S @ right``."""
         self._check(values=values, right=right)
         if _is_complex(values, right):
             return _joined(*(self.matmat(x, _reals(right)) for x in _parts(values)))
-        if (kernels := compiled_kernels()) is None:
+        if not self._is_compiled:
             return self.matrix(values) @ right
 
         def part(right: Array) -> Array:
-            width = _width(right)
-            factor, out = _padded(right, width), _aligned_zeros(self.shape[0], width)
-            self._run(width, lambda visit: visit(kernels.gather, values, factor, out))
+            width = padded_width(right.shape[1])
+            factor, out = _padded(right, width), aligned(self.shape[0], width)
+            self._run(
+                width, lambda visit: visit(values=values, right=factor, by_row=out)
+            )
             return out[:, : right.shape[1]]
 
-        return np.hstack(list(map(part, _slices(right))))
+        return _joined_slices(part, right)
 
     def rmatmat(self, values: Array, left: Array) -> Array:
         """``S.T @ left``."""
         self._check(values=values, left=left)
         if _is_complex(values, left):
             return _joined(*(self.rmatmat(x, _reals(left)) for x in _parts(values)))
-        if (kernels := compiled_kernels()) is None:
+        if not self._is_compiled:
             return self.matrix(values).T @ left
 
         def part(left: Array) -> Array:
-            width = _width(left)
+            width = padded_width(left.shape[1])
             factor = _padded(left, width)
 
             def task(visit: _Visit) -> Array:
-                out = _aligned_zeros(self.shape[1], width)
-                visit(kernels.scatter, values, factor, out)
+                out = aligned(self.shape[1], width)
+                visit(values=values, left=factor, by_column=out)
                 return out
 
             return _sum(self._run(width, task))[:, : left.shape[1]]
 
-        return np.hstack(list(map(part, _slices(left))))
+        return _joined_slices(part, left)
 
     def least_squares(
         self, values: Array, weights: Array | None, left: Array, right: Array
@@ -233,23 +259,25 @@ class Pattern:
             )
             by_column = np.ascontiguousarray(real[2] + imag[2]).view(complex)
             return real[0] + imag[0], _joined(real[1], imag[1]), by_column
-        if (kernels := compiled_kernels()) is None or left.shape[1] > _WIDTHS[-1]:
+        if not self._is_compiled or left.shape[1] > _WIDTHS[-1]:
             residual = self.entries(left, right) - values
             slope = residual if weights is None else weights * residual
             return float(slope @ residual), *self.products(slope, left, right)
-        return self._both_sides(kernels.least_squares, (values, weights), left, right)
+        return self._both_sides(
+            left, right, is_fitting=True, values=values, weights=weights
+        )
 
     def _both_sides(
-        self, kernel: Any, data: tuple[Any, Any], left: Array, right: Array
+        self, left: Array, right: Array, **data: Any
     ) -> tuple[float, Array, Array]:
         """Run a kernel that sums by row and by column, and add up its parts."""
-        rank, width = left.shape[1], _width(left)
-        factors = _padded(left, width), _padded(right, width)
-        by_row = _aligned_zeros(self.shape[0], width)
+        rank, width = left.shape[1], padded_width(left.shape[1])
+        a, b = _padded(left, width), _padded(right, width)
+        by_row = aligned(self.shape[0], width)
 
         def task(visit: _Visit) -> tuple[float, Array]:
-            out = _aligned_zeros(self.shape[1], width)
-            return visit(kernel, *data, *factors, by_row, out), out
+            out = aligned(self.shape[1], width)
+            return visit(**data, left=a, right=b, by_row=by_row, by_column=out), out
 
         totals, by_column = zip(*self._run(width, task))
         return sum(totals), by_row[:, :rank], _sum(list(by_column))[:, :rank]
@@ -261,15 +289,22 @@ class Pattern:
         count = min(count, get_num_threads()) if count > 1 else 1
         cuts = [0, self.shape[0]]
         if count > 1:
-            shares = np.arange(1, count) * self.size // count
+            shares = np.arange(1, count, dtype=np.int64) * self.size // count
             cuts[1:1] = np.searchsorted(self.indptr, shares).tolist()
 
-        def visit(thread: int, kernel: Any, *arguments: Any) -> float:
-            # Unsigned indices spare numba a test for negative ones.
-            rows = (0,) * width, cuts[thread], cuts[thread + 1]
-            indices = self._indices.view(np.uint32)
+        def visit(thread: int, is_fitting: bool = False, **arrays: Any) -> float:
+            kernels = compiled_kernels()
+            given = {name: x for name, x in arrays.items() if x is not None}
+            for name in given.keys() & ("values", "weights"):
+                given[name] = np.ascontiguousarray(given[name], float)
+            kernel = kernels.kernel(width, frozenset(given), is_fitting)
+            addresses = [
+                given[name].ctypes.data if name in given else None
+                for name in kernels.ARRAYS
+            ]
+            span, indices = cuts[thread : thread + 2], self._indices.ctypes.data
             return sum(
-                kernel(*rows, starts.view(np.uint64), indices, *arguments) or 0.0
+                kernel(*span, starts.ctypes.data, indices, *addresses)
                 for starts in self._panels
             )
 

@@ -1,141 +1,111 @@
-"""A row of a factor as a few LLVM vectors, for use inside numba functions.
+"""Loops, and rows of a factor as a few vectors, in LLVM's intermediate form.
 
 Rows are too short for the compiler's own vectorizer, which spends its time in loop
-prologues. With the width fixed at compile time a row stays in registers. It is held
-in pieces of eight or four numbers, which LLVM fits to any processor; one vector of
-the whole width compiles to code three times slower unless that is a power of two.
+prologues. With the width fixed a row stays in registers. It is held in pieces of eight
+or four numbers, which LLVM fits to any processor; one vector of the whole width
+compiles to code three times slower unless that is a power of two.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
 
+DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _FAST = ("reassoc", "contract")
-_INT = ir.IntType(32)
+
+Row = list[Any]
 
 
-class _Row(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width, self.size = width, 8 if width % 8 == 0 else 4
-        self.starts = range(0, width, self.size)
-        super().__init__(name=f"Row{width}")
+class Writer:
+    """Writes the body of one function, for factors of one width."""
 
-    def piece_type(self) -> Any:
-        return ir.VectorType(ir.DoubleType(), self.size)
+    def __init__(self, function: Any, width: int) -> None:
+        self.code = ir.IRBuilder(function.append_basic_block())
+        self._width, self._size = width, 8 if width % 8 == 0 else 4
+        self._piece = ir.VectorType(DOUBLE, self._size)
+        kind = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer(), *[INT32] * 3])
+        self._prefetch = ir.Function(function.module, kind, "llvm.prefetch.p0")
 
-    def whole_type(self) -> Any:
-        return ir.ArrayType(self.piece_type(), len(self.starts))
+    def loop(
+        self, first: Any, last: Any, start: list[Any], body: Callable[..., list[Any]]
+    ) -> list[Any]:
+        """Carry values through ``body(index, *values)``, and return the last ones."""
+        code = self.code
+        before = code.block
+        head, inside, after = (code.append_basic_block() for _ in range(3))
+        code.branch(head)
+        code.position_at_end(head)
+        index, *carried = nodes = [code.phi(x.type) for x in (first, *start)]
+        code.cbranch(code.icmp_signed("<", index, last), inside, after)
+        code.position_at_end(inside)
+        new = [*body(index, *carried)]
+        new.insert(0, self.plus(index, 1))
+        for node, old, value in zip(nodes, (first, *start), new):
+            node.add_incoming(old, before)
+            node.add_incoming(value, code.block)
+        code.branch(head)
+        code.position_at_end(after)
+        return carried
 
-    def pieces(self, builder: Any, row: Any) -> list[Any]:
-        return cgutils.unpack_tuple(builder, row, len(self.starts))
+    def plus(self, index: Any, step: int) -> Any:
+        return self.code.add(index, INT64(step))
 
-    def addresses(self, context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        """Where the pieces of row ``args[1]`` of the matrix ``args[0]`` lie."""
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        index = context.cast(builder, args[1], signature.args[1], types.intp)
-        first = builder.gep(data, [builder.mul(index, index.type(self.width))])
-        pointer = self.piece_type().as_pointer()
-        return [
-            builder.bitcast(builder.gep(first, [_INT(start)]), pointer)
-            for start in self.starts
-        ]
+    def at(self, array: Any, index: Any) -> Any:
+        """The address of ``array[index]``."""
+        return self.code.gep(array, [index])
 
+    def item(self, array: Any, index: Any) -> Any:
+        """``array[index]``, with an integer widened to 64 bits."""
+        value = self.code.load(self.at(array, index))
+        return self.code.zext(value, INT64) if value.type == INT32 else value
 
-@register_model(_Row)
-class _RowModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, row: _Row) -> None:
-        super().__init__(manager, row, row.whole_type())
+    def load(self, matrix: Any, index: Any) -> Row:
+        return [self.code.load(x, align=8) for x in self._pieces(matrix, index)]
 
+    def store(self, matrix: Any, index: Any, row: Iterable[Any]) -> None:
+        for piece, address in zip(row, self._pieces(matrix, index)):
+            self.code.store(piece, address, align=8)
 
-def _pick(builder: Any, vector: Any, lanes: Iterable[int]) -> Any:
-    chosen = list(lanes)
-    mask = ir.Constant(ir.VectorType(_INT, len(chosen)), chosen)
-    return builder.shuffle_vector(vector, vector, mask)
+    def prefetch(self, address: Any) -> None:
+        self.code.call(self._prefetch, [address, INT32(0), INT32(3), INT32(1)])
 
+    def prefetch_row(self, matrix: Any, index: Any) -> None:
+        for address in self._addresses(matrix, index, 8):
+            self.prefetch(address)
 
-@intrinsic
-def load(typing: Any, matrix: Any, index: Any, lanes: Any) -> Any:
-    """``matrix[index]``, for a C-ordered matrix of width ``len(lanes)``."""
-    row = _Row(len(lanes))
+    def times(self, a: Any, b: Any) -> Any:
+        return self.code.fmul(a, b, flags=_FAST)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        addresses = row.addresses(context, builder, signature, args)
-        return cgutils.pack_array(
-            builder, [builder.load(x, align=8) for x in addresses]
-        )
+    def sum(self, a: Any, b: Any) -> Any:
+        return self.code.fadd(a, b, flags=_FAST)
 
-    return row(matrix, index, lanes), emit
+    def axpy(self, factor: Any, row: Row, total: Iterable[Any]) -> Row:
+        """``factor * row + total``."""
+        first = self.code.insert_element(self._piece(None), factor, INT32(0))
+        spread = self._pick(first, [0] * self._size)
+        return [self.sum(self.times(spread, x), y) for x, y in zip(row, total)]
 
+    def dot(self, a: Row, b: Row) -> Any:
+        total, size = self.times(a[0], b[0]), self._size
+        for x, y in zip(a[1:], b[1:]):
+            total = self.sum(total, self.times(x, y))
+        while size := size // 2:
+            halves = (self._pick(total, range(i, i + size)) for i in (0, size))
+            total = self.code.fadd(*halves)
+        return self.code.extract_element(total, INT32(0))
 
-@intrinsic
-def store(typing: Any, matrix: Any, index: Any, row: Any) -> Any:
-    """``matrix[index] = row``."""
+    def _pick(self, vector: Any, lanes: Iterable[int]) -> Any:
+        chosen = list(lanes)
+        mask = ir.Constant(ir.VectorType(INT32, len(chosen)), chosen)
+        return self.code.shuffle_vector(vector, vector, mask)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        addresses = row.addresses(context, builder, signature, args)
-        for piece, address in zip(row.pieces(builder, args[2]), addresses):
-            builder.store(piece, address, align=8)
-        return context.get_dummy_value()
+    def _addresses(self, matrix: Any, index: Any, step: int) -> list[Any]:
+        first = self.at(matrix, self.code.mul(index, INT64(self._width)))
+        return [self.at(first, INT64(i)) for i in range(0, self._width, step)]
 
-    return types.none(matrix, index, row), emit
-
-
-@intrinsic
-def prefetch(typing: Any, matrix: Any, index: Any, lanes: Any) -> Any:
-    """Start loading ``matrix[index]`` into the cache."""
-    row = _Row(len(lanes))
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [pointer, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(
-            builder.module, kind, "llvm.prefetch.p0"
-        )
-        for address in row.addresses(context, builder, signature, args)[
-            :: 8 // row.size
-        ]:
-            line = builder.bitcast(address, pointer)
-            builder.call(function, [line, _INT(0), _INT(3), _INT(1)])
-        return context.get_dummy_value()
-
-    return types.none(matrix, index, lanes), emit
-
-
-@intrinsic
-def axpy(typing: Any, factor: Any, row: Any, total: Any) -> Any:
-    """``factor * row + total``."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(row.piece_type()(None), args[0], _INT(0))
-        spread = _pick(builder, first, [0] * row.size)
-        sums = [
-            builder.fadd(builder.fmul(spread, x, flags=_FAST), y, flags=_FAST)
-            for x, y in zip(row.pieces(builder, args[1]), row.pieces(builder, args[2]))
-        ]
-        return cgutils.pack_array(builder, sums)
-
-    return row(types.float64, row, total), emit
-
-
-@intrinsic
-def dot(typing: Any, a: Any, b: Any) -> Any:
-    """The inner product of two rows."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        total, size = None, a.size
-        for x, y in zip(a.pieces(builder, args[0]), b.pieces(builder, args[1])):
-            term = builder.fmul(x, y, flags=_FAST)
-            total = term if total is None else builder.fadd(total, term, flags=_FAST)
-        while size > 1:
-            size //= 2
-            low = _pick(builder, total, range(size))
-            total = builder.fadd(low, _pick(builder, total, range(size, 2 * size)))
-        return builder.extract_element(total, _INT(0))
-
-    return types.float64(a, b), emit
+    def _pieces(self, matrix: Any, index: Any) -> list[Any]:
+        addresses = self._addresses(matrix, index, self._size)
+        return [self.code.bitcast(x, self._piece.as_pointer()) for x in addresses]

@@ -1,18 +1,20 @@
 """The kernels' threads, and the limit that keeps BLAS from competing with them.
 
-The kernels release the GIL and run on plain Python threads, because none of numba's
-own threading layers that install everywhere is both thread-safe and fork-safe.
+The kernels release the GIL and run on plain Python threads, which are safe beside the
+user's own threads and after a fork.
 """
 
 from __future__ import annotations
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, partial
+from pathlib import Path
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -50,7 +52,8 @@ def set_num_threads(count: int | None) -> None:
     """Set the most threads that the sparse kernels use, or None for the default.
 
     The default is ``NUMBA_NUM_THREADS``, else ``OMP_NUM_THREADS``, else all cores.
-    The count never exceeds the cores that the process may run on.
+    The count never exceeds the cores that the process may run on, nor a container's
+    CPU quota.
     """
     _shared.requested = None if count is None else _checks.integer("count", count, 1)
 
@@ -61,11 +64,38 @@ def get_num_threads() -> int:
         cores = len(os.sched_getaffinity(0))
     else:
         cores = os.cpu_count() or 1
+    cores = min(cores, _quota() or cores)
     count = _local_count.get() or _shared.requested
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        if not count and os.environ.get(name, "").isdecimal():
-            count = int(os.environ[name])
+        # OpenMP takes a list, with a count for each level of nesting.
+        first = os.environ.get(name, "").partition(",")[0].strip()
+        if not count and first.isdecimal():
+            count = int(first)
     return min(count or cores, cores)
+
+
+@cache
+def _quota(root: Path = Path("/")) -> int | None:
+    """The cores that Linux's control groups allow this process, if they limit it."""
+
+    def read(path: Path) -> str:
+        try:
+            return path.read_text()
+        except OSError:
+            return ""
+
+    limits, mount = [], root / "sys/fs/cgroup"
+    for line in ["0::/", "1:cpu:/", *read(root / "proc/self/cgroup").splitlines()]:
+        _, controllers, name = line.split(":", 2)
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        group = Path(name.lstrip("/"))
+        for folder in (mount / controllers / x for x in (group, *group.parents)):
+            old = read(folder / "cpu.cfs_quota_us"), read(folder / "cpu.cfs_period_us")
+            words = (read(folder / "cpu.max") or " ".join(old)).split()
+            if len(words) == 2 and all(x.isdecimal() and int(x) for x in words):
+                limits.append(math.ceil(int(words[0]) / int(words[1])))
+    return min(limits, default=None)
 
 
 @contextmanager
@@ -80,10 +110,24 @@ def kernel_threads(count: int) -> Iterator[None]:
 
 def _start(pool: ThreadPoolExecutor, task: Callable[[], T]) -> Callable[[], T]:
     """Start a task, and return a function that waits for its result."""
-    try:
-        return pool.submit(task).result
-    except RuntimeError:  # the main thread has ended, and the pools with it
-        return task
+    claim, result = threading.Lock(), Future[T]()
+
+    def run_once() -> None:
+        if claim.acquire(blocking=False):
+            try:
+                result.set_result(task())
+            except BaseException as error:
+                result.set_exception(error)
+
+    def run_here() -> T:
+        run_once()
+        return result.result()
+
+    # A pool that cannot start a thread raises this with the task already in its queue.
+    with suppress(RuntimeError):
+        pool.submit(run_once)
+        return result.result
+    return run_here
 
 
 def in_parallel(task: Callable[[int], T], count: int) -> list[T]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from ..._checks import Array
 from ...engine.run import ROUGH, Run
 from ...engine.steps import normal_step
+from ...linalg import thin
 from ...linalg.partial_svd import partial_svd
 from ...manifolds.points import Point
 from ...objective.interface import Evaluation
@@ -39,6 +42,8 @@ _SETTLED = 0.2
 _FINE = 0.003
 # The next top is taken to be at least this share of the last direction added.
 _LEAST_NEXT = 0.01
+# Alternating solves that shape a new component, under a preconditioner.
+_SWEEPS = 4
 
 
 class Increase(NamedTuple):
@@ -67,6 +72,14 @@ class RankIncrease:
         self.step = run.step
         """The step of the last increase tried."""
 
+    @cached_property
+    def is_preconditioned(self) -> bool:
+        """Whether the user's preconditioner shapes the steps, and so the increases."""
+        run = self._run
+        if run.objective.is_builtin or run.penalty or run.current.rest:
+            return False
+        return run.objective.preconditioner(run.current, 0.0) is not None
+
     def spectrum(self) -> Spectrum:
         """The top of the normal part: rough, but wide enough to show a gap."""
         run = self._run
@@ -85,6 +98,8 @@ class RankIncrease:
             return run.spectrum(
                 count, tolerance, extra=4, max_steps=4 if count > 1 else 30
             )
+        if run.current.rank and self.is_preconditioned:  # which reshapes the direction
+            return run.spectrum(1, 1.0, warm=False, extra=_LANCZOS_EXTRA, max_steps=2)
         if run.current.rank:
             count = self._window if self._window > 2 else 1
             # Warm vectors would outrun the fresh ones, and fake a gap behind them.
@@ -106,6 +121,8 @@ class RankIncrease:
             excess, directions = self._equilibrated_spectrum() or (excess, directions)
         size, is_sure = self._block(excess)
         descent = directions(size)
+        if self.is_preconditioned and len(descent.s):
+            descent, is_sure = self._preconditioned(top, descent), True
         if not len(descent.s):
             return None
         share = 0 if is_sure or run.constraint.codimension else _REGULARIZATION
@@ -118,6 +135,8 @@ class RankIncrease:
         self._window = min(_WINDOW * size, _MAX_WINDOW) if is_flat else 2
         ratio = excess[min(size, len(excess) - 1)] / excess[size - 1]
         next_top = max(ratio, _LEAST_NEXT) * descent.s[-1]
+        if self.is_preconditioned:
+            return Increase(raised, weight, top.top, top.top)
         return Increase(raised, weight, descent.s[0], next_top)
 
     def _equilibrated_spectrum(self) -> tuple[Array, Callable[[int], Point]] | None:
@@ -143,6 +162,33 @@ class RankIncrease:
             if self._window == run.spare or block_at_gap(top.values, self._window):
                 break
         return top.values, lambda size: view.descent(top.leading(size), run.rng)
+
+    def _preconditioned(self, top: Spectrum, descent: Point) -> Point:
+        """Turn new components towards those that gain most, by alternating solves.
+
+        The top of N is the steepest direction. Where the cost is stiff, that is one of
+        little gain. The preconditioner solves for each side with the other held fixed.
+        """
+        run, at = self._run, self._run.current
+        given = run.objective.preconditioner(at, 0.0)
+        assert given is not None
+        model, bases = top.descent(len(top.excess)), (at.point.u, at.point.vt.conj().T)
+        left, right = model.u * model.s, model.vt.conj().T
+        u, v = descent.u, descent.vt.conj().T
+        for _ in range(_SWEEPS):
+            sides = left @ (right.conj().T @ v), right @ (left.conj().T @ u), ()
+            alone = replace(at, point=Point(u, descent.s, v.conj().T))
+            a, b, _ = given.apply(alone, sides)
+            # Each side holds half the core. The other half belongs to it too.
+            core = u.conj().T @ a
+            u, v = (
+                thin.orthonormalize(x, basis, run.rng)
+                for x, basis in zip((a + u @ core, b + v @ core.conj().T), bases)
+            )
+        p, values, qt = thin.svd(u.conj().T @ run.normal_part(at).operator.matmat(v))
+        count = int(np.count_nonzero(values > thin.EPS * descent.s[0]))
+        found = Point(-u @ p, values, qt @ v.conj().T).truncated(count)
+        return found if count else descent
 
     def _shows_gap(self, values: Array, residuals: Array) -> bool:
         """Whether there is a gap, and no value is still climbing towards it."""

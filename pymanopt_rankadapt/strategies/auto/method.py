@@ -36,6 +36,9 @@ _NEARLY_SOLVED = 0.3
 _GAIN_RATIO = 3
 # A fall of the estimated σ by this factor is believed without a partial SVD.
 _CLEAR_FALL = 3
+# Under the user's preconditioner the norms say little, and gains are soon lost in
+# rounding. An increase is due once a step gains this share of the cost, at this ‖g‖/σ.
+_LEVEL, _LEAD = 1e-3, 100
 # λ leaves a normal part of its own, of up to about this many times λ.
 _EXPLAINED = 6.0
 # λ first shrinks by this factor, which is then squared until it passes the second.
@@ -182,6 +185,13 @@ class _Search:
         ):
             return False
         if at.gradient_norm <= _SOLVED * slope:
+            return True
+        if (
+            self._increase.is_preconditioned
+            and len(costs) > 1
+            and costs[-2] - costs[-1] <= _LEVEL * abs(at.cost)
+            and at.gradient_norm <= _LEAD * slope
+        ):
             return True
         if run.penalty:  # which removes a component that was added too soon
             return len(costs) > 2 and at.gradient_norm <= slope * at.rank**0.5

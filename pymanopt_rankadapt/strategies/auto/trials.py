@@ -60,8 +60,7 @@ class Trials:
             # A surplus rank fits the rounding so slowly that the end may never come.
             is_new, self._fitted = at.rank != self._fitted, at.rank
             return is_new and at.rank > 1 and (yield from self._lower_ranks())
-        is_fitted = abs(at.cost) <= _FITTED * run.reference * float(at.point.s.sum())
-        near = run.threshold if is_fitted else _NEARLY_DONE * run.reference
+        near = run.threshold if self._is_fitted() else _NEARLY_DONE * run.reference
         if at.gradient_norm <= near or run.has_vanished(run.threshold):
             return False
         if at.rank != self._rank:
@@ -86,7 +85,7 @@ class Trials:
             or run.spectrum(1, ROUGH).top <= _EXACT * run.threshold
         ):
             return (yield from self._other_starts())
-        if run.objective.is_rough:
+        if run.objective.is_rough or self._cost_hides_rank():
             return False
         if run.current.rank == 1 or (not run.is_ill_conditioned and is_isometric(run)):
             return False
@@ -128,6 +127,20 @@ class Trials:
                 break
             rank = self._next_rank(at.rank - 1)
         return False
+
+    def _is_fitted(self) -> bool:
+        run, at = self._run, self._run.current
+        return abs(at.cost) <= _FITTED * run.reference * float(at.point.s.sum())
+
+    def _cost_hides_rank(self) -> bool:
+        """Whether the weakest component is lost in the rounding of a large cost.
+
+        Any trial would then seem to win. So it is with the energy of an equation.
+        """
+        run, at = self._run, self._run.current
+        if at.rank == 1 or self._is_fitted():
+            return False
+        return run.truncation(at.rank - 1).cost <= at.cost + run.rounding(at)
 
     def _margin(self, share: float) -> float:
         at = self._run.current
