@@ -57,6 +57,23 @@ def completion(
         max_rank: The bound k.
         shape: The matrix's shape.
         penalty: The weight of the nuclear norm.
+
+    Returns:
+        A problem on ``BoundedRank``, as ``problems.completion`` gives.
+
+    Raises:
+        RuntimeError: If no client is running.
+        ValueError: If a cell is repeated, infinite or outside the shape.
+
+    Example:
+        >>> import dask.dataframe
+        >>> from dask.distributed import Client
+        >>> cells = {"row": [0, 1], "col": [1, 0], "value": [3.0, 4.0]}
+        >>> frame = dask.dataframe.from_dict(cells, npartitions=1)
+        >>> with Client(processes=False, dashboard_address="127.0.0.1:0"):
+        ...     problem = completion(frame, max_rank=1, shape=(2, 2))
+        ...     problem.cost(problem.manifold.as_point([[0, 0], [0, 0]]))
+        12.5
     """
     shape = _checks.matrix_shape(shape)
     _checks.integer("max_rank", max_rank, 1, min(shape))

@@ -52,6 +52,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         penalty_: The penalty chosen, as for ``CompletionModel``.
         validation_error_: The root-mean-square error to expect, in scaled units.
 
+    Raises:
+        ValueError: From ``fit`` and ``transform``, for text, dates or infinity.
+
     Example:
         >>> import numpy as np
         >>> table = np.outer(np.arange(1.0, 21.0), [1.0, 10.0, 200.0])

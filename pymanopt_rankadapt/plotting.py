@@ -34,6 +34,17 @@ def plot_history(result: RankAdaptiveResult, *, x: str = "iteration") -> Any:
     Returns:
         The Matplotlib figure. A cost that goes negative is drawn as its excess over
         the lowest one, so that the axis can be logarithmic.
+
+    Raises:
+        ValueError: For any other ``x``.
+
+    Example:
+        >>> import numpy as np
+        >>> from pymanopt_rankadapt import RankAdaptive, problems
+        >>> problem = problems.completion(np.diag([3.0, 2.0, 0.0]), max_rank=3)
+        >>> figure = plot_history(RankAdaptive(verbosity=0).run(problem))
+        >>> len(figure.axes)
+        2
     """
     if not isinstance(result, RankAdaptiveResult):
         raise TypeError(

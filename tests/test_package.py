@@ -69,7 +69,8 @@ def test_importing_the_package_imports_no_extra():
 
 
 @pytest.mark.parametrize("name", MODULES)
-def test_docstring_examples(name):
+def test_docstring_examples(name, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
     try:
         module = importlib.import_module(name)
     except ImportError as missing:
@@ -86,6 +87,17 @@ def test_every_public_name_has_a_docstring():
             for member, value in members:
                 is_ours = "rankadapt" in str(getattr(value, "__module__", ""))
                 assert member[0] == "_" or not is_ours or inspect.getdoc(value), member
+
+
+def test_the_reference_has_every_public_name_with_an_example():
+    pages = (Path(__file__).parents[1] / "docs" / "reference").glob("*.rst")
+    listed = " ".join(page.read_text(encoding="utf-8") for page in pages).split()
+    for path in "", ".problems", ".strategies", ".imputer", ".plotting", ".distributed":
+        module = pytest.importorskip(package.__name__ + path)
+        for name in module.__all__:
+            if not inspect.ismodule(public := getattr(module, name)):
+                assert f"{module.__name__}.{name}" in listed
+                assert ">>>" in public.__doc__, name
 
 
 def test_imports_run_one_way():

@@ -19,6 +19,10 @@ class Solve(NamedTuple):
         regularization: The weight of a term sum(s) to add to the cost meanwhile.
         truncates: Drop components that head for zero. With a penalty in the cost
             they are always dropped.
+
+    Example:
+        >>> Solve(lambda iterate: iterate.gradient_norm < 1e-6, max_steps=20).max_steps
+        20
     """
 
     until: Callable[[Evaluation], bool]
@@ -33,6 +37,17 @@ class Jump(NamedTuple):
     Attributes:
         to: The iterate.
         event: Its mark in the history. By default that of the change of rank.
+
+    Example:
+        >>> import numpy as np
+        >>> from pymanopt_rankadapt import RankAdaptive, problems
+        >>> problem = problems.completion(np.diag([3.0, 2.0, 0.0]), max_rank=3)
+        >>> from pymanopt_rankadapt.strategies import Strategy
+        >>> class OneComponent(Strategy):
+        ...     def moves(self, run):
+        ...         yield Jump(run.increased(by=1))
+        >>> RankAdaptive(strategy=OneComponent(), verbosity=0).run(problem).rank
+        1
     """
 
     to: Evaluation

@@ -8,7 +8,15 @@ from typing import Any, NamedTuple
 
 
 class Status(enum.Enum):
-    """Why a run ended. Only ``CONVERGED`` promises a stationary point."""
+    """Why a run ended. Only ``CONVERGED`` promises a stationary point.
+
+    Example:
+        >>> import numpy as np
+        >>> from pymanopt_rankadapt import RankAdaptive, problems
+        >>> problem = problems.completion(np.diag([3.0, 2.0, 0.0]), max_rank=3)
+        >>> RankAdaptive(max_iterations=0, verbosity=0).run(problem).status.name
+        'MAX_ITERATIONS'
+    """
 
     CONVERGED = "converged"
     TARGET_COST = "target_cost"
@@ -43,7 +51,15 @@ REASONS = {
 
 
 class Event(str, enum.Enum):
-    """A step that is not an ordinary one at fixed rank."""
+    """A step that is not an ordinary one at fixed rank.
+
+    Example:
+        >>> import numpy as np
+        >>> from pymanopt_rankadapt import RankAdaptive, problems
+        >>> problem = problems.completion(np.diag([3.0, 2.0, 0.0]), max_rank=3)
+        >>> RankAdaptive(verbosity=0).run(problem).history[1].event is Event.INCREASE
+        True
+    """
 
     INCREASE = "increase"
     DECREASE = "decrease"

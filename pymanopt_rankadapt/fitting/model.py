@@ -50,6 +50,12 @@ class CompletionModel:
         groups: The number of each row's and column's group, if the observed cells
             form groups that share no row or column. Otherwise None.
         outliers: The positions ``(rows, cols)`` of cells left out as mistyped.
+
+    Example:
+        >>> from pymanopt_rankadapt import complete
+        >>> model = complete([[1, 2, 3], [2, 4, 6], [3, None, 9]])
+        >>> model.method, model.predict([2], [1]).round(6).tolist()
+        ('exact', [6.0])
     """
 
     point: Point

@@ -27,6 +27,10 @@ class NonmonotoneLineSearcher:
         sufficient_decrease: β, the share of the predicted decrease to require.
         memory: θ, from 0 for Armijo's rule to 1 for the mean of all past costs.
         max_iterations: The most contractions.
+
+    Example:
+        >>> armijo = NonmonotoneLineSearcher(contraction_factor=0.5, memory=0)
+        >>> optimizer = BarzilaiBorwein(line_searcher=armijo)
     """
 
     def __init__(
@@ -72,9 +76,9 @@ class BarzilaiBorwein(BaseOptimizer):
     """Riemannian gradient descent with Barzilai–Borwein steps.
 
     This is Gao and Absil's Algorithm 2. The trial step alternates between
-    ⟨S,S⟩/|⟨S,K⟩| and |⟨S,K⟩|/⟨K,K⟩, where S is the last step and K the change of
-    the gradient, both transported to the current point. It runs on any manifold with
-    a transport, and uses the problem's preconditioner.
+    the sizes of ⟨S,S⟩/⟨S,K⟩ and ⟨S,K⟩/⟨K,K⟩, where S is the last step and K
+    the change of the gradient, both transported to the current point. It runs on any
+    manifold with a transport, and uses the problem's preconditioner.
 
     Args:
         line_searcher: Any of Pymanopt's kind. By default a nonmonotone one.

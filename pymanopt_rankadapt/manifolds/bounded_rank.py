@@ -39,6 +39,9 @@ class BoundedRank(Geometry, Manifold):
         dtype: ``float``, or ``complex`` for complex ``u`` and ``vt``. The cost and
             ``s`` stay real.
 
+    Raises:
+        ValueError: If k is not from 1 to min(m, n).
+
     Example:
         >>> import numpy as np
         >>> BoundedRank(3, 3, 2).as_point(np.diag([1.0, -5.0, 3.0])).s
@@ -73,6 +76,21 @@ class BoundedRankSphere(BoundedRank):
     """The m×n matrices of rank at most k and Frobenius norm ``radius``.
 
     Points and vectors are those of ``BoundedRank``, without rank zero.
+
+    Args:
+        m: The number of rows.
+        n: The number of columns.
+        k: The bound on the rank, from 1 to min(m, n).
+        radius: The Frobenius norm, a positive number.
+        dtype: ``float`` or ``complex``.
+
+    Raises:
+        ValueError: If k or the radius is out of range.
+
+    Example:
+        >>> import numpy as np
+        >>> BoundedRankSphere(2, 2, 2).as_point(np.diag([3.0, 4.0])).s
+        array([0.8, 0.6])
     """
 
     def __init__(

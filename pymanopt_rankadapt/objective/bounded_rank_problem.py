@@ -26,8 +26,16 @@ class BoundedRankProblem(Problem):
 
     Below the rank bound, the Riemannian gradient of this problem includes the best
     rank-(k − r) part of the gradient that is normal to the stratum. A stock solver
-    can therefore raise the rank, and start from zero. The arguments are those of
-    ``pymanopt.Problem``.
+    can therefore raise the rank, and start from zero. ``RankAdaptive`` needs only a
+    plain ``pymanopt.Problem``.
+
+    Args:
+        manifold: ``BoundedRank``, ``BoundedRankSphere``, or a ``Product`` with one.
+        cost: A function of ``(u, s, vt)``, with one of Pymanopt's decorators.
+        **kwargs: The derivatives and the preconditioner of ``pymanopt.Problem``.
+
+    Raises:
+        TypeError: For any other manifold.
 
     Example:
         >>> import autograd.numpy as np, pymanopt

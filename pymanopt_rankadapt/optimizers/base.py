@@ -87,6 +87,9 @@ class VarietyOptimizer(BaseOptimizer):
                 ``ConstrainedProblem`` on any of those.
             initial_point: A start of any rank up to k, in any form that ``as_point``
                 takes; on ``BoundedRankPSD``, a factor Y. By default the zero matrix.
+
+        Returns:
+            A ``RankAdaptiveResult``, whose ``status`` says why the run ended.
         """
         lagrangian = None
         if isinstance(problem, ConstrainedProblem):

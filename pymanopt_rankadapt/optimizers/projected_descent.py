@@ -121,7 +121,20 @@ class ProjectedDescent(VarietyOptimizer):
         safeguard: Also try each step from the truncations that drop small singular
             values, and keep the best. This rules out false limits. True means those
             below 0.1 of the largest; a number gives another share.
-        tolerance, seed, callback, **kwargs: As for ``RankAdaptive``.
+        tolerance: As for ``RankAdaptive``.
+        seed: Likewise.
+        callback: Likewise.
+        **kwargs: Likewise.
+
+    Raises:
+        ValueError: If an option is out of range, or the manifold is ``BoundedRankPSD``.
+
+    Example:
+        >>> import numpy as np
+        >>> from pymanopt_rankadapt import problems
+        >>> problem = problems.completion(np.diag([3.0, 2.0, 0.0]), max_rank=3)
+        >>> ProjectedDescent(verbosity=0).run(problem).converged
+        True
     """
 
     def __init__(

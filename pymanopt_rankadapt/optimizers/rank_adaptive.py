@@ -46,6 +46,10 @@ class RankAdaptive(VarietyOptimizer):
     Attributes:
         best_point: The best point of the last run, even if an exception ended it.
 
+    Raises:
+        ValueError: If an option is out of range. From ``run``, if the cost is not a
+            function of X, or is not finite at the start.
+
     Example:
         >>> import autograd.numpy as np, pymanopt
         >>> from pymanopt_rankadapt import BoundedRank

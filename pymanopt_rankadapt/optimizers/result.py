@@ -16,16 +16,26 @@ class RankAdaptiveResult(OptimizerResult):
     """Pymanopt's result, with the rank and an account of the stop.
 
     Attributes:
+        point: The answer: ``(u, s, vt)``, a factor Y, or a list for a ``Product``.
+        cost: Its cost.
         rank: The width of the factors in ``point``.
         status: Why the run ended. ``stopping_criterion`` says it in words.
         stationarity: The norm of the projection of −∇f on the tangent cone.
         history: One ``Record`` per iteration, from the start to ``point``.
         certificate: How far the point is from the global minimum: with
             ``convex=True``, and for the convex built-in problems. Otherwise None.
-        violation: For a ``ConstrainedProblem``, the largest of |g| and of h above
-            zero, in the constraints' own units. Otherwise None.
+        violation: For a ``ConstrainedProblem``, the most by which a constraint is
+            broken, in the constraints' own units. Otherwise None.
         multipliers: For a ``ConstrainedProblem``, the pair ``(equalities,
             inequalities)`` of Lagrange multipliers. Otherwise None.
+
+    Example:
+        >>> import numpy as np
+        >>> from pymanopt_rankadapt import RankAdaptive, problems
+        >>> problem = problems.completion(np.diag([3.0, 2.0, 0.0]), max_rank=3)
+        >>> result = RankAdaptive(verbosity=0).run(problem)
+        >>> result.converged, result.rank, result.point.s.round(6).tolist()
+        (True, 2, [3.0, 2.0])
     """
 
     rank: int

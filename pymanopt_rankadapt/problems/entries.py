@@ -25,6 +25,9 @@ class Entries:
         cols: The column of each entry.
         shape: The shape (m, n) of X.
 
+    Raises:
+        ValueError: If an index is not a whole number within the shape.
+
     Example:
         >>> import numpy as np
         >>> entries = Entries([1, 0], [0, 1], (2, 2))

@@ -47,12 +47,19 @@ def completion(
         data: An array with NaN for missing cells, a masked array, a SciPy sparse
             matrix whose stored entries (zeros too) are the observed ones, or
             ``(values, (rows, cols))``. It is copied. A repeated cell is refused.
-            Complex data give a complex problem, with |Xᵢⱼ − Aᵢⱼ|² in the cost.
+            Complex data give a complex problem, with squared moduli in the cost.
         max_rank: The bound k.
         shape: The matrix's shape, for triplets. By default the smallest that fits.
         weights: An m×n dense or sparse matrix, or one number per observation in the
             order of the triplets, of ``data.tocoo()``, or else row by row.
         penalty: The weight of the nuclear norm, the sum of the singular values.
+
+    Returns:
+        A problem on ``BoundedRank``, for ``RankAdaptive`` or a stock solver. Its
+        result has a certificate.
+
+    Raises:
+        ValueError: If the data hold no observation, an infinity or a repeated cell.
 
     Example:
         >>> from numpy import nan

@@ -36,6 +36,12 @@ def weighted_approximation(
             ``LinearOperator``. W is not copied, and an operator is not checked.
         max_rank: The bound k.
 
+    Returns:
+        A problem on ``BoundedRank``, for ``RankAdaptive`` or a stock solver.
+
+    Raises:
+        ValueError: If the weights have the wrong shape, or are not symmetric.
+
     Example:
         >>> from pymanopt_rankadapt import RankAdaptive
         >>> problem = weighted_approximation([[3, 0], [0, 1]], [[1, 1], [1, 2]], 1)

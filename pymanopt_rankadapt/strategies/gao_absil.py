@@ -49,6 +49,17 @@ class GaoAbsil(Strategy):
         residual_tolerance: ε_Ω, on the residual over the norm of the data.
         change_tolerance: ε_f, on the relative change of the residual in each of three
             steps in a row.
+
+    Raises:
+        ValueError: If a parameter is out of range.
+
+    Example:
+        >>> import numpy as np
+        >>> from pymanopt_rankadapt import RankAdaptive, problems
+        >>> problem = problems.completion(np.diag([3.0, 2.0, 0.0]), max_rank=3)
+        >>> strategy = GaoAbsil(gap_threshold=0.5)
+        >>> RankAdaptive(strategy=strategy, verbosity=0).run(problem).rank
+        2
     """
 
     _general_only = "gao-absil"

@@ -27,6 +27,17 @@ class RunView:
     An **iterate** has the attributes ``cost``, ``rank``, ``gradient_norm`` (at fixed
     rank) and ``singular_values``. Nothing here changes the current one: a strategy
     does that by yielding ``Solve`` or ``Jump``.
+
+    Example:
+        >>> import numpy as np
+        >>> from pymanopt_rankadapt import RankAdaptive, problems
+        >>> problem = problems.completion(np.diag([3.0, 2.0, 0.0]), max_rank=3)
+        >>> class Peek(Strategy):
+        ...     def moves(self, run):
+        ...         print(run.current.rank, run.normal_slopes(2).round(6))
+        ...         yield from ()
+        >>> result = RankAdaptive(strategy=Peek(), verbosity=0).run(problem)
+        0 [3. 2.]
     """
 
     def __init__(self, run: Run) -> None:

@@ -66,6 +66,17 @@ class Zhou(Strategy):
         tolerance_factor: τ₁, by which ε₃ shrinks.
         threshold_factor: τ₂, by which Δ shrinks when a cut loses too much.
         initial_step: ᾱ. None means the step that minimizes along the direction.
+
+    Raises:
+        ValueError: If a parameter is out of range.
+
+    Example:
+        >>> import numpy as np
+        >>> from pymanopt_rankadapt import RankAdaptive, problems
+        >>> problem = problems.completion(np.diag([3.0, 2.0, 0.0]), max_rank=3)
+        >>> strategy = Zhou(rank_threshold=0.001)
+        >>> RankAdaptive(strategy=strategy, verbosity=0).run(problem).rank
+        2
     """
 
     _general_only = "zhou"

@@ -54,12 +54,32 @@ def set_num_threads(count: int | None) -> None:
     The default is ``NUMBA_NUM_THREADS``, else ``OMP_NUM_THREADS``, else all cores.
     The count never exceeds the cores that the process may run on, nor a container's
     CPU quota.
+
+    Args:
+        count: A positive number, or None.
+
+    Raises:
+        ValueError: If the count is below one.
+
+    Example:
+        >>> set_num_threads(1)
+        >>> get_num_threads()
+        1
+        >>> set_num_threads(None)
     """
     _shared.requested = None if count is None else _checks.integer("count", count, 1)
 
 
 def get_num_threads() -> int:
-    """The most threads that the sparse kernels use."""
+    """The most threads that the sparse kernels use.
+
+    Returns:
+        The count that ``set_num_threads`` describes.
+
+    Example:
+        >>> get_num_threads() >= 1
+        True
+    """
     if hasattr(os, "sched_getaffinity"):
         cores = len(os.sched_getaffinity(0))
     else:

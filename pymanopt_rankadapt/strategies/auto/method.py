@@ -56,6 +56,14 @@ class Auto(Strategy):
     small nuclear-norm term that then vanishes. Components that head for zero are
     dropped. Where progress is slow it changes to second-order steps, and tries other
     ranks and starts. It ends at the least rank that it finds to reach the cost.
+
+    Example:
+        >>> import numpy as np
+        >>> from pymanopt_rankadapt import RankAdaptive, problems
+        >>> problem = problems.completion(np.diag([3.0, 2.0, 0.0]), max_rank=3)
+        >>> strategy = Auto()
+        >>> RankAdaptive(strategy=strategy, verbosity=0).run(problem).rank
+        2
     """
 
     def moves(self, run: RunView) -> Moves[Status]:
