@@ -29,6 +29,7 @@ sphinx_gallery_conf = {
     "filename_pattern": r"\.py$",
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
+    "write_computation_times": False,  # that page would load scripts from the web
     "show_signature": False,
     "reference_url": {},
 }

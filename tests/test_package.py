@@ -93,7 +93,10 @@ def test_the_reference_has_every_public_name_with_an_example():
     pages = (Path(__file__).parents[1] / "docs" / "reference").glob("*.rst")
     listed = " ".join(page.read_text(encoding="utf-8") for page in pages).split()
     for path in "", ".problems", ".strategies", ".imputer", ".plotting", ".distributed":
-        module = pytest.importorskip(package.__name__ + path)
+        try:
+            module = importlib.import_module(package.__name__ + path)
+        except ImportError as missing:
+            pytest.skip(str(missing))
         for name in module.__all__:
             if not inspect.ismodule(public := getattr(module, name)):
                 assert f"{module.__name__}.{name}" in listed

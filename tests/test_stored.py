@@ -10,12 +10,22 @@ import sys
 import warnings
 from pathlib import Path
 
+import autograd.numpy as anp
 import numpy as np
+import pymanopt
 import pytest
 from support import dense, error, solve
 
 import pymanopt_rankadapt as package
-from pymanopt_rankadapt import BoundedRank, BoundedRankSphere, Event, Status, problems
+from pymanopt_rankadapt import (
+    BoundedRank,
+    BoundedRankPSD,
+    BoundedRankSphere,
+    ConstrainedProblem,
+    Event,
+    Status,
+    problems,
+)
 
 STORED = Path(__file__).parent / "stored"
 ROWS, COLS = np.arange(20.0)[:, None], np.arange(12.0)
@@ -39,6 +49,7 @@ def test_a_result(path):
     assert result.status is Status.CONVERGED and result.rank == 2
     assert error(result.point, TRUTH) < 1e-8 and result.certificate.global_minimum
     assert result.history[-1].cost == result.cost
+    assert result.violation is None and result.multipliers is None
     assert Event.INCREASE in [record.event for record in result.history]
     assert result.log["iterations"]["rank"][-1] == 2 and "CONVERGED" in repr(result)
     assert solve(problems.completion(DATA, 4), result.point).rank == 2
@@ -59,10 +70,25 @@ def test_manifolds_and_a_vector(path):
 @each("core")
 def test_a_model(path):
     model = load(path)["model"]
+    assert not len(model.outliers[0]) and model.groups is None
     assert model.rank == model.path[-1].rank == 2 and model.penalty == 0
     assert error(model.to_dense(), TRUTH) < 1e-8
     assert model.predict([3], [5]) == pytest.approx(TRUTH[3, 5])
     assert not model.is_fallback([3], [5]).any()
+
+
+@each("constrained")
+def test_a_constrained_result_and_complex_manifolds(path):
+    semidefinite, general, result = load(path)
+    assert (
+        result.converged
+        and result.violation < 1e-7
+        and result.certificate.global_minimum
+    )
+    np.testing.assert_allclose(result.multipliers.equalities, [1, 0], atol=1e-6)
+    y = semidefinite.as_point(4 * result.point @ result.point.conj().T)
+    assert semidefinite.dist(y, result.point) < 1e-7
+    assert error(general.as_point(1j * np.eye(3, 2)), 1j * np.eye(3, 2)) < 1e-14
 
 
 @each("imputer")
@@ -109,6 +135,19 @@ def test_classes_that_the_samples_do_not_hold_are_found_in_a_new_process(module,
     ]
 
 
+def constrained():
+    manifold = BoundedRankPSD(3, 3, diagonal=1, dtype=complex)
+    cost = pymanopt.function.autograd(manifold)(
+        lambda y: -anp.real(anp.sum(y[0] * anp.conj(y[1])))
+    )
+    problem = ConstrainedProblem(
+        manifold,
+        cost,
+        equalities=lambda y: anp.sum(y[0] * anp.conj(y[1:]), axis=1) - 0.5,
+    )
+    return manifold, BoundedRank(3, 2, 2, dtype=complex), solve(problem, convex=True)
+
+
 def noisy():
     data = np.maximum(DATA + 0.5 * np.sin(ROWS**3 * COLS**2 + 1), -0.5)
     model, imputer = package.complete(data), package.imputer.LowRankImputer().fit(data)
@@ -124,7 +163,13 @@ def store():
         "model": package.complete(DATA),
     }
     imputer = package.imputer.LowRankImputer().fit(DATA)
-    for kind, content in ("core", core), ("imputer", imputer), ("noisy", noisy()):
+    kinds = {
+        "core": core,
+        "imputer": imputer,
+        "noisy": noisy(),
+        "constrained": constrained(),
+    }
+    for kind, content in kinds.items():
         with open(STORED / f"{kind}-{package.__version__}.pickle", "xb") as file:
             pickle.dump(content, file)
 

@@ -9,7 +9,7 @@ rank then X nearly does, and X minimizes the energy
 .. math:: \frac{1}{2} \langle X, A X + X B \rangle - \langle X, F \rangle
 
 whose gradient is the residual. So ``tolerance`` is the relative residual to reach, and
-the rank grows only as far as that needs. The data are generated: a source and a sink.
+the rank grows until that is met. The data are generated: a source and a sink.
 SciPy's dense solver checks the answer. For large grids, see the preconditioner in the
 Lyapunov recipe.
 """

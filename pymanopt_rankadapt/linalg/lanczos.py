@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .thin import EPS, NotFinite, dot
+from .thin import EPS, NotFinite, dot, eigh
 
 # A solve goes on while its last two extensions gave over this share of the gain.
 _LEVEL = 0.1
@@ -57,7 +57,7 @@ class Lanczos:
             return Minimizer(0 * self._basis[0], 0.0, 0.0)
         gains = [0.0, 0.0]
         while True:
-            values, vectors = np.linalg.eigh(self._reduced[: self.size, : self.size])
+            values, vectors = eigh(self._reduced[: self.size, : self.size])
             values = np.maximum(np.abs(values), EPS * np.abs(values).max() + 1e-300)
             slopes = self._first * vectors[0]
             weights = -slopes / (values + damping)
@@ -74,7 +74,7 @@ class Lanczos:
 
     def extremes(self) -> tuple[float, float, Array]:
         """The least and the greatest Ritz value, and the vector of the least."""
-        values, vectors = np.linalg.eigh(self._reduced[: self.size, : self.size])
+        values, vectors = eigh(self._reduced[: self.size, : self.size])
         return values[0], values[-1], vectors[:, 0] @ self._basis[: self.size]
 
     def grow(self, count: int) -> bool:

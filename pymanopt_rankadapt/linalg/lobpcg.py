@@ -69,7 +69,4 @@ def least_eigenpairs(
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:
-    if not np.isfinite(matrix).all():
-        raise thin.NotFinite("The gradient at a higher rank")
-    values, vectors = np.linalg.eigh((matrix + matrix.conj().T) / 2)
-    return values, vectors
+    return thin.eigh((matrix + matrix.conj().T) / 2)

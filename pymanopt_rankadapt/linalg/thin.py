@@ -77,6 +77,17 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return u, s, vt
 
 
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenpairs of a Hermitian matrix that is checked to be finite."""
+    if not np.isfinite(matrix).all():
+        raise NotFinite
+    try:
+        values, vectors = np.linalg.eigh(matrix)
+    except np.linalg.LinAlgError:  # as for the SVD
+        return scipy.linalg.eigh(matrix, driver="ev")
+    return values, vectors
+
+
 def triangular(matrix: Array) -> Array:
     """The factor R of a QR factorization, which has the matrix's inner products."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -72,11 +71,15 @@ class RankIncrease:
         self.step = run.step
         """The step of the last increase tried."""
 
-    @cached_property
+    @property
     def is_preconditioned(self) -> bool:
-        """Whether the user's preconditioner shapes the steps, and so the increases."""
-        run = self._run
-        if run.objective.is_builtin or run.penalty or run.current.rest:
+        """Whether the user's preconditioner shapes the increases too.
+
+        That suits the energy of an equation, which is negative. A misfit, which is
+        not, would get a surplus rank from such eager growth.
+        """
+        run, at = self._run, self._run.current
+        if run.objective.is_builtin or run.penalty or at.rest or at.cost > 0:
             return False
         return run.objective.preconditioner(run.current, 0.0) is not None
 
@@ -121,7 +124,7 @@ class RankIncrease:
             excess, directions = self._equilibrated_spectrum() or (excess, directions)
         size, is_sure = self._block(excess)
         descent = directions(size)
-        if self.is_preconditioned and len(descent.s):
+        if is_shaped := self.is_preconditioned and len(descent.s):
             descent, is_sure = self._preconditioned(top, descent), True
         if not len(descent.s):
             return None
@@ -135,7 +138,7 @@ class RankIncrease:
         self._window = min(_WINDOW * size, _MAX_WINDOW) if is_flat else 2
         ratio = excess[min(size, len(excess) - 1)] / excess[size - 1]
         next_top = max(ratio, _LEAST_NEXT) * descent.s[-1]
-        if self.is_preconditioned:
+        if is_shaped:
             return Increase(raised, weight, top.top, top.top)
         return Increase(raised, weight, descent.s[0], next_top)
 

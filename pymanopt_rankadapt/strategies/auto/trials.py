@@ -109,12 +109,12 @@ class Trials:
         """Try one lower rank, or all of them if the minimum is not unique."""
         run, at, s = self._run, self._run.current, self._run.current.point.s
         run.is_ill_conditioned = True  # so that the trials take second-order steps
-        limit = run.monitor.work + max(_WORK_RATIO * run.monitor.work, _LEAST_WORK)
         rounding = thin.SINGLE_EPS**2 * run.least_reference * thin.norm(s)
         target = max(at.cost + max(run.negligible(at), rounding), run.data_rounding)
         self._tries.clear()
         self._tries.update(dict.fromkeys(self._outgrown, _TRIES))
         is_alone, run.is_undetermined = yield from isolation(run)
+        limit = run.monitor.work + max(_WORK_RATIO * run.monitor.work, _LEAST_WORK)
         rank = self._next_rank(at.rank - 1)
         if is_alone and s[rank] > _WIDE_GAP * s[rank - 1]:
             rank = at.rank - 1
