@@ -106,6 +106,10 @@ class Fitter:
         """The same form, for other observations out of the same data."""
         return Fitter(self._data, self.form, self._seed, part, self._rounding)
 
+    def without_offsets(self) -> Fitter:
+        """The same observations, fitted by the low-rank part alone."""
+        return Fitter(self._data, Form((False, False)), self._seed, self._part)
+
     def with_pattern(self, weight: float) -> Fitter:
         """The same observations, with this weight on their pattern."""
         form = self.form._replace(pattern_weight=weight)

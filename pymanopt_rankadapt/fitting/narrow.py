@@ -22,8 +22,8 @@ from .validation import Estimator, Path, Report, excess, is_close, simplest
 
 # A row costs the cube of its missing cells, and the table is held dense.
 _MAX_COLUMNS, _LEAST_DENSITY = 200, 0.1
-# Rows are dealt into folds: many if there are few rows, so that little is held out.
-_FOLDS, _MANY_FOLDS, _FEW_ROWS = 5, 10, 200
+# Rows are dealt into folds: many if the table is small, so that little is held out.
+_FOLDS, _MANY_FOLDS, _FEW_ROWS, _LITTLE_WORK = 5, 10, 200, 1e4
 # The work of one EM step on all folds. Beyond it folds are left out, and then rows.
 _WORK = 4e5
 # The rows that a search uses: at least this many for each column, and at most.
@@ -86,7 +86,8 @@ class NarrowSearch:
         per_row = row_work(n - data.counts()[0], n) / m
         count = min(max(_WORK / per_row, _ROWS_PER_COLUMN * n), _MAX_ROWS)
         sample = rng.permutation(m)[: int(count)]
-        parts = np.array_split(sample, min(_MANY_FOLDS if m < _FEW_ROWS else _FOLDS, m))
+        is_small = m < _FEW_ROWS and m * per_row < _LITTLE_WORK
+        parts = np.array_split(sample, min(_MANY_FOLDS if is_small else _FOLDS, m))
         parts = parts[: math.ceil(_WORK / (per_row * len(sample)))]
         self._folds = [
             self._fold(np.setdiff1d(sample, part), part, zeros) for part in parts

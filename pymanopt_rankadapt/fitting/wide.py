@@ -155,6 +155,9 @@ class WideSearch:
         best = self._attempt(empty._replace(fit=start), rank, guess)
         best = self._walk(best, lambda r, p: (r - 1, p))
         best = self._tune_penalty(best, _RATIO**2)
+        if any(best.fitter.form.sides):  # offsets that are not there only fit noise
+            plain = best._replace(fitter=best.fitter.without_offsets())
+            self._attempt(plain, max(best.rank, 1), best.penalty)
         if best.rank == self._highest:
             return True
         rank = min(max(round(best.rank / _RATIO), best.rank + 1), self._highest)

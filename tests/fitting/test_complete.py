@@ -39,7 +39,7 @@ def test_noisy_data_get_their_rank_and_nearly_the_oracles_error(seed):
     data = values + 0.1 * values.std() * rng.standard_normal(len(values)), cells
     model, oracle = complete(data), solve(problems.completion(data, 6))
     assert model.rank == 6
-    assert error(model.to_dense(), truth) < 1.2 * error(oracle.point, truth)
+    assert error(model.to_dense(), truth) < 1.05 * error(oracle.point, truth)
     assert model.validation_error in [step.validation_error for step in model.path]
 
 
