@@ -16,6 +16,9 @@ from llvmlite import binding, ir
 
 from .simd import DOUBLE, INT32, INT64, Writer
 
+if binding.llvm_version_info < (20,):  # as an older numba may have installed
+    raise ImportError("The compiled kernels need llvmlite 0.45 or later.")
+
 AHEAD = 16
 """Rows are prefetched this many entries early, so ``indices`` is that much longer."""
 
