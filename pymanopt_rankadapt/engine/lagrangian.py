@@ -24,7 +24,7 @@ from .semidefinite.run import SemidefiniteRun
 
 TOLERANCE = 1e-9
 """The default for stationarity and for feasibility, both relative."""
-# It is relaxed by this factor if that saves a rank, which is tried so often.
+# It is relaxed by this factor for rounding, or to save a rank, which is tried so often.
 _SLACK, _CUTS = 100.0, 3
 # Feasibility is relative to X, but to at least this share of the expected size.
 _LEAST_SIZE = 1e-6
@@ -155,7 +155,10 @@ class Outer:
 
     def _verdict(self, status: Status, threshold: float) -> Status:
         """The loop took the threshold for the user's own, and would not relax it."""
-        is_close = self._run.stationarity() <= max(threshold, self._run.floor)
+        run = self._run
+        # A heavy ρ magnifies the constraints' rounding errors in the gradient.
+        allowed = max(threshold, run.floor, _SLACK * TOLERANCE * run.reference)
+        is_close = run.stationarity() <= allowed
         if status is Status.PRECISION_LIMIT and self._goal.is_default and is_close:
             return Status.CONVERGED
         return status
