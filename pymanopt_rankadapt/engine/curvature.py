@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
-from ..linalg.lanczos import Lanczos
+from ..linalg.lanczos import MAX_BASIS, Lanczos
 from ..manifolds.points import from_product, widened, without_rounding
 from ..objective.hessian import Hessian
 from ..objective.interface import Evaluation
@@ -31,8 +31,6 @@ _SEARCH_PRODUCTS, _ROUNDS, _NORMAL_SEARCHES = 40, 10, 3
 # A round resolves curvatures down to about this share of the greatest. Below that the
 # search goes on, until the least has changed by under the second share in a round.
 _RESOLVED, _STEADY = 0.01, 0.05
-# The numbers in the basis of a search that goes on.
-_MAX_BASIS = 16_000_000
 # Steps along negative curvature, relative to the point.
 ESCAPE_STEPS = 4.0 ** -np.arange(8)
 
@@ -131,7 +129,7 @@ def least_curvature(
     multiply: Callable[[Array], Array], project: Callable[[Array], Array], start: Array
 ) -> tuple[float, Array]:
     """The least Ritz value of a Hessian on a subspace, and its vector."""
-    rounds = min(max(_MAX_BASIS // (2 * len(start) * _SEARCH_PRODUCTS), 1), _ROUNDS)
+    rounds = min(max(MAX_BASIS // (2 * len(start) * _SEARCH_PRODUCTS), 1), _ROUNDS)
     space = Lanczos(multiply, project, start, rounds * _SEARCH_PRODUCTS, True)
     last, least, greatest, direction = math.inf, 0.0, 0.0, start
     while space.grow(_SEARCH_PRODUCTS):

@@ -40,7 +40,8 @@ _MOST_WEIGHT = 1e13
 # it aims lower: at this share of the reference, or this one of the change.
 _SHARE, _OF_REFERENCE, _LEAST_SHARE = 0.05, 0.01, 1e-5
 # The constraints cannot be met if this many solves in a row leave this share of the
-# violation, while it pulls this many times harder than the cost.
+# violation, while it pulls this many times harder than the cost and ρ has grown as
+# much.
 _STUCK_SOLVES, _STUCK_SHARE, _OVERWHELMING = 3, 0.995, 1e4
 
 
@@ -51,7 +52,7 @@ class Outer:
         self._checks, self._run, self._lagrangian = checks, checks.run, lagrangian
         self._goal = checks.run.goal
         self._size = self._weight = self._reference = self._curvature = 0.0
-        self._slack, self._cuts = 1.0, 0
+        self._cuts = 0
         if self._goal.target_cost is not None:
             raise ValueError(
                 "target_cost does not apply to a ConstrainedProblem. Leave it out, or "
@@ -74,7 +75,7 @@ class Outer:
         )
         self._size = (
             (run.constraint.min_rank and thin.norm(at.point.s))
-            or max(self._curvature and reference / self._curvature, 0.0)
+            or (self._curvature and reference / self._curvature)
             or distance
             or run.size(at)
             or 1.0
@@ -100,8 +101,7 @@ class Outer:
             if is_feasible and goal <= final:
                 if not self._sheds():
                     return self._verdict(status, final)
-                for block, part in zip(self._lagrangian.blocks, values):
-                    block.multipliers = block.updated(part)
+                self._update_multipliers(values)
                 # A lighter weight does not pull the components back.
                 self._weight = max(self._weight / _SLACK, first_weight)
                 goal, last = self._threshold(), math.inf
@@ -119,8 +119,7 @@ class Outer:
                 return Status.INFEASIBLE
             if self._weight > _MOST_WEIGHT * first_weight:
                 return Status.PRECISION_LIMIT
-            for block, part in zip(self._lagrangian.blocks, values):
-                block.multipliers = block.updated(part)
+            self._update_multipliers(values)
             change = self._weight * residual
             if residual > _PROGRESS * last and not is_feasible:
                 self._weight *= _GROWTH
@@ -141,6 +140,10 @@ class Outer:
         found = {block.name: np.asarray(block.updated(part)) for block, part in pairs}
         return Multipliers(*(found.get(x, np.zeros(0)) for x in Multipliers._fields))
 
+    def _update_multipliers(self, values: list[Array]) -> None:
+        for block, part in zip(self._lagrangian.blocks, values):
+            block.multipliers = block.updated(part)
+
     def _sheds(self) -> bool:
         """Drop components that only fit what is left to converge."""
         run, s = self._run, self._run.current.point.s
@@ -149,7 +152,7 @@ class Outer:
         is_tiny = s[1:] < np.minimum(_SLACK * TOLERANCE * s[0], s[:-1] / _SLACK)
         if not is_tiny.any():
             return False
-        self._slack, self._cuts = _SLACK, self._cuts + 1
+        self._cuts += 1
         run.advance(run.truncation(int(np.argmax(is_tiny)) + 1))
         return True
 
@@ -218,9 +221,8 @@ class Outer:
     def _tolerance(self) -> float:
         if self._goal.tolerance is not None:
             return self._goal.tolerance
-        return max(
-            self._slack * TOLERANCE, _SINGLE_ULPS * self._run.objective.precision
-        )
+        slack = _SLACK if self._cuts else 1.0
+        return max(slack * TOLERANCE, _SINGLE_ULPS * self._run.objective.precision)
 
     def _threshold(self) -> float:
         if self._goal.is_default:

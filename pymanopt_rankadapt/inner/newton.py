@@ -8,7 +8,7 @@ from .._checks import Array
 from ..engine.run import Run
 from ..engine.steps import moved_rest
 from ..linalg import thin
-from ..linalg.lanczos import Lanczos
+from ..linalg.lanczos import MAX_BASIS, Lanczos
 from ..manifolds.points import from_product
 from ..manifolds.retraction import positive
 from ..objective.hessian import Hessian
@@ -16,8 +16,7 @@ from ..objective.interface import Evaluation, Penalty, Sides
 from .models import Step
 from .scaling import LearnedScaling
 
-MAX_BASIS = 16_000_000
-"""The numbers in a Krylov basis, 128 MB, unless 20 vectors and their duals are more."""
+# The least and the most vectors in a Krylov basis.
 _DEPTHS = 20, 400
 # The relative residual of a step's linear system.
 _TOLERANCE = 1e-2

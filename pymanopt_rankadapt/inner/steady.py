@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import daxpy
@@ -60,9 +59,6 @@ class _Deferred(Evaluation):
             residual=math.sqrt(square),
             gradient_norm=math.sqrt(abs(across + down)),
         )
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        vars(self)[name] = value
 
     @property
     def rank(self) -> int:

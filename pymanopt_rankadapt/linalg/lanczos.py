@@ -10,6 +10,8 @@ import numpy as np
 from .._checks import Array
 from .thin import EPS, NotFinite, dot, eigh
 
+MAX_BASIS = 16_000_000
+"""The numbers in a basis, 128 MB, unless the fewest vectors of use are more."""
 # A solve goes on while its last two extensions gave over this share of the gain.
 _LEVEL = 0.1
 

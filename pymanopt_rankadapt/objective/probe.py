@@ -31,6 +31,11 @@ _ULPS = 4e3
 STRIDE = 8
 
 
+def probe_size(precision: float) -> float:
+    """The ε for functions of this precision."""
+    return SINGLE_EPSILON if precision > thin.EPS else EPSILON
+
+
 def padded_width(point: Point, extra: int = 0, stride: int = STRIDE) -> int:
     """The width at which to call the user's functions, to hold further columns."""
     width = math.ceil((len(point.s) + extra) / stride) * stride
@@ -150,8 +155,7 @@ class Probe:
         self, left: Array, right: Array, share: float = 1.0
     ) -> tuple[Array, Array, Array]:
         """Return G P, the slopes along the new singular values, and Gᵀ Q."""
-        is_single = self._functions.precision > thin.EPS
-        epsilon = share * (SINGLE_EPSILON if is_single else EPSILON)
+        epsilon = share * probe_size(self._functions.precision)
         new = slice(len(self._point.s), None)
         wide = widened(self._point, left, np.full(left.shape[1], epsilon), right)
         gradient, _ = self._functions.gradient(wide, self._rest)

@@ -23,12 +23,16 @@ from ..manifolds.points import Point
 from .factor_functions import FactorFunctions
 from .interface import Evaluation, Objective, Penalty
 from .layout import Layout, Rest
-from .probe import EPSILON, SINGLE_EPSILON
+from .probe import probe_size
 
 # The least number of new columns in one call of the user's gradient.
 _CHUNK = 16
-# Rounding errors by which two readings of one number may differ.
-_ULPS = 1e4
+# Rounding errors by which two readings of one number may differ, and the most of the
+# cost's terms that this may come to in single precision.
+_ULPS, _MOST_ROUNDING = 1e4, 1e-4
+# A rotation of Y may change the cost by this share of its terms, as arithmetic in
+# single precision does before it has shown itself.
+_ROTATED = 1e-6
 # The relative move, and the relative mismatch, of the test of a written gradient.
 _MOVE, _MISMATCH = 1e-3, 0.05
 
@@ -110,8 +114,7 @@ class SemidefiniteObjective(Objective):
         return self._functions.precision
 
     def describe(self) -> str:
-        source = "automatic" if self._functions.is_automatic else "given"
-        return f"{self._functions.backend} cost, {source} gradient"
+        return self._functions.describe()
 
     def suggested_start(self) -> Array | None:
         """A better start than the gradient at zero gives, if one is known."""
@@ -161,7 +164,7 @@ class SemidefiniteObjective(Objective):
 
     def gradient_times(self, y: Array, rest: Rest, block: Array) -> Array:
         """G times a block of moderate size, at X = Y Yᴴ."""
-        rank, epsilon = y.shape[1], self._epsilon
+        rank, epsilon = y.shape[1], probe_size(self.precision)
         if not rank and block.size:
             return self.linear_derivative(block, rest) / 2
         step, parts = max(rank, _CHUNK), []
@@ -172,7 +175,7 @@ class SemidefiniteObjective(Objective):
 
     def linear_derivative(self, block: Array, rest: Rest = ()) -> Array:
         """2 G times a block, with the G of X = 0."""
-        epsilon = self._epsilon
+        epsilon = probe_size(self.precision)
         return self._functions.derivative(epsilon * block, rest)[0] / epsilon
 
     def is_linear(self, at: FactorEvaluation, rng: np.random.Generator) -> bool:
@@ -215,9 +218,11 @@ class SemidefiniteObjective(Objective):
             return
         y, width = at.y, y.shape[1]
         terms = abs(at.cost) + thin.norm(at.slopes) * thin.norm(y)
-        rounding = min(_ULPS * self.precision, 1e-4) * terms
+        rounding = min(_ULPS * self.precision, _MOST_ROUNDING) * terms
         turn = np.linalg.qr(thin.normal_like(rng, (width + 1, width), y))[0]
-        if abs(value(y @ turn.conj().T, rest) - at.cost) > max(rounding, 1e-6 * terms):
+        if abs(value(y @ turn.conj().T, rest) - at.cost) > max(
+            rounding, _ROTATED * terms
+        ):
             product = "y @ y.conj().T" if y.dtype.kind == "c" else "y @ y.T"
             raise ValueError(
                 f"The cost is not a function of X = {product}: it changes when y is "
@@ -239,10 +244,6 @@ class SemidefiniteObjective(Objective):
                 f"cost give {found:.3g}. Return the gradient with respect to Y: 2 G Y, "
                 "if G is the symmetric one with respect to X."
             )
-
-    @property
-    def _epsilon(self) -> float:
-        return SINGLE_EPSILON if self.precision > thin.EPS else EPSILON
 
     def _value_and_derivative(self, y: Array, rest: Rest) -> tuple[float, Array, Rest]:
         return self._functions.value_and_derivative(y, rest)

@@ -39,6 +39,11 @@ class UserFunctions:
         if self.is_automatic and self.backend == "Autograd":
             self._fused = _pymanopt.autograd_value_and_gradient(problem)
 
+    def describe(self) -> str:
+        """The backend and the source of the gradient, for the printed header."""
+        source = "automatic" if self.is_automatic else "given"
+        return f"{self.backend} cost, {source} gradient"
+
     def cost(self, point: Point, rest: Rest) -> float:
         """The cost, or infinity if it is not finite."""
         value = np.asarray(self._call(self._problem.cost, point, rest))

@@ -51,8 +51,7 @@ class UserObjective(Objective):
         return self._functions.precision
 
     def describe(self) -> str:
-        source = "automatic" if self._functions.is_automatic else "given"
-        return f"{self._functions.backend} cost, {source} gradient"
+        return self._functions.describe()
 
     def cost(self, point: Point, rest: Rest) -> float:
         return self._functions.cost(self.as_argument(point), rest)
