@@ -9,6 +9,7 @@ from support import (
     STRATEGIES,
     approximation,
     dense,
+    dense_stationarity,
     error,
     low_rank,
     oversampled,
@@ -151,11 +152,11 @@ def stiff(weight):
         misfit = (u * s) @ vt - truth
         return anp.sum(seen * misfit**2) + weight * anp.sum(misfit) ** 2
 
-    return problem_of(BoundedRank(60, 50, 10), cost), truth
+    return problem_of(BoundedRank(60, 50, 10), cost), truth, seen
 
 
 def test_a_stiff_penalty_is_solved():
-    problem, truth = stiff(1e8)
+    problem, truth, _ = stiff(1e8)
     assert_exact(solve(problem), truth, 3, 1e-6)
 
 
@@ -165,13 +166,29 @@ def test_a_stiff_penalty_is_solved():
 def test_a_huge_gradient_at_zero_does_not_pass_for_convergence(
     weight, tolerance, strategy
 ):
-    problem, truth = stiff(weight)
+    problem, truth, seen = stiff(weight)
     options = {"tolerance": tolerance, "max_cost_evaluations": 400}
     if strategy == "projected":
         result = ProjectedDescent(verbosity=0, **options).run(problem)
     else:
         result = solve(problem, strategy=strategy, **options)
-    assert not result.converged or error(result.point, truth) < 1e-3
+    if result.converged:
+        assert error(result.point, truth) < 1e-3
+        return
+    misfit = dense(result.point) - truth
+    gradient = 2 * seen * misfit + 2 * weight * misfit.sum()
+    stationarity = dense_stationarity(result.point, gradient, 10)
+    # The heavy sum's rounding error is in every entry of the gradient.
+    rounding = 2 * weight * np.spacing(np.abs(truth).sum()) * truth.size**0.5
+    assert result.stationarity == pytest.approx(stationarity, 0.05, rounding)
+    if result.status is Status.PRECISION_LIMIT:
+        assert stationarity <= 10 * rounding
+    else:
+        assert result.status is Status.MAX_COST_EVALUATIONS
+        assert result.cost_evaluations >= 400
+    # The heavy term, which is nearly all of the cost at zero, is gone.
+    assert result.cost == pytest.approx(problem.cost(result.point), abs=1e-9)
+    assert result.cost < 2 * np.sum(seen * truth**2)
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
