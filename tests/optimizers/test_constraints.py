@@ -79,6 +79,21 @@ def test_the_lovasz_number_of_a_ring(backend):
     assert result.certificate.global_minimum and result.certificate.duality_gap < 1e-6
 
 
+@pytest.mark.parametrize("n", [5, 7])
+def test_rounding_relaxes_the_default_tolerance_but_not_a_given_one(n):
+    # The offset rounds each constraint to 1e-11, which the weight then magnifies.
+    problem = constrained(
+        BoundedRankPSD(n, n, trace=1),
+        lambda y: -anp.sum(anp.sum(y, axis=0) ** 2),
+        equalities=lambda y: anp.sum(y * anp.roll(y, 1, axis=0), axis=1) + 1e5 - 1e5,
+    )
+    lovasz_number = n / (1 + 1 / np.cos(np.pi / n))
+    for tolerance, status in (None, Status.CONVERGED), (1e-14, Status.PRECISION_LIMIT):
+        result = solve(problem, tolerance=tolerance)
+        assert result.status is status and result.violation < 1e-8
+        assert result.cost == pytest.approx(-lovasz_number, 1e-7)
+
+
 def test_the_rank_adapts_under_a_penalty():
     rng = np.random.default_rng(0)
     truth = rng.standard_normal((20, 2)) @ rng.standard_normal((2, 15))
