@@ -43,9 +43,15 @@ def wolfe_search(
     for _ in range(_MAX_TRIALS):
         new = trial(step)
         is_lower = new.cost < cost + min(1e-4 * step * slope, -1e-6 * slack)
+        is_lower |= best is not None and new.cost < best.cost - slack
         is_level = new.cost <= cost + slack
+        # A logarithm flattens long before it has stopped falling.
+        may_fall = (
+            flatness < 0.5
+            and -new.slope * step > flatness**2 * (cost - new.cost) + slack
+        )
         if is_level and abs(new.slope) <= -flatness * slope:
-            if is_lower or -step * slope <= 1e3 * slack:
+            if not may_fall and (is_lower or -step * slope <= 1e3 * slack):
                 return new
         elif flatness > 0.5 and is_lower and new.slope > 0 and new.cost < cost - slack:
             return new
@@ -58,6 +64,8 @@ def wolfe_search(
 
         if high[0] == math.inf:
             guess = _secant(previous, low)
+            if previous[0] and guess > step:  # the last secant fell short too
+                guess = max(guess, 10 * step)
             step = min(guess, 1e6 * step) if guess > step else factor * step
         elif low[0] == 0:
             guess = _secant(low, high)
