@@ -15,7 +15,9 @@ class Memory:
 
     def __init__(self, size: int, depth: int) -> None:
         self._steps, self._changes = np.empty((2, depth, size))
-        self._products = np.zeros((depth, depth))
+        self._curvatures = np.zeros(depth)
+        self._inverse = np.zeros((depth, depth))
+        """That of the products sᵢ·yⱼ with i no later than j, a triangle in the ring."""
         self.count = 0
 
     def add(self, step: Array, change: Array, curvature: float) -> None:
@@ -26,7 +28,7 @@ class Memory:
         if self.count:
             # Conjugate the pair to the last one. On a quadratic cost this gives the
             # iterates of conjugate gradients, without their exact line searches.
-            old = self._products[last, last]
+            old = self._curvatures[last]
             a = thin.dot(step, self._changes[last]) / old
             b = thin.dot(change, self._steps[last]) / old
             if (a - b) ** 2 * old < 0.01 * curvature and a * b * old < 0.99 * curvature:
@@ -41,11 +43,13 @@ class Memory:
             else:
                 rows[slot] = new
         self.count += 1
+        self._curvatures[slot] = curvature
         if depth > 1:
-            self._products[slot] = 0
-            held = slice(self.count)
-            self._products[held, slot] = self._steps[held] @ self._changes[slot]
-        self._products[slot, slot] = curvature
+            inverse = self._inverse[: self.count, : self.count]
+            inverse[slot] = inverse[:, slot] = 0
+            products = self._steps[: self.count] @ self._changes[slot]
+            inverse[:, slot] = inverse @ products / -curvature
+            inverse[slot, slot] = 1 / curvature
 
     def descent(self, gradient: Array, initial: Callable[[Array], Array]) -> Array:
         """Minus the inverse Hessian times a gradient. ``initial`` works in place."""
@@ -55,7 +59,7 @@ class Memory:
             (step,), (change,), product = (
                 self._steps,
                 self._changes,
-                self._products[0, 0],
+                self._curvatures[0],
             )
             weight = thin.dot(step, gradient) / product
             result = weight * change
@@ -65,11 +69,10 @@ class Memory:
             return result
         # The two-loop recursion, in matrix form.
         steps, changes = self._steps[: self.count], self._changes[: self.count]
-        products = self._products[: self.count, : self.count]
-        scales = products.diagonal() ** -0.5
-        scales = scales * scales[:, None]
-        inverse = np.linalg.inv(products * scales) * scales
+        inverse = self._inverse[: self.count, : self.count]
         weights = inverse @ (steps @ gradient)
         result = initial(weights @ changes - gradient)
-        result -= ((products.diagonal() * weights + changes @ result) @ inverse) @ steps
+        result -= (
+            (self._curvatures[: self.count] * weights + changes @ result) @ inverse
+        ) @ steps
         return result
