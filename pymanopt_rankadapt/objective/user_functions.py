@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,21 @@ from .._checks import Array, real_array
 from ..linalg import thin
 from ..manifolds.points import Point
 from .layout import Layout, Rest
+
+
+def _is_singular(error: Exception) -> bool:
+    return type(error).__name__.endswith("LinAlgError")  # NumPy's, or PyTorch's
+
+
+@contextmanager
+def _singular_is_not_finite() -> Iterator[None]:
+    """A factorization that fails in a cost marks a point outside of its domain."""
+    try:
+        yield
+    except Exception as error:
+        if _is_singular(error):
+            raise thin.NotFinite("The gradient") from error
+        raise
 
 
 class UserFunctions:
@@ -57,6 +73,20 @@ class UserFunctions:
 
     def gradient(self, point: Point, rest: Rest) -> tuple[Any, Rest]:
         """The gradient in the form that the user chose, split as points are."""
+        with _singular_is_not_finite():
+            return (
+                self._both(point, rest)[1:]
+                if self._fused
+                else self._gradient(point, rest)
+            )
+
+    def both(self, point: Point, rest: Rest) -> tuple[float, Any, Rest]:
+        """The cost and the gradient, which is None if the cost is not finite."""
+        with suppress(thin.NotFinite), _singular_is_not_finite():
+            return self._both(point, rest)
+        return math.inf, None, ()
+
+    def _gradient(self, point: Point, rest: Rest) -> tuple[Any, Rest]:
         problem = self._problem
         function = (
             problem.riemannian_gradient
@@ -69,13 +99,12 @@ class UserFunctions:
         )
         return low_rank, self._checked(others, rest)
 
-    def both(self, point: Point, rest: Rest) -> tuple[float, Any, Rest]:
-        """The cost and the gradient, which is None if the cost is not finite."""
+    def _both(self, point: Point, rest: Rest) -> tuple[float, Any, Rest]:
         if self._fused is None:
             cost = self.cost(point, rest)
             if cost == math.inf:
                 return cost, None, ()
-            return cost, *self.gradient(point, rest)
+            return cost, *self._gradient(point, rest)
         fused, index, arity = self._fused, self._layout.index, self._arity
 
         def call(whole: Any) -> Any:
@@ -114,7 +143,7 @@ class UserFunctions:
         try:
             return function(self._layout.join(point, rest))
         except Exception as error:
-            if self._needs_width_k(function, point, rest):
+            if not _is_singular(error) and self._needs_width_k(function, point, rest):
                 raise ValueError(
                     f"The cost or its gradient fails on factors of width "
                     f"{self._of_width_k(point)[0]}, though it works at a fixed width "
