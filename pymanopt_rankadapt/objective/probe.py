@@ -155,7 +155,10 @@ class Probe:
         self, left: Array, right: Array, share: float = 1.0
     ) -> tuple[Array, Array, Array]:
         """Return G P, the slopes along the new singular values, and Gᵀ Q."""
-        epsilon = share * probe_size(self._functions.precision)
+        epsilon = probe_size(self._functions.precision)
+        if len(self._point.s):  # tiny data in single precision come near it
+            epsilon = min(epsilon, thin.SINGLE_EPS**1.4 * self._point.s[0])
+        epsilon *= share
         new = slice(len(self._point.s), None)
         wide = widened(self._point, left, np.full(left.shape[1], epsilon), right)
         gradient, _ = self._functions.gradient(wide, self._rest)
