@@ -8,6 +8,8 @@ import numpy as np
 
 from .._checks import Array
 
+MAX_CELLS = 20_000_000
+"""The most numbers in the blocks of all rows and columns: 160 MB."""
 # A pivot is kept above this share of its diagonal entry, which is all that rounding
 # leaves of it. A singular block then acts as if it had a tiny ridge.
 _LEAST_PIVOT = 1e-12

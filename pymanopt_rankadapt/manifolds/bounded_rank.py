@@ -13,6 +13,10 @@ from .geometry import Geometry, StratumGeometry
 from .points import Point, best_approximation
 
 
+class RankBounded(Manifold):
+    """A manifold that has a ``shape``, a ``dtype`` and a ``max_rank`` to adapt to."""
+
+
 class Stratum(StratumGeometry, FixedRankEmbedded):
     """The points of one rank of a ``BoundedRank`` variety: a smooth manifold."""
 
@@ -25,7 +29,7 @@ class Stratum(StratumGeometry, FixedRankEmbedded):
             Manifold.__init__(self, "The zero matrix", 0, point_layout=3)
 
 
-class BoundedRank(Geometry, Manifold):
+class BoundedRank(Geometry, RankBounded):
     """The m×n matrices of rank at most k.
 
     A point is ``(u, s, vt)`` as on ``FixedRankEmbedded``, but of any width r from 0

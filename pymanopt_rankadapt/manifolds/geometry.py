@@ -13,7 +13,7 @@ from ..linalg.operators import Operator, as_operator, product
 from ..linalg.partial_svd import partial_svd
 from . import derivatives, vectors
 from .constraints import Unconstrained
-from .points import Point, from_product, without_rounding
+from .points import Point, distance, from_product, without_rounding
 from .retraction import TangentLine, geodesic, positive
 from .vectors import FactorDerivative, TangentVector
 
@@ -57,9 +57,7 @@ class Geometry:
 
     def dist(self, point_a: Any, point_b: Any) -> float:
         """The Frobenius distance, which is the geodesic one up to third order."""
-        (ua, sa, vta), (ub, sb, vtb) = point_a, point_b
-        right = thin.triangular(np.vstack([vta, vtb]).conj().T)
-        return thin.norm(np.hstack([ua * sa, ub * -sb]) @ right.conj().T)
+        return distance(point_a, point_b)
 
     def projection(self, point: Any, vector: Any) -> TangentVector:
         """The nearest vector of the tangent cone to a matrix.

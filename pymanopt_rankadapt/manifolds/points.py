@@ -84,6 +84,13 @@ def from_product(left: Array, right: Array) -> Point:
     return Point(u, s, v.conj().T)
 
 
+def distance(a: Any, b: Any) -> float:
+    """The Frobenius distance between two matrices, each as ``(u, s, vt)``."""
+    (ua, sa, vta), (ub, sb, vtb) = a, b
+    right = thin.triangular(np.vstack([vta, vtb]).conj().T)
+    return thin.norm(np.hstack([ua * sa, ub * -sb]) @ right.conj().T)
+
+
 def best_approximation(
     name: str, matrix: Any, shape: tuple[int, int], rank: int, dtype: type
 ) -> Point:

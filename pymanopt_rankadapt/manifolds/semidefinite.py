@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pymanopt.manifolds.manifold import Manifold
 
 from .. import _checks
 from .._checks import Array
 from ..linalg import thin
+from .bounded_rank import RankBounded
 
 # A relative asymmetry that is more than rounding error.
 _ASYMMETRY = 1e-6
@@ -61,7 +61,7 @@ class RowNorms:
         return (a.conj() * b).real @ np.ones((a.shape[1], 1))
 
 
-class BoundedRankPSD(Manifold):
+class BoundedRankPSD(RankBounded):
     """The n×n positive semidefinite matrices X = Y Yᴴ of rank at most k.
 
     A point is the n×r array Y, for any r up to k, and a cost is ``cost(y)``, as on

@@ -14,7 +14,7 @@ from .._checks import Array, finite_array
 from .._pymanopt import ProductTangentVector
 from ..linalg import thin
 from ..linalg.operators import as_factors, is_factored
-from ..manifolds import BoundedRank, BoundedRankPSD
+from ..manifolds import BoundedRankPSD, RankBounded
 from ..manifolds.points import Point, best_approximation, zero_point
 
 Rest = tuple[Array, ...]
@@ -40,11 +40,11 @@ class Layout:
     """A bounded-rank variety, alone or in a product with other manifolds."""
 
     def __init__(self, manifold: Any) -> None:
-        self.manifold, kinds = manifold, (BoundedRank, BoundedRankPSD)
+        self.manifold = manifold
         self.is_product = isinstance(manifold, Product)
         factors = list(manifold.manifolds) if self.is_product else [manifold]
-        found = [i for i, x in enumerate(factors) if isinstance(x, kinds)]
-        self.others = [x for x in factors if not isinstance(x, kinds)]
+        found = [i for i, x in enumerate(factors) if isinstance(x, RankBounded)]
+        self.others = [x for x in factors if not isinstance(x, RankBounded)]
         if len(found) != 1 or any(x.point_layout != 1 for x in self.others):
             raise TypeError(
                 f"The problem's manifold, {type(manifold).__name__}, is not "
@@ -53,7 +53,7 @@ class Layout:
                 "manifolds whose points are single arrays."
             )
         self.index = found[0]
-        self.variety: BoundedRank = factors[self.index]
+        self.variety: Any = factors[self.index]
         self.is_semidefinite = isinstance(self.variety, BoundedRankPSD)
 
     def split(self, whole: Any) -> tuple[Any, Rest]:
@@ -90,6 +90,13 @@ class Layout:
             for manifold, *arguments in zip(self.others, rest, a, b)
         )
 
+    def moved_rest(self, rest: Rest, direction: Rest, step: float) -> Rest:
+        """Retract in the other factors."""
+        return tuple(
+            manifold.retraction(point, step * vector)
+            for manifold, point, vector in zip(self.others, rest, direction)
+        )
+
     def origin(self, rng: np.random.Generator) -> tuple[Point, Rest]:
         """The zero matrix, with zero or else a random point in each other factor."""
         rest = []
@@ -102,7 +109,8 @@ class Layout:
             if np.iscomplexobj(point):
                 raise TypeError(f"{manifold} is complex. Use a real manifold.")
             rest.append(point)
-        return zero_point(*self.variety.shape, self.variety.dtype), tuple(rest)
+        m, n = self.variety.shape
+        return zero_point(m, n, self.variety.dtype), tuple(rest)
 
     def split_start(self, start: Any, like: Rest) -> tuple[Any, Rest]:
         """Split the user's ``initial_point``, and check the other factors."""

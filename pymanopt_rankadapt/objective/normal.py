@@ -39,6 +39,11 @@ class Spectrum(NamedTuple):
         """The largest excess."""
         return float(self.excess.max(initial=0))
 
+    @property
+    def bound(self) -> float:
+        """The top value, penalty included, with its error added."""
+        return float((self.triplets.values + self.triplets.residuals)[:1].sum())
+
     def descent(self, count: int) -> Point:
         """The best approximation of −N of at most this rank, net of the penalty."""
         excess = self.excess[:count]
