@@ -25,6 +25,7 @@ FLOORS = [
     "linalg",
     "manifolds",
     "objective observations",
+    "varieties",
     "engine problems",
     "inner",
     "strategies",

@@ -1,0 +1,5 @@
+"""What differs between kinds of matrices, behind the one interface of ``Variety``."""
+
+from .interface import Budget, LocalModel, Stratum, Variety, variety_of
+
+__all__ = ["Budget", "LocalModel", "Stratum", "Variety", "variety_of"]
