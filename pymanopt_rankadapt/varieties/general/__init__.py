@@ -1,0 +1,1 @@
+"""General m×n matrices: ``BoundedRank`` and ``BoundedRankSphere``."""
