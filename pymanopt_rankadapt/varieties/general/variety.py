@@ -1,0 +1,232 @@
+"""A cost on general matrices, as the engine sees it."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._checks import Array
+from ...linalg import blocks, thin
+from ...linalg.partial_svd import partial_svd
+from ...manifolds import BoundedRank
+from ...manifolds.points import Point, from_product, widened
+from ...objective import normal, objective_of
+from ...objective.interface import Evaluation, Objective
+from ...objective.iterate import Penalty
+from ...objective.layout import Rest
+from ...objective.normal import Spectrum
+from ...observations.container import SINGLE_ERROR
+from ...observations.samples import Samples
+from ..interface import Budget, QuadraticModel, Variety, variety_of
+from .calls import Calls
+from .growth import Equilibrated, preconditioned
+from .model import FrameModel
+from .recognition import recognized
+from .relieved import Relieved
+from .scaling import LearnedScaling
+from .stratum import GeneralStratum
+from .variable_projection import VariableProjection
+
+# Lanczos steps for a rough spectrum, in which a gap shows, and its spare vectors.
+_ROUGH_STEPS, _SPARE = 5, 3
+
+
+class General(Variety):
+    """A problem on ``BoundedRank`` or ``BoundedRankSphere``."""
+
+    def __init__(
+        self, objective: Objective, budget: Budget, rng: np.random.Generator
+    ) -> None:
+        super().__init__(objective.layout, budget, rng)
+        self.objective = objective
+        self.min_rank = self.layout.variety.constraint.min_rank
+        self.is_convex, self.is_quadratic = objective.is_convex, objective.is_builtin
+        self.trusts_gradient = objective.trusts_gradient
+        self._origin: Evaluation | None = None
+        self._samples: Samples | None = objective.least_squares()
+        self._is_examined = objective.is_builtin
+        self.calls, self._scaling = Calls(objective, budget, rng), LearnedScaling(rng)
+
+    @property
+    def precision(self) -> float:  # type: ignore[override]
+        return self.objective.precision
+
+    def describe(self) -> str:
+        return self.objective.describe()
+
+    def start(self, initial_point: Any) -> tuple[Any, tuple[Point, Rest] | None]:
+        objective, given = self.objective, None
+        zero, rest = self.layout.origin(self.rng)
+        if initial_point is not None:
+            given = self.layout.checked_start(initial_point, rest)
+        if not objective.is_builtin:  # the plain call's errors are the clearest
+            objective.cost(*(given or (zero, rest)))
+        at = self.evaluate(zero, rest, True)
+        if at.cost < math.inf:
+            self._origin = at
+        elif given and len(given[0].s):
+            at = self.evaluate(*given)
+        if at.cost < math.inf:
+            objective.check(at)
+        return self._origin, given
+
+    def evaluate(self, point: Point, rest: Rest, is_free: bool = False) -> Evaluation:
+        return self.calls.evaluate(point, rest, is_free)
+
+    def normal_spectrum(
+        self, at: Any, count: int, tolerance: float, floor: float, **hints: Any
+    ) -> Spectrum:
+        part = self.calls.normal_part(at)
+        top = normal.spectrum(
+            at,
+            part,
+            count,
+            self.rng,
+            tolerance=tolerance,
+            floor=floor,
+            start=hints.get("start"),
+            extra=2 * _SPARE if part.penalty else _SPARE,
+            **({"max_steps": _ROUGH_STEPS} if hints.get("is_rough") else {}),
+        )
+        samples, (u, s, vt) = self._samples, at.point
+        is_rounding = part.is_rounding or (
+            not self.objective.is_builtin
+            and samples is not None
+            and samples.misfit(u * s, vt.conj().T) <= samples.rounding
+        )
+        return (
+            top._replace(rounding=math.inf) if is_rounding and not top.penalty else top
+        )
+
+    def local(self, at: Any, regularization: Penalty, step: float) -> FrameModel:
+        return FrameModel(self.calls, at, regularization, step, self._scaling)
+
+    def random(self, rank: int) -> Point:
+        point = from_product(*self.layout.random_factors(self.rng, rank))
+        return point._replace(s=point.s / point.s[0])
+
+    def arguments(self, point: Point) -> Any:
+        return list(self.objective.as_argument(point))
+
+    def forget(self) -> None:
+        self.calls = Calls(self.objective, self.budget, self.rng)
+        self._origin = None
+
+    def penalty(self, at: Any) -> float:
+        return self.calls.penalty(at)
+
+    def block(
+        self, at: Any, top: Spectrum, window: int, has_gap: Callable[..., bool]
+    ) -> tuple[Array, Callable[[int], Point]]:
+        excess, descent = top.excess, top.descent
+        if top.penalty:
+            return excess, descent
+        operator = self.calls.normal_part(at).operator
+        magnitudes = None
+        if is_clustered := excess[1:2].sum() > excess[0] / 2:
+            magnitudes = self.objective.magnitudes(at)
+        if is_clustered and (magnitudes or window > len(excess)):
+            view = Equilibrated(operator, at.point, magnitudes)
+            wide = partial_svd(
+                view.operator,
+                window,
+                self.rng,
+                extra=_SPARE,
+                tolerance=0.05,
+                max_steps=_ROUGH_STEPS,
+                is_enough=has_gap,
+            )
+            excess = wide.values
+
+            def descent(count: int) -> Point:
+                return view.descent(wide.leading(count), self.rng)
+
+        given = None
+        if not (self.objective.is_builtin or at.rest):
+            given = self.objective.preconditioner(at, 0.0)
+        if given is None:
+            return excess, descent
+        return excess, lambda count: preconditioned(
+            at, operator, given, top, descent(count), self.rng
+        )
+
+    def with_room(self, at: Any, new: Point) -> Evaluation:
+        tiny = np.full(len(new.s), self.precision**2 * at.point.s[-1])
+        return self.evaluate(widened(at.point, new.u, tiny, new.vt.conj().T), at.rest)
+
+    def first_step(self, at: Any, direction: Point) -> float | None:
+        u, s, vt = direction
+        curvature = self.objective.line_curvature(u * s, vt.conj().T)
+        return thin.dot(s, s) / curvature if curvature and curvature > 0 else None
+
+    def projection_model(
+        self, at: Any, regularization: Penalty
+    ) -> QuadraticModel | None:
+        has_room = sum(self.shape) * at.rank**2 <= blocks.MAX_CELLS
+        if self.misfit(at) is None or not has_room:
+            return None
+        return self._projection.model(at, regularization)
+
+    def misfit(self, at: Any) -> float | None:
+        if not self._is_examined and at.rank and self._origin:
+            self._is_examined = True
+            with contextlib.suppress(thin.NotFinite):
+                self._samples = recognized(self.calls, self._origin, at)
+        if self._samples is None or self._origin is None:
+            return None
+        if at.residual is not None:
+            return at.cost
+        return max(at.cost - self._constant, 0.0)
+
+    def data_rounding(self) -> float:
+        samples = self._samples
+        return SINGLE_ERROR**2 * self._data if samples and samples.rounding else 0.0
+
+    def duality_gap(self, at: Any, top: Spectrum) -> float | None:
+        return self.objective.duality_gap(at, top.bound)
+
+    def acts_as_convex(self, at: Any, threshold: float) -> bool:
+        # A sphere does if it holds X in, as a ball would.
+        return bool(at.curvature * thin.norm(at.point.s) >= -threshold)
+
+    def relieved(self, relief: float, budget: Budget) -> General:
+        return General(Relieved(self.objective, relief), budget, self.rng)
+
+    def stratum(self, rank: int) -> GeneralStratum:
+        return GeneralStratum(self.calls, rank)
+
+    def review(self, at: Any, is_undetermined: bool) -> None:
+        self.objective.review(at, is_undetermined)
+
+    def threads(self) -> AbstractContextManager[Any]:
+        return self.objective.threads()
+
+    @cached_property
+    def _data(self) -> float:
+        """The misfit of zero."""
+        assert self._samples and self._origin
+        u, _, vt = self._origin.point
+        return self._samples.least_squares(u, vt.T)[0] / 2
+
+    @cached_property
+    def _constant(self) -> float:
+        """What the user's cost adds to the misfit."""
+        assert self._origin
+        constant = self._origin.cost - self._data
+        return constant if abs(constant) > thin.SINGLE_EPS * self._data else 0.0
+
+    @cached_property
+    def _projection(self) -> VariableProjection:
+        assert self._samples
+        return VariableProjection(self.calls, self._samples)
+
+
+variety_of.register(
+    BoundedRank, lambda _, problem, *rest: General(objective_of(problem), *rest)
+)
