@@ -1,0 +1,101 @@
+"""The counted calls that one run makes to a cost on semidefinite matrices."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._checks import Array
+from ...linalg import thin
+from ...objective.iterate import LARGEST
+from ...objective.layout import Layout, Rest
+from ..interface import Budget
+from .iterate import FactorIterate
+from .objective import FactorObjective
+
+# The most sweeps of equilibration, the random columns in each, and their size over Y's.
+_SWEEPS, _COLUMNS, _REACH = 12, 12, 0.5
+# Units are changed only if two rows' would change by this factor against each other.
+_UNEVEN = 4.0
+
+
+class Calls:
+    """An objective, with what has been learned of it."""
+
+    def __init__(
+        self,
+        objective: FactorObjective,
+        layout: Layout,
+        budget: Budget,
+        rng: np.random.Generator,
+    ) -> None:
+        self.objective, self.layout = objective, layout
+        self.budget, self.rng = budget, rng
+        self.constraint = layout.variety.constraint
+        self.units: Array | None = None
+        """The column of the rows' units, or None while they are alike."""
+        self.row_scales: Array | None = None
+        """What the last second-order step learned of the rows, beyond their units."""
+        self.may_be_linear = not (objective.is_builtin or objective.is_riemannian)
+        self._tested: FactorIterate | None = None
+
+    def evaluate(self, y: Array, rest: Rest, is_free: bool = False) -> FactorIterate:
+        """Evaluate Y scaled to the constraint, unless it is free."""
+        self.budget.spend_evaluation()
+        stretch: Array | float = 1.0
+        if self.constraint.min_rank and not is_free:
+            y = y * (stretch := self.constraint.radial(y, y) ** -0.5)
+        cost, derivative = math.inf, (y, rest)
+        if thin.dot(y, y) < LARGEST:
+            cost, derivative = self.objective.evaluate(y, rest)
+        pull = self.constraint.radial(y, derivative[0])
+        return FactorIterate(y, rest, cost, derivative, pull, self.units, stretch)
+
+    def calibrate(self, at: FactorIterate) -> None:
+        """Choose units in which new components change the gradient alike in all rows.
+
+        This is Ruiz's equilibration, of S and the cost's Hessian in X together.
+        """
+        rows = np.ones((len(at.y), 1)) if at.units is None else at.units.copy()
+        for _ in range(_SWEEPS):
+            self.budget.spend_evaluation()
+            new = thin.normal_like(self.rng, (len(rows), _COLUMNS), at.y)
+            new *= rows * _REACH * thin.norm(at.y / rows) / thin.norm(new)
+            slopes = self.objective.derivative(np.hstack([at.y, new]), at.rest)[0]
+            sizes = np.linalg.norm(
+                rows * (slopes[:, at.rank :] - at.pull * new), axis=1
+            )
+            if not 0 < sizes.max() < math.inf:
+                return
+            change = np.where(sizes > 0, sizes / np.median(sizes[sizes > 0]), 1) ** -0.5
+            rows = rows * change[:, None] ** 0.75
+            if change.max() < _UNEVEN * change.min():
+                break
+        change = rows if at.units is None else rows / at.units
+        if change.max() > _UNEVEN * change.min():
+            self.units = rows * thin.norm(at.y / rows) / at.trace**0.5
+            self.row_scales = None
+
+    def is_linear(self, at: FactorIterate) -> bool:
+        """Whether G has been what it is at zero, at every point where it was tested."""
+        if not at.rank or at.rest:
+            return False
+        if self.may_be_linear and at is not self._tested:
+            block = thin.normal_like(self.rng, (len(at.y), 1), at.y)
+            here, there = (
+                self.objective.gradient_times(y, (), block) for y in (at.y, at.y[:, :0])
+            )
+            sizes = np.abs(here)  # of each row, so that a huge one hides no other
+            rounding = 256 * self.objective.precision * (sizes + np.median(sizes))
+            self.may_be_linear = bool((np.abs(here - there) <= rounding).all())
+            self._tested = at
+        return self.may_be_linear
+
+    def dual_times(self, at: FactorIterate, block: Array) -> Array:
+        """D S D times a block."""
+        # A linear cost has the same G at zero, where the probe is narrower.
+        y = at.y[:, :0] if self.is_linear(at) else at.y
+        block = block if at.units is None else at.units * block
+        image = self.objective.gradient_times(y, at.rest, block) - at.pull / 2 * block
+        return image if at.units is None else at.units * image

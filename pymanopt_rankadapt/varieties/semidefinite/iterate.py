@@ -1,0 +1,132 @@
+"""An evaluation at X = Y Yᴴ.
+
+With G the Hermitian gradient in X, that in Y is 2 G Y. The constraint's multipliers,
+taken off the diagonal of G, leave S. The Riemannian gradient is 2 S Y, and the rank can
+grow along eigenvectors of S's negative eigenvalues (Journée, Bach, Absil and Sepulchre,
+2010).
+
+Each row of Y has a unit, and D holds them. The engine is shown D⁻¹ X D⁻¹ and D S D,
+which are the same whatever units the user gave to the rows.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ..._checks import Array
+from ...linalg import thin
+from ...manifolds.points import Point
+from ...objective.iterate import Iterate, overflows
+from ...objective.layout import Rest
+
+
+class FactorIterate(Iterate):
+    """A factor Y with its cost. The eigenvectors of X are found only on demand."""
+
+    def __init__(
+        self,
+        y: Array,
+        rest: Rest,
+        cost: float,
+        derivative: tuple[Array, Rest],
+        pull: Array | float,
+        units: Array | None,
+        stretch: Array | float = 1.0,
+    ) -> None:
+        """``stretch`` is what brought the rows of Y onto the constraint set."""
+        self.y, self.rest, self.units, self._stretch = y, rest, units, stretch
+        self.derivative, self.rest_gradient = derivative
+        self.pull = pull
+        """Twice the multipliers."""
+        self.own = self.derivative - pull * y if np.any(pull) else self.derivative
+        self.scaled = y if units is None else y / units
+        self._image = self.own if units is None else self.own * units
+        self.gram = self.scaled.conj().T @ self.scaled
+        # Dividing by about ‖Y‖ gives the gradient the units of G.
+        self._divisor = 2 * math.sqrt(thin.norm(self.gram)) or math.inf
+        square = (thin.norm(self._image) / self._divisor) ** 2
+        square += sum(thin.dot(part, part) for part in self.rest_gradient)
+        self.trace = float(self.gram.trace().real)
+        if overflows(self.trace, cost, square):
+            cost = square = math.inf
+        self.cost, self.gradient_norm = cost, math.sqrt(square)
+
+    def in_units(self, units: Array | None) -> FactorIterate:
+        """The same matrix, with other units for its rows."""
+        if units is self.units:
+            return self
+        derivative = self.derivative, self.rest_gradient
+        return FactorIterate(self.y, self.rest, self.cost, derivative, self.pull, units)
+
+    @property
+    def rank(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def size(self) -> float:
+        return math.hypot(self.trace, *map(thin.norm, self.rest))
+
+    @cached_property
+    def point(self) -> Point:  # type: ignore[override]
+        u, roots, _ = self._svd
+        return Point(u, roots**2, u.conj().T)
+
+    @cached_property
+    def axes(self) -> tuple[Array, Array]:
+        """The eigenvalues, to the rounding of the largest, and their axes in Y."""
+        values, turn = thin.eigh(self.gram)
+        return np.maximum(values[::-1], thin.EPS * self.trace), turn[:, ::-1]
+
+    @property
+    def singular_values(self) -> Array:
+        return self.axes[0].copy()
+
+    @property
+    def slopes(self) -> Array:
+        values, turn = self.axes
+        products = self.scaled.conj().T @ self._image
+        return thin.column_dots(turn, products @ turn) / (2 * values)
+
+    @property
+    def radial_slope(self) -> float:
+        return thin.dot(self.y, self.derivative) / 2
+
+    @property
+    def gradient_parts(self) -> tuple[Array, ...]:
+        # A matrix determines its factor only up to a turn, and so the gradient too.
+        sketch = self.scaled.conj().T @ _signs(len(self.y))
+        unit = self._divisor * (thin.norm(sketch) or 1.0) / self.rank**0.5
+        return self._image @ sketch / unit, *self.rest_gradient
+
+    def slope(self, left: Array, right: Array) -> float:
+        u, roots, turn = self._svd
+        core = u.conj().T @ self._image @ turn.conj().T
+        core /= np.where(roots, 2 * roots, np.inf)
+        a, b = (u.conj().T @ (self._stretch * x) for x in (left, right))
+        return thin.dot(a, core @ b)
+
+    @cached_property
+    def _svd(self) -> tuple[Array, Array, Array]:
+        return thin.svd(self.scaled)
+
+
+def _signs(count: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (count, 3))
+
+
+def flattened(own: Array, others: Rest) -> Array:
+    """The real numbers of a vector's parts, end to end."""
+    reals = thin.as_reals(own)
+    return np.concatenate([reals, *map(np.ravel, others)]) if others else reals
+
+
+def parted(flat: Array, at: FactorIterate) -> tuple[Array, Rest]:
+    """The inverse of ``flattened``."""
+    end = at.y.nbytes // flat.itemsize
+    own, others = thin.shaped_like(flat[:end], at.y), []
+    for like in at.rest_gradient:
+        others.append(flat[end : (end := end + like.size)].reshape(like.shape))
+    return own, tuple(others)
