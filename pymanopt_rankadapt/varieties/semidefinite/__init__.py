@@ -1,1 +1,5 @@
 """Positive semidefinite matrices: ``BoundedRankPSD``."""
+
+from .variety import Semidefinite
+
+__all__ = ["Semidefinite"]

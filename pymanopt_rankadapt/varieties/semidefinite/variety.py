@@ -1,0 +1,237 @@
+"""A cost on positive semidefinite matrices, as the engine sees it."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+
+from ... import _checks
+from ..._checks import Array
+from ...linalg import thin
+from ...linalg.lobpcg import all_eigenpairs, least_eigenpairs
+from ...linalg.partial_svd import Triplets
+from ...manifolds import BoundedRankPSD
+from ...manifolds.points import Point, widened
+from ...objective.iterate import Penalty
+from ...objective.layout import Layout, Rest
+from ...objective.normal import Spectrum
+from ..interface import Budget, Variety, variety_of
+from .calls import Calls
+from .iterate import FactorIterate
+from .model import FactorModel, FactorStratum
+from .objective import FactorObjective
+
+# Up to this order, or this many blocks, the whole spectrum is as cheap as iterating.
+_SMALL, _BLOCKS = 150, 5
+# Vectors that an eigenvalue search carries beyond those wanted.
+_SPARE = 3
+# Its steps: at least, before a value is believed to be the least, and at most.
+_LEAST_STEPS, _MOST_STEPS = 12, 3000
+# The share of a guess that is random: it can be orthogonal to the best vector.
+_NOISE = 0.01
+# A gradient at zero this many times that elsewhere is infinite, as that of a root is.
+_SINGULAR = 1e25
+
+
+class Semidefinite(Variety):
+    """A problem on ``BoundedRankPSD``."""
+
+    def __init__(
+        self, problem: Problem, budget: Budget, rng: np.random.Generator
+    ) -> None:
+        super().__init__(Layout(problem.manifold), budget, rng)
+        objective = getattr(problem, "_objective", None) or FactorObjective(problem)
+        self._objective, self.is_convex = objective, objective.is_builtin
+        self._calls = Calls(objective, self.layout, budget, rng)
+        self._constraint = self._calls.constraint
+        self.min_rank = self._constraint.min_rank
+        self.trace = math.inf if self.layout.others else self._constraint.trace
+        self._zero: Array = np.zeros((self.shape[0], 0), self.layout.variety.dtype)
+
+    @property
+    def precision(self) -> float:  # type: ignore[override]
+        return self._objective.precision
+
+    def describe(self) -> str:
+        return self._objective.describe()
+
+    def start(self, initial_point: Any) -> tuple[Any, tuple[Point, Rest] | None]:
+        rest = like = self.layout.origin(self.rng)[1]
+        y = self._objective.suggested_start()
+        if initial_point is not None:
+            y, rest = self._checked(initial_point, like)
+        # Real rows of width one could not turn at all under a fixed diagonal.
+        width = min(max(0 if y is None else y.shape[1], 2), self.max_rank)
+        generic = thin.normal_like(self.rng, (self.shape[0], width), self._zero)
+        generic *= (thin.norm(y) if y is not None and y.size else 1) / thin.norm(
+            generic
+        )
+        generic = self._constraint.nearest(generic)
+        if not self._objective.is_builtin:
+            self._objective.check(generic, rest, self.rng)
+        origin, elsewhere = None, math.inf
+        with contextlib.suppress(thin.NotFinite):
+            elsewhere = (
+                self.gradient_size(self._calls.evaluate(generic, rest)) or math.inf
+            )
+        # The cost has been seen to work. It need not at zero, as a logarithm shows.
+        with contextlib.suppress(ValueError, ArithmeticError, RuntimeError):
+            zero = self._calls.evaluate(self._zero, like, True)
+            if (
+                zero.cost < math.inf
+                and self.gradient_size(zero) < _SINGULAR * elsewhere
+            ):
+                origin = zero
+        self._calls.may_be_linear &= origin is not None
+        if y is None and (origin is None or self._constraint.codimension > 1):
+            y = generic
+        if y is None:
+            return origin, None
+        u, roots, _ = thin.svd(y)
+        point = Point(u, roots**2, u.conj().T)
+        is_kept = roots > 16 * thin.EPS * roots.max(initial=0)
+        return origin, (point.select(is_kept), rest)
+
+    def evaluate(
+        self, point: Point, rest: Rest, is_free: bool = False
+    ) -> FactorIterate:
+        return self._calls.evaluate(self._factor(point), rest, is_free)
+
+    def normal_spectrum(
+        self, at: Any, count: int, tolerance: float, floor: float, **hints: Any
+    ) -> Spectrum:
+        """The top of −S outside the range of Y."""
+        (n, rank), width, u = at.y.shape, count + _SPARE, at.point.u
+        multiply = partial(self._calls.dual_times, at)
+        if self._objective.is_dense or n - rank <= max(_SMALL, _BLOCKS * width, rank):
+            values, vectors, residuals = all_eigenpairs(multiply, u)
+        else:
+            start = thin.normal_like(self.rng, (n, width), u) / math.sqrt(n)
+            if (old := hints.get("start")) is not None:
+                old = old[:, : width - 1]
+                start[:, : old.shape[1]] = old + _NOISE * start[:, : old.shape[1]]
+            most = _MOST_STEPS
+            if hints.get("is_rough"):  # it is only compared with the gradient
+                tolerance, floor, most = (
+                    1.0,
+                    max(floor, at.gradient_norm),
+                    3 * _LEAST_STEPS,
+                )
+            else:
+                floor *= math.sqrt(max(self.max_rank - rank, 1)) / 3
+
+            def is_enough(step: int, values: Array, residuals: Array) -> bool:
+                allowed = max(tolerance * abs(values[0]), floor)
+                return step >= most or (
+                    step >= _LEAST_STEPS and residuals[0] <= allowed
+                )
+
+            values, vectors, residuals = least_eigenpairs(
+                multiply, u, start, self.rng, is_enough
+            )
+        return Spectrum(Triplets(-vectors, -values, vectors, residuals), 0.0)
+
+    def local(self, at: Any, regularization: Penalty, step: float) -> FactorModel:
+        at.regularized(regularization)
+        return FactorModel(self._calls, at)
+
+    def random(self, rank: int) -> Point:
+        u, roots, _ = thin.svd(self.layout.random_factors(self.rng, rank)[0])
+        return Point(u, (roots / roots[0]) ** 2, u.conj().T)
+
+    def arguments(self, point: Point) -> Any:
+        return [self._objective.padded(self._factor(point))]
+
+    def nudged(
+        self, point: Point, share: float, rng: np.random.Generator, is_even: bool
+    ) -> tuple[Point, Point]:
+        # An entry's size is that of its two rows, down to the rounding of X.
+        rows = np.linalg.norm(self._factor(point), axis=1, keepdims=True)
+        rows = np.maximum(rows, thin.EPS**0.5 * rows.max())
+        rows = rows if self._calls.units is None else rows / self._calls.units
+        rows = np.maximum(rows, is_even * np.mean(rows**2) ** 0.5)
+        ahead, behind = (
+            widened(point, rows * x, np.full(1, share), rows * x)
+            for x in self.layout.random_factors(rng, 1)
+        )
+        return ahead, behind
+
+    def public_point(self, at: Any) -> Any:
+        return self.layout.join(at.y @ thin.svd(at.y)[2].conj().T, at.rest)
+
+    def forget(self) -> None:
+        self._calls.may_be_linear = False
+
+    def sheds_surplus(self, at: Any) -> bool:
+        return True  # the cone acts as a penalty does
+
+    def is_linear(self, at: Any) -> bool:
+        return self._calls.is_linear(at)
+
+    def gradient_size(self, at: Any) -> float:
+        block = thin.normal_like(self.rng, (self.shape[0], 1), self._zero)
+        size = thin.norm(self._calls.dual_times(at, block)) / thin.norm(block)
+        if not size < math.inf:
+            raise thin.NotFinite
+        return size
+
+    def calibrate(self, at: Any) -> None:
+        if at.rank and not self._objective.preconditioner:
+            self._calls.calibrate(at)
+
+    def expressed(self, at: Any, is_public: bool = False) -> FactorIterate:
+        return at.in_units(None if is_public else self._calls.units)
+
+    def stationarity(self, at: Any, top: Spectrum | None) -> float:
+        """The gradient at this rank, and below the bound the negative part of S."""
+        if top is None and at.rank < self.shape[0]:
+            return at.gradient_norm
+        return math.hypot(at.gradient_norm, self._least_eigenvalue(at, top))
+
+    def duality_gap(self, at: Any, top: Spectrum) -> float | None:
+        if self.trace == math.inf:
+            return None
+        if self._constraint.codimension == 1 and at.units is not None:
+            at = at.in_units(None)  # in which alone the trace is fixed
+            top = self.normal_spectrum(at, 1, 0.1, 0.0)
+        return -at.trace * self._least_eigenvalue(at, top._replace(rounding=0.0))
+
+    def stratum(self, rank: int) -> FactorStratum:
+        return FactorStratum(self._calls)
+
+    def _factor(self, point: Point) -> Array:
+        y, units = point.u * np.sqrt(point.s), self._calls.units
+        return y if units is None else y * units
+
+    def _least_eigenvalue(self, at: FactorIterate, top: Spectrum | None) -> float:
+        """A lower bound on the least eigenvalue of S, or zero if that is less.
+
+        It joins what S does on the range of Y to the bound outside that range.
+        """
+        u, outside = at.point.u, -top.bound if top else 0.0
+        image = self._calls.dual_times(at, u)
+        inside = u.conj().T @ image
+        link = thin.triangular(image - u @ inside) if at.rank else inside
+        whole = np.block([[inside, link.conj().T], [link, outside * np.eye(at.rank)]])
+        least = float(thin.eigh(whole)[0].min(initial=min(outside, 0)))
+        return 0.0 if top and -least <= top.rounding else least
+
+    def _checked(self, start: Any, like: Rest) -> tuple[Array, Rest]:
+        """Make a valid factor of the user's ``initial_point``, or refuse it."""
+        name, (n, _), k = "initial_point", self.shape, self.max_rank
+        given, rest = self.layout.split_start(start, like)
+        y = _checks.finite_array(name, given, self._zero.dtype)
+        if y.ndim != 2 or len(y) != n or y.shape[1] > k:
+            raise ValueError(
+                f"{name} must be the factor Y, of shape ({n}, r) with r at most {k}, "
+                f"got shape {y.shape}. For the matrix X, pass manifold.as_point(X)."
+            )
+        return self.layout.variety.feasible(name, y), rest
+
+
+variety_of.register(BoundedRankPSD, lambda _, *arguments: Semidefinite(*arguments))
