@@ -12,9 +12,8 @@ from types import ModuleType
 from typing import Any
 
 from . import optimizers, strategies  # noqa: F401  (the parents of old modules)
-from .engine import moves, records, steps
+from .engine import moves, records
 from .engine.run import Run
-from .objective.interface import Certificate
 from .strategies.interface import RunView, state_of
 
 
@@ -44,12 +43,13 @@ def _named(*members: Any) -> dict[str, Any]:
 # Parents come before their children.
 _MOVED: dict[str, dict[str, Any]] = {
     "problem": {},
-    "problem.objective": _named(Certificate),
+    "problem.objective": _named(records.Certificate),
+    "objective.interface": _named(records.Certificate),
     "optimizers.result": _named(
         records.Event, records.Record, records.State, records.Status
     ),
     "optimizers.moves": {"Jump": moves.Jump, "Solve": _solve, "Strategy": _Strategy},
-    "optimizers.steps": _named(steps.normal_step),
+    "optimizers.steps": {"normal_step": Run.raised},
     "optimizers.strategies": {},
     "optimizers.strategies.auto": _named(strategies.Auto),
     "optimizers.strategies.gao_absil": _named(strategies.GaoAbsil),

@@ -1,42 +1,140 @@
-"""What the loop asks of a variety, beyond the state of the run."""
+"""Searches for a lower point where first derivatives cannot show one."""
 
 from __future__ import annotations
 
-from typing import Any
+import math
 
-from ..objective.interface import Evaluation
-from . import convergence, curvature, start
-from .run import Run
-from .steps import measure_step
+import numpy as np
+
+from ..linalg import thin
+from ..manifolds.points import in_order, widened
+from ..objective.iterate import Iterate
+from .accuracy import SLACK, TOLERANCE
+from .moves import Jump, Moves, Solve
+from .records import Event
+from .run import COMPARED, Run
+
+NUDGE = 1e-3
+"""The relative size of a nudge: far above rounding, and within the quadratic model. It
+is also the share of a nudge that one free direction among a million keeps."""
+# The steps that a descent from there gets, and those past the threshold, which flat
+# directions need more than the gradient shows.
+_STEPS, _LAST_STEPS = 200, 3
 
 
-class Checks:
-    """The start and the final checks on ``BoundedRank``. Other varieties override."""
+def lower_at_zero(run: Run) -> Iterate | None:
+    """Zero, if it is lower. An iterate nears a minimum there without getting there."""
+    origin, at = run.origin, run.current
+    is_lower = origin and not run.min_rank and origin.cost < at.cost - run.rounding()
+    return origin if is_lower else None
 
-    def __init__(self, run: Run) -> None:
-        self.run = run
 
-    def begin(self, initial_point: Any) -> None:
-        """Set the run's current point and its scales."""
-        start.begin(self.run, initial_point)
+def lower_point(run: Run) -> Iterate | None:
+    """A clearly lower point at or near zero, or with the weakest component traded."""
+    at = run.current
+    if not at.rank:
+        return _leave_zero(run)
+    if zero := lower_at_zero(run):
+        return zero
+    if run.spare or at.rank == min(run.variety.shape):
+        return None  # the whole gradient vanishes
+    if run.has_vanished(run.threshold):
+        return None
+    # At the rank bound the normal part is out of reach until a component makes room.
+    top = run.spectrum(1, COMPARED, is_rough=True)
+    if COMPARED * top.top <= run.threshold:
+        return None
+    with run.excursion():
+        if at.rank == run.min_rank:
+            swapped: Iterate | None = run.evaluate(top.descent(1))
+        else:
+            cut = run.truncation(at.rank - 1)
+            swapped = run.raised(cut, top.descent(1)) if cut.cost < math.inf else None
+    margin = run.rounding() + run.threshold * at.size
+    return swapped if swapped and swapped.cost < at.cost - margin else None
 
-    def confirm(self) -> bool:
-        """Whether a small gradient is small against the curvature too."""
-        return curvature.confirm(self.run)
 
-    def lower_point(self) -> Evaluation | None:
-        """A clearly lower point, found where first derivatives cannot show one."""
-        return convergence.lower_point(self.run)
+def _leave_zero(run: Run) -> Iterate | None:
+    """Where the gradient vanishes at zero, try a random direction at many scales."""
+    at = best = run.current
+    if run.variety.is_convex or run.accuracy.reference > run.accuracy.nothing:
+        return None
+    direction = run.variety.random(1)
+    for exponent in range(-96, 97, 4):
+        trial = run.evaluate(direction._replace(s=np.array([2.0**exponent])))
+        if trial.cost < best.cost - run.rounding():
+            best = trial
+        elif best is not at or trial.cost > at.cost + abs(at.cost):
+            break
+    return None if best is at else best
 
-    def down_negative_curvature(self) -> Evaluation | None:
-        """A clearly lower point, along a direction in which the cost curves down."""
-        return curvature.down_negative_curvature(self.run)
 
-    def gradient_is_wrong(self) -> bool:
-        """Whether differences of the cost contradict a hand-written gradient."""
-        return convergence.gradient_is_wrong(self.run)
+def nudge_and_descend(run: Run, widens: bool) -> Moves[Iterate | None]:
+    """Descend from a random point nearby. Return where that ends, unless it is here.
 
-    def rescale(self) -> None:
-        """Take the scales from the current point, after leaving a flat start."""
-        start.rescale(self.run)
-        measure_step(self.run)
+    From a saddle it leads lower, and from a minimum that is not unique to another.
+    The run is left where it was.
+    """
+    before, variety = run.current, run.variety
+    s, near = before.point.s, before
+    size = NUDGE * s[-1]
+    if widens:
+        u, _, vt = variety.random(1)
+        left, right = (
+            thin.extension(*x)
+            for x in ((before.point.u, u), (before.point.vt.conj().T, vt.conj().T))
+        )
+        size = NUDGE * s[0]
+        near = run.evaluate(
+            in_order(widened(before.point, left, np.full(1, size), right))
+        )
+    try:
+        local = run.local(at=near)
+        noise = local.tangent(run.rng.standard_normal(len(local.gradient)))
+        near = local.retract(noise * size / (local.length(noise) or 1.0))
+    except thin.NotFinite:
+        return None
+    radius = NUDGE * size + SLACK * run.threshold / run.accuracy.least_reference * s[0]
+    radius *= run.distance(near, before) / size if size else 1.0
+
+    def is_back(at: Iterate) -> bool:
+        return at.cost == math.inf or run.distance(at, before) <= radius
+
+    if is_back(near):
+        return None
+    lower, accuracy = before.cost - run.negligible(), run.accuracy
+    threshold = min(
+        run.threshold, max(TOLERANCE * accuracy.least_reference, accuracy.floor)
+    )
+    with run.excursion():
+        yield Jump(near, Event.ESCAPE)
+        yield Solve(
+            lambda at: is_back(at) or at.cost < lower or at.gradient_norm <= threshold,
+            _STEPS,
+        )
+        yield Solve(is_back, _LAST_STEPS)
+        end = None if is_back(run.current) else run.current
+        yield Jump(before, Event.RESTORE)
+    return end
+
+
+def gradient_is_wrong(run: Run) -> bool:
+    """Whether differences of the cost contradict a hand-written gradient near zero."""
+    at = run.current
+    if run.variety.trusts_gradient or not at.rank:
+        return False
+    (u, s, vt), local = at.point, run.local()
+    share = 2 * run.variety.precision ** (1 / 3)
+    noise = local.tangent(run.rng.standard_normal(len(local.gradient)))
+    # Shorter than the least singular value, within which sum(s) is smooth.
+    noise *= share * s[-1] / (local.length(noise) or 1.0)
+    for length, moved in (
+        (at.size, lambda x: run.evaluate(type(at.point)(u, s * (1 + x * share), vt))),
+        (s[-1], lambda x: local.retract(x * noise)),
+    ):
+        ahead, behind = moved(1).cost, moved(-1).cost
+        slope = share * run.accuracy.reference + 2 * at.gradient_norm
+        allowed = share * length * slope + run.rounding()
+        if abs(ahead - behind) > 2 * (allowed + abs(ahead + behind - 2 * at.cost)):
+            return True
+    return False

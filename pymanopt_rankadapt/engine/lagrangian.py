@@ -1,7 +1,7 @@
 """The augmented Lagrangian method: a sequence of warm solves by the ordinary loop.
 
-Each constraint is measured in units of its gradient's norm, so that one weight ρ, in
-the units of the cost's curvature, serves all.
+The cost and each constraint are measured in units of their own, taken anew in each
+round, so that one number ρ weighs them all.
 """
 
 from __future__ import annotations
@@ -14,45 +14,39 @@ import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
-from ..objective.constrained import Lagrangian, Multipliers, matrix_of
-from ..objective.interface import Evaluation
+from ..manifolds.points import distance
+from ..objective.constrained import Lagrangian
 from . import units
-from .checks import Checks
+from .accuracy import COARSEST, SLACK, Effort, Goal, feasibility_bounds
+from .monitor import Stop
 from .records import Event, Status
-from .run import Goal
-from .semidefinite.run import SemidefiniteRun
+from .run import COMPARED, Run
 
 TOLERANCE = 1e-9
 """The default for stationarity and for feasibility, both relative."""
-# It is relaxed by this factor for rounding, or to save a rank, which is tried so often.
-_SLACK, _CUTS = 100.0, 3
-# Feasibility is relative to X, but to at least this share of the expected size.
-_LEAST_SIZE = 1e-6
-# In single precision, this many rounding errors.
-_SINGLE_ULPS = 100
-# The first ρ over the cost's curvature.
-_FIRST_WEIGHT = 5.0
-# ρ grows by the first factor if the residual has not fallen to this share.
-_GROWTH, _PROGRESS = 4.0, 0.3
-# Past this multiple of the first ρ, the cost is lost in the penalty's rounding.
-_MOST_WEIGHT = 1e13
-# A solve aims at this share of the multipliers' last change. Where that change is large
-# it aims lower: at this share of the reference, or this one of the change.
-_SHARE, _OF_REFERENCE, _LEAST_SHARE = 0.05, 0.01, 1e-5
-# The constraints cannot be met if this many solves in a row leave this share of the
-# violation, while it pulls this many times harder than the cost and ρ has grown as
-# much.
-_STUCK_SOLVES, _STUCK_SHARE, _OVERWHELMING = 3, 0.995, 1e4
+# ρ at first. It grows by the second factor if the residual has not fallen by as much.
+_FIRST_WEIGHT, _GROWTH = 10.0, 5.0
+# A round aims at this share of the multipliers' last change, and at least as low.
+_SHARE = 0.02
+# The steps after which a round is begun again, with twice as many.
+_FIRST_STEPS = 20
+# Rounds without progress after which its cause is looked for.
+_PATIENCE = 3
+# The constraints cannot be met if their violation has a minimum at which its gradient
+# is this share of what it would be if they did not pull against each other.
+_CANCELLED = 1e-4
+
+_UNCHECKED = Effort(is_checked=False)
 
 
 class Outer:
     """Adjusts the multipliers and ρ between solves."""
 
-    def __init__(self, checks: Checks, lagrangian: Lagrangian) -> None:
-        self._checks, self._run, self._lagrangian = checks, checks.run, lagrangian
-        self._goal = checks.run.goal
-        self._size = self._weight = self._reference = self._curvature = 0.0
-        self._cuts = 0
+    def __init__(self, run: Run, lagrangian: Lagrangian) -> None:
+        self._run, self.lagrangian = run, lagrangian
+        self._goal, self._weight = run.accuracy.goal, _FIRST_WEIGHT
+        self._unit = 0.0
+        self._tolerance = self._goal.tolerance or TOLERANCE
         if self._goal.target_cost is not None:
             raise ValueError(
                 "target_cost does not apply to a ConstrainedProblem. Leave it out, or "
@@ -60,171 +54,187 @@ class Outer:
             )
 
     def begin(self, initial_point: Any) -> None:
-        """Start as on the cost alone, and then find the scales."""
-        run, lagrangian = self._run, self._lagrangian
-        self._checks.begin(initial_point)
-        at = run.current
-        generic = units.ray(run)(thin.norm(at.point.s) or 1.0)
-        lagrangian.add_blocks(generic, at.rest)
-        self._refuse_nan(generic)
-        self._curvature, distance = units.scales_on_a_ray(run, lagrangian)
-        reference = (
-            0.0
-            if run.is_flat_at_zero and not run.constraint.min_rank
-            else run.reference
-        )
-        self._size = (
-            (run.constraint.min_rank and thin.norm(at.point.s))
-            or (self._curvature and reference / self._curvature)
-            or distance
-            or run.size(at)
-            or 1.0
-        )
-        self._reference = max(reference, self._curvature * self._size) or 1.0
-        self._weight = _FIRST_WEIGHT * self._reference / self._size
-        run.origin, run.is_examined, run.is_flat_at_zero = None, True, False
+        """Start as on the cost alone, and guess the size of the answer."""
+        run, lagrangian, variety = self._run, self.lagrangian, self._run.variety
+        run.begin(initial_point)
+        at, ray = run.current, variety.random(1)
+        generic = variety.arguments(ray._replace(s=ray.s * (at.size or 1.0)))
+        lagrangian.add_constraints(generic, variety.arguments(at.point), at.rest)
+        zero, rest = variety.layout.origin(run.rng)
+        constants = lagrangian.values(variety.arguments(zero), rest)
+        constants = np.where(np.isfinite(constants), constants, 0)
+        self._constants = np.abs(constants)
+        # Too small a size would make the first weights far too stiff.
+        reach = units.distance_to_constraints(variety, lagrangian, constants, rest)
+        self._size = max(reach, self._own_size()) or 1.0
 
-    def finish(self, solve: Callable[[bool], Status]) -> Status:
-        """Run to the end. ``solve`` runs the loop, and is told if it is the first."""
-        run, first_weight = self._run, self._weight
-        goal, last, stuck, is_first = _OF_REFERENCE * self._reference, math.inf, 0, True
-        least: tuple[float, Evaluation] | None = None
+    def finish(self, solve: Callable[[], Status]) -> Status:
+        """Run to the end. ``solve`` runs the loop."""
+        run, lagrangian = self._run, self.lagrangian
+        share, last, stuck, is_feasible = _SHARE, None, 0, False
+        steps, stalls = _FIRST_STEPS, 0
+        self._measure()
         while True:
-            self._restate(goal)
-            status, is_first = solve(is_first), False
-            if status is Status.NOT_FINITE:
-                return status
-            values, final = self._values(), self._threshold()
-            residual, violation = self._norms(values)
-            size = max(self._norm() or self._size, _LEAST_SIZE * self._size)
-            is_feasible = residual <= self._tolerance() * size
-            if is_feasible and goal <= final:
-                if not self._sheds():
-                    return self._verdict(status, final)
-                self._update_multipliers(values)
-                # A lighter weight does not pull the components back.
-                self._weight = max(self._weight / _SLACK, first_weight)
-                goal, last = self._threshold(), math.inf
+            is_final = is_feasible
+            goal = self._goal._replace(
+                default=self._tolerance, energy=self._energy, is_linear=self._is_linear
+            )
+            if not is_final:
+                goal = goal._replace(
+                    tolerance=share,
+                    min_gradient_norm=None,
+                    last_iteration=run.monitor.iteration + steps,
+                )
+            self._restate(goal, Effort() if is_final else _UNCHECKED)
+            start = run.current
+            try:
+                if (status := solve()) is Status.NOT_FINITE:
+                    return status
+            except Stop as stop:
+                if stop.status is not Status.STOPPING_RULE:
+                    raise
+                # The round may be long because X has outgrown its units.
+                steps *= 2
+                self._measure()
+                run.speed_up()
                 continue
-            if least is None or violation < _STUCK_SHARE * least[0]:
-                stuck = 0
-            elif not is_feasible:
-                stuck += 1
-            if least is None or violation < least[0]:
-                least = violation, run.current
-            pull = self._weight * min(violation / run.reference, 1 / first_weight)
-            if stuck >= _STUCK_SOLVES and pull > _OVERWHELMING and not is_feasible:
-                if least[1] is not run.current:
-                    run.advance(least[1], Event.RESTORE)
+            values = self.values()
+            residual, updated = lagrangian.residual(values), lagrangian.updated(values)
+            has_moved = distance(start.point, run.current.point) > COMPARED * start.size
+            if is_final or has_moved or thin.norm(residual / self._units) > _SHARE**2:
+                self._measure()
+            is_feasible = self._excess(residual, updated) <= 1
+            if is_feasible and is_final and not self._sheds():
+                return status
+            norm = thin.norm(residual / self._units)
+            before = math.inf if last is None else thin.norm(last / self._units)
+            stuck = stuck + 1 if 2 * norm > before and not is_feasible else 0
+            is_near = self._excess(residual, updated) <= COARSEST / self._tolerance
+            stalls += run.stalled and is_near
+            if stalls == _PATIENCE:  # rounding is what keeps the residual up
+                if not self._relaxes():
+                    return Status.PRECISION_LIMIT
+                stalls = 0
+            if stuck and stuck % _PATIENCE == 0 and self._is_infeasible(solve):
                 return Status.INFEASIBLE
-            if self._weight > _MOST_WEIGHT * first_weight:
-                return Status.PRECISION_LIMIT
-            self._update_multipliers(values)
-            change = self._weight * residual
-            if residual > _PROGRESS * last and not is_feasible:
+            if self._weight * run.variety.precision * SLACK > 1:
+                return (
+                    Status.PRECISION_LIMIT
+                )  # the cost is lost in the penalty's rounding
+            lagrangian.multipliers, last = updated, residual
+            change = self._weight * norm * self._unit / self._energy
+            share = min(share, max(_SHARE * change, run.variety.precision))
+            if _GROWTH * norm > before and not is_feasible:
                 self._weight *= _GROWTH
-            cap = max(_OF_REFERENCE * run.reference, _LEAST_SHARE * change)
-            goal = final if is_feasible else max(min(_SHARE * change, cap), final)
-            last = residual
 
-    def violation(self) -> float:
-        """The largest violation at the current point, in the user's units."""
-        pairs = zip(self._lagrangian.blocks, self._values())
-        return max(
-            (float(x.violation(y).max(initial=0)) for x, y in pairs), default=0.0
+    def values(self) -> Array:
+        """Those of all constraints at the current point."""
+        at = self._run.current
+        return self.lagrangian.values(self._run.variety.arguments(at.point), at.rest)
+
+    def _own_size(self) -> float:
+        """The size at which the cost alone levels off, or zero if it never does."""
+        run, at = self._run, self._run.current
+        if at.rank:
+            return at.size
+        descent = run.spectrum(1, COMPARED, is_rough=True).descent(1)
+        raised = run.raised(at, descent)
+        if raised is None or abs(raised.slopes[0]) > descent.s[0] / 2:
+            return 0.0
+        return raised.size
+
+    def _measure(self) -> None:
+        """Take the units at the current point, or if that is zero at a random one."""
+        variety, at = self._run.variety, self._run.current
+        self._size = at.size if at.rank else self._size
+        point = at.point if at.rank else variety.random(1)
+        self._somewhere = point = (
+            point if at.rank else point._replace(s=self._size * point.s)
         )
+        cost, energy, self._is_linear, sizes, even = units.measure(
+            variety, self.lagrangian, point, at.rest, self._constants > 0
+        )
+        breadth = math.sqrt(math.prod(variety.shape))
+        whole = breadth * sizes + self._constants
+        self._units = np.where(whole > 0, whole, 1.0)
+        before, self._unit = self._unit, breadth * cost + energy or 1.0
+        violation = self.lagrangian.violation(self.values()) / self._units
+        if violation.max(initial=0) > 1 / 2:  # X is far from the size that it will have
+            self._unit = max(self._unit, before)
+        # What ρ gained may only have made up for too small a unit.
+        self._weight = max(self._weight * min(before / self._unit, 1), _FIRST_WEIGHT)
+        self._energy = cost + energy or 1.0
+        self._gradients = breadth * even
+        self._terms = sizes + self._constants
+        self.lagrangian.margins = COARSEST * self._terms
 
-    def multipliers(self) -> Multipliers:
-        """The best estimates at the current point."""
-        pairs = zip(self._lagrangian.blocks, self._values())
-        found = {block.name: np.asarray(block.updated(part)) for block, part in pairs}
-        return Multipliers(*(found.get(x, np.zeros(0)) for x in Multipliers._fields))
+    def _restate(self, goal: Goal, effort: Effort) -> None:
+        """Give the run the next subproblem."""
+        run = self._run
+        weights, before = (
+            self._weight * self._unit / self._units**2,
+            self.lagrangian.weights,
+        )
+        self.lagrangian.weights = weights
+        run.restate(goal, effort, is_alike=np.allclose(before, weights, 1 / 2, 0))
+        if not run.current.rank and run.is_stationary():
+            # Constraints such as ‖X‖² = 1 have no gradient at zero.
+            other = run.evaluate(self._somewhere)
+            if other.cost < run.current.cost:
+                run.advance(other, Event.ESCAPE)
 
-    def _update_multipliers(self, values: list[Array]) -> None:
-        for block, part in zip(self._lagrangian.blocks, values):
-            block.multipliers = block.updated(part)
+    def _excess(self, residual: Array, multipliers: Array) -> float:
+        """The worst ratio to its bound of a constraint, or of their total effect."""
+        precision = self._run.variety.precision
+        bounds = feasibility_bounds(
+            self._tolerance, precision, self._terms, self._constants
+        )
+        effect = abs(thin.dot(multipliers, residual)) / self._energy
+        return max(
+            float(np.max(np.abs(residual) / np.where(bounds, bounds, 1), initial=0)),
+            effect / SLACK / max(self._tolerance, precision),
+        )
 
     def _sheds(self) -> bool:
-        """Drop components that only fit what is left to converge."""
+        """Drop components that only fit what is left to converge, and ask for less."""
         run, s = self._run, self._run.current.point.s
-        if self._cuts == _CUTS or not self._goal.is_default or not len(s):
+        is_tiny = s[1:] < np.minimum(SLACK * TOLERANCE * s[:1], s[:-1] / SLACK)
+        if not (is_tiny.any() and self._relaxes()):
             return False
-        is_tiny = s[1:] < np.minimum(_SLACK * TOLERANCE * s[0], s[:-1] / _SLACK)
-        if not is_tiny.any():
-            return False
-        self._cuts += 1
         run.advance(run.truncation(int(np.argmax(is_tiny)) + 1))
         return True
 
-    def _verdict(self, status: Status, threshold: float) -> Status:
-        """The loop took the threshold for the user's own, and would not relax it."""
-        run = self._run
-        # A heavy ρ magnifies the constraints' rounding errors in the gradient.
-        allowed = max(threshold, run.floor, _SLACK * TOLERANCE * run.reference)
-        is_close = run.stationarity() <= allowed
-        if status is Status.PRECISION_LIMIT and self._goal.is_default and is_close:
-            return Status.CONVERGED
-        return status
+    def _relaxes(self) -> bool:
+        """Ask for less, once, if the user left the accuracy to us."""
+        if self._tolerance != TOLERANCE or not self._goal.is_default:
+            return False
+        # A heavy weight magnifies rounding, and pulls dropped components back.
+        self._tolerance *= SLACK
+        self._weight = max(self._weight / SLACK, _FIRST_WEIGHT)
+        return True
 
-    def _restate(self, goal: float) -> None:
-        """Give the run the next subproblem."""
-        run, lagrangian = self._run, self._lagrangian
-        units.measure_norms(run, lagrangian, self._norm() or self._size)
-        for block in lagrangian.blocks:
-            block.weights = self._weight / block.norms**2
-        run.forget()
-        run.reference = max(self._reference, self._curvature * self._norm())
-        run.goal = Goal(None, goal, self._goal.min_step_size, None)
-        run.step = 1 / self._weight
-        at = self._evaluate(matrix_of(run.current))
-        run.current = run.monitor.best = at
-        if at.cost == math.inf or (not at.rank and run.is_stationary()):
-            # Constraints such as ‖X‖² = 1 have no gradient at zero.
-            other = self._evaluate(units.ray(run)(self._size))
-            if other.cost < at.cost:
-                run.advance(other, Event.ESCAPE)
-        if run.current.cost == math.inf:
-            raise thin.NotFinite
-
-    def _evaluate(self, matrix: Any) -> Evaluation:
-        run = self._run
-        if isinstance(run, SemidefiniteRun):
-            return run.at_factor(matrix)
-        return run.evaluate(run.feasible(matrix) if len(matrix.s) else matrix)
-
-    def _refuse_nan(self, generic: Any) -> None:
-        lagrangian, at = self._lagrangian, self._run.current
-        tried = (lagrangian.values(x, at.rest) for x in (matrix_of(at), generic))
-        for block, *values in zip(lagrangian.blocks, *tried):
-            if not any(np.isfinite(part).all() for part in values):
-                raise ValueError(
-                    f"{block.name} returns NaN or infinity at the start. Check its "
-                    "data, or give an initial_point at which it is finite."
-                )
-
-    def _values(self) -> list[Array]:
-        at = self._run.current
-        return self._lagrangian.values(matrix_of(at), at.rest)
-
-    def _norms(self, values: list[Array]) -> tuple[float, float]:
-        """Those of the residual and of the violation, as distances."""
-        pairs = list(zip(self._lagrangian.blocks, values))
-        return (
-            math.hypot(*(thin.norm(x.residual(y) / x.norms) for x, y in pairs)),
-            math.hypot(*(thin.norm(x.violation(y) / x.norms) for x, y in pairs)),
+    def _is_infeasible(self, solve: Callable[[], Status]) -> bool:
+        """Minimize the violation alone, until it has halved or cannot."""
+        run, lagrangian = self._run, self.lagrangian
+        shares = lagrangian.violation(self.values()) / self._units
+        # The gradient, if the constraints did not pull against each other.
+        pull = thin.dot(shares, self._gradients / self._units)
+        target = thin.dot(shares, shares) / 8
+        with lagrangian.violation_alone(self._units**-2.0):
+            run.restate(
+                Goal(TOLERANCE, target_cost=target, energy=pull, is_linear=True),
+                _UNCHECKED,
+            )
+            try:
+                solve()
+            except Stop as stop:
+                if stop.status is not Status.TARGET_COST:
+                    raise
+                self._measure()
+                return False
+            slope = run.stationarity(counts_rounding=True) * self._size
+        violation = lagrangian.violation(self.values())
+        is_cancelled = (
+            slope <= (_CANCELLED if run.stalled else SLACK * TOLERANCE) * pull
         )
-
-    def _norm(self) -> float:
-        at = self._run.current
-        return math.hypot(*map(thin.norm, (at.point.s, *at.rest)))
-
-    def _tolerance(self) -> float:
-        if self._goal.tolerance is not None:
-            return self._goal.tolerance
-        slack = _SLACK if self._cuts else 1.0
-        return max(slack * TOLERANCE, _SINGLE_ULPS * self._run.objective.precision)
-
-    def _threshold(self) -> float:
-        if self._goal.is_default:
-            return self._tolerance() * self._run.reference
-        return self._goal.threshold(self._run.reference)
+        return is_cancelled and self._excess(violation, 0 * violation) > SLACK

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import copy
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from pymanopt.tools.printer import ColumnPrinter, VoidPrinter
 
 from .._pymanopt import Settings
-from ..objective.interface import Evaluation, Objective
+from ..objective.iterate import Iterate
+from ..varieties import Variety
 from .records import Event, Record, State, Status
 
 
@@ -25,24 +28,27 @@ class Monitor:
     """Sees every iterate, keeps the best, and stops the run when it must."""
 
     def __init__(
-        self,
-        objective: Objective,
-        settings: Settings,
-        callback: Callable[[State], Any] | None,
+        self, settings: Settings, callback: Callable[[State], Any] | None
     ) -> None:
-        self._objective, self._settings = objective, settings
-        self._callback = callback
+        self._settings, self._callback = settings, callback
+        self._is_quiet = self._is_closed = False
         self._started = time.perf_counter()
         self.history: list[Record] = []
         self.points: list[Any] = []
         """The point of each row, if Pymanopt's log is asked for."""
-        self.best: Evaluation | None = None
+        self.best: Iterate | None = None
         self.evaluations = 0
-        self.other_work = 0.0
-        """Linear algebra that is dear, as the evaluations that would take as long."""
+        self.work = 0.0
+        """The evaluations, and as many more as dear linear algebra is worth."""
+        self.met_non_finite = False
+        """Whether a trial since the last iterate had no finite cost."""
         self._table: Any = VoidPrinter()
+
+    def watch(self, variety: Variety, cost: Callable[[Iterate], float]) -> None:
+        """Begin. ``cost`` gives that of an iterate as the user knows it."""
+        self._variety, self.cost, settings = variety, cost, self._settings
         if settings.verbosity >= 1:
-            print(f"Optimizing... ({objective.describe()})")
+            print(f"Optimizing... ({variety.describe()})")
         if settings.verbosity >= 2:
             columns = [("Iteration", "6d"), ("Rank", "4d"), ("Cost", "+.16e")]
             columns += [("Gradient norm", ".8e"), ("Event", "")]
@@ -54,38 +60,60 @@ class Monitor:
         return time.perf_counter() - self._started
 
     @property
-    def work(self) -> float:
-        return self.evaluations + self.other_work
-
-    @property
     def iteration(self) -> int:
         return self.history[-1].iteration if self.history else 0
 
     def spend_evaluation(self) -> None:
         """Count an evaluation that is about to happen, if the budgets allow it."""
+        if self._is_closed:
+            return
         if self.history and self.evaluations >= self._settings.max_cost_evaluations:
             raise Stop(Status.MAX_COST_EVALUATIONS)
         if self.history and self.elapsed >= self._settings.max_time:
             raise Stop(Status.MAX_TIME)
         self.evaluations += 1
+        self.work += 1
 
-    def record(self, at: Evaluation, event: Event | None, iteration: int) -> None:
+    def spend_work(self, evaluations: float) -> None:
+        self.work += evaluations
+
+    def note_cost(self, cost: float) -> None:
+        """See the cost of a trial."""
+        self.met_non_finite |= cost == math.inf
+
+    def close(self) -> None:
+        """Lift the budgets, for the work of the report."""
+        self._is_closed = True
+
+    @contextmanager
+    def quiet(self) -> Iterator[None]:
+        """Record no iterates meanwhile. The other budgets still hold."""
+        self._is_quiet = True
+        try:
+            yield
+        finally:
+            self._is_quiet = False
+
+    def record(self, at: Iterate, event: Event | None, iteration: int) -> None:
         """Add a row to the history and the table."""
-        cost, norm = self._objective.public_cost(at), at.gradient_norm
+        cost, norm = self.cost(at), self._variety.expressed(at, True).gradient_norm
         self.history.append(Record(iteration, cost, at.rank, norm, self.elapsed, event))
         if self._settings.log_verbosity >= 1:
-            self.points.append(self._objective.public_point(at))
+            self.points.append(self._variety.public_point(at))
         label = event.value if event else ""
         self._table.print_row([iteration, at.rank, cost, norm, label])
         if self.best is None or at.cost <= self.best.cost:
             self.best = at
 
-    def iterate(self, at: Evaluation, event: Event | None) -> None:
+    def iterate(self, at: Iterate, event: Event | None) -> None:
         """Record the next iterate, and show it to the callback."""
+        self.met_non_finite = False
+        if self._is_quiet:
+            return
         if self.iteration >= self._settings.max_iterations:
             raise Stop(Status.MAX_ITERATIONS)
         self.record(at, event, self.iteration + 1)
         if self._callback is not None:
-            point = copy.deepcopy(self._objective.public_point(at))
+            point = copy.deepcopy(self._variety.public_point(at))
             if self._callback(State(*self.history[-1], point)):
                 raise Stop(Status.CALLBACK)

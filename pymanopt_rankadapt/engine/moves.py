@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Generator
 from typing import NamedTuple, Protocol, TypeVar
 
-from ..objective.interface import Evaluation, Penalty
+from ..objective.iterate import Iterate, Penalty
 from .records import Event
 
 
@@ -25,7 +25,7 @@ class Solve(NamedTuple):
         20
     """
 
-    until: Callable[[Evaluation], bool]
+    until: Callable[[Iterate], bool]
     max_steps: int | None = None
     regularization: Penalty = 0.0
     truncates: bool = False
@@ -50,14 +50,14 @@ class Jump(NamedTuple):
         1
     """
 
-    to: Evaluation
+    to: Iterate
     event: Event | None = None
 
 
 T = TypeVar("T")
 Moves = Generator[Solve | Jump, None, T]
 
-Visit = Callable[[Evaluation, Evaluation], bool]
+Visit = Callable[[Iterate, Iterate], bool]
 """Takes each new iterate, plain and regularized. True ends the descent."""
 
 

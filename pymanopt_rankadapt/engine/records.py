@@ -43,7 +43,10 @@ REASONS = {
     Status.CALLBACK: "stopped by the callback",
     Status.STOPPING_RULE: "the strategy's own rule stopped it short of stationarity",
     Status.FALSE_LIMIT: "false limit (a step from a truncation is lower) reached",
-    Status.STALLED: "no further descent found (is the gradient right and smooth?)",
+    Status.STALLED: (
+        "no further descent found (is the gradient right and smooth? A nuclear norm "
+        "must be written as sum(s))"
+    ),
     Status.PRECISION_LIMIT: "rounding errors stopped it short of the tolerance",
     Status.INFEASIBLE: "no point within the rank bound found to meet the constraints",
     Status.NOT_FINITE: "cost or gradient not finite (is the cost bounded below?)",
@@ -78,6 +81,26 @@ class Record(NamedTuple):
     gradient_norm: float
     time: float
     event: Event | None
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """How far a point is from the minimum over all matrices, of any rank.
+
+    Attributes:
+        global_minimum: The run converged, and no direction of the normal part
+            exceeds the penalty. By convexity the point is a global minimum.
+        duality_gap: A bound on the cost's excess over that minimum, which holds for
+            a run that ended early too. Infinity where no bound is known.
+        normal_norm: The spectral norm of the normal part. On ``BoundedRankPSD``, that
+            of its negative part.
+        rank_limited: The bound k, not the penalty, is what stopped the rank.
+    """
+
+    global_minimum: bool
+    duality_gap: float
+    normal_norm: float
+    rank_limited: bool
 
 
 @dataclass(frozen=True)

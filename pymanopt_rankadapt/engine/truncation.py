@@ -7,16 +7,14 @@ import math
 import numpy as np
 
 from .._checks import Array
-from ..objective.interface import Evaluation, Penalty
+from ..objective.iterate import Iterate, Penalty
+from .accuracy import SLACK
 from .moves import Jump, Moves, Solve
 from .records import Event
 from .run import Run
 
 # Steps between two estimates of the pace.
 _ROUND = 4
-# A component is negligible if it is below this many times the step that the remaining
-# gradient would make, and follows a gap of the second ratio.
-_NEGLIGIBLE, _GAP = 1e4, 100
 # The steps that a truncation of such components gets to become stationary again.
 _POLISH_STEPS = 50
 # The rounds that a lower rank may need, at its pace, to meet the target cost.
@@ -29,22 +27,23 @@ class VanishingComponents:
     def __init__(self, run: Run) -> None:
         self._run, self._safety_factor = run, 1.0
 
-    def mark(self, seen: Evaluation) -> Array:
+    def mark(self, seen: Iterate) -> Array:
         run = self._run
-        vanishing = (
-            self._safety_factor * seen.point.s < run.step * seen.core.diagonal().real
-        )
-        vanishing[: run.constraint.min_rank] = False
+        vanishing = self._safety_factor * seen.singular_values < run.step * seen.slopes
+        vanishing[: run.min_rank] = False
         return vanishing
 
-    def without(self, regularization: Penalty) -> Evaluation | None:
+    def without(self, regularization: Penalty) -> Iterate | None:
         """The current point without them, if that is no worse."""
         run = self._run
         seen = run.current.regularized(regularization)
         kept = ~self.mark(seen)
-        cut = run.evaluate(run.feasible(seen.point.select(kept)))
+        cut = run.evaluate(seen.point.select(kept))
         weights = np.broadcast_to(regularization, kept.shape)[kept]
-        if cut.regularized(weights).cost > seen.cost + 0.01 * run.rounding(seen):
+        rise = cut.regularized(weights).cost - seen.cost
+        if 0 < rise <= run.rounding(seen):
+            run.accuracy.measure_noise(run.current)
+        if rise > run.rounding(seen) / SLACK:
             self._safety_factor *= 2
             return None
         self._safety_factor = 1.0
@@ -57,20 +56,21 @@ def truncate_negligible(run: Run) -> Moves[None]:
     s = before.point.s
     visible = max(run.threshold, before.gradient_norm) * run.step
     above = np.concatenate([[math.inf], s[:-1]])
-    cuts = np.flatnonzero((s < _NEGLIGIBLE * visible) & (above > _GAP * s))
-    cuts = cuts[(cuts >= run.constraint.min_rank) & ((cuts > 0) | (s[:1] < visible))]
+    cuts = np.flatnonzero((s < SLACK**2 * visible) & (above > SLACK * s))
+    cuts = cuts[(cuts >= run.min_rank) & ((cuts > 0) | (s[:1] < visible))]
     for rank in cuts.tolist():
         cut = run.truncation(rank)
         if cut.cost == math.inf:
             continue
-        yield Jump(cut)
-        yield _polish(run.threshold / 4)
-        if run.threshold < (left := run.stationarity()) < 100 * run.threshold:
-            # In sampled data, what is left of the gradient swells the normal part.
-            yield _polish(run.current.gradient_norm * run.threshold / left / 4)
-        if run.is_stationary():
-            return
-        yield Jump(before, Event.RESTORE)
+        with run.excursion():
+            yield Jump(cut)
+            yield _polish(run.threshold / 4)
+            if run.threshold < (left := run.stationarity()) < SLACK * run.threshold:
+                # In sampled data, what is left of the gradient swells the normal part.
+                yield _polish(run.current.gradient_norm * run.threshold / left / 4)
+            if run.is_stationary():
+                return
+            yield Jump(before, Event.RESTORE)
 
 
 def _polish(gradient_norm: float) -> Solve:
@@ -79,22 +79,21 @@ def _polish(gradient_norm: float) -> Solve:
 
 def truncate_to_target(run: Run) -> Moves[None]:
     """Lower the rank for as long as the target cost can still be met."""
-    while (before := run.current).rank > run.constraint.min_rank:
+    target = run.accuracy.goal.target_cost
+    assert target is not None
+    while (before := run.current).rank > run.min_rank:
         # Bisect for the shortest truncation that needs no further work.
-        enough, low = before, run.constraint.min_rank - 1
+        enough, low = before, run.min_rank - 1
         while enough.rank - low > 1:
             cut = run.truncation((enough.rank + low) // 2)
-            enough, low = (cut, low) if run.on_target(cut) else (enough, cut.rank)
+            enough, low = (cut, low) if cut.cost <= target else (enough, cut.rank)
         if enough is not before:
             yield Jump(enough)
             continue
         if cut.cost == math.inf:
             return
         yield Jump(cut)
-        assert run.goal.target_cost is not None
-        if not (
-            yield from descend_to(run, run.goal.target_cost, horizon=_TARGET_HORIZON)
-        ):
+        if not (yield from descend_to(run, target, horizon=_TARGET_HORIZON)):
             yield Jump(before, Event.RESTORE)
             return
 

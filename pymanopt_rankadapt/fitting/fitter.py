@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse
 
 from .._checks import Array
+from ..engine.accuracy import ROUGH, Effort
 from ..linalg import thin
 from ..linalg.partial_svd import partial_svd
 from ..manifolds import BoundedRank
@@ -25,6 +26,7 @@ from ..objective.layout import Layout
 from ..observations.container import Observations
 from ..observations.samples import LocalSamples
 from ..optimizers import RankAdaptive, RankAdaptiveResult
+from ..optimizers.base import run_with_effort
 from ..problems.builtin import BuiltinProblem
 from ..problems.features import FeatureObjective, Features
 from ..problems.matrix_completion import CompletionObjective
@@ -161,7 +163,7 @@ class Fitter:
         objective = self._objective(
             max_rank, penalty, (fade * ridges[0], fade * ridges[1])
         )
-        objective.is_rough = not is_tight and bool(any(self.form.sides) or penalty)
+        is_rough = not is_tight and bool(any(self.form.sides) or penalty)
         initial: Any = start.point.truncated(max_rank)
         units: list[Array] = getattr(objective, "units", [])
         if units:
@@ -185,7 +187,12 @@ class Fitter:
             callback=callback if watch else None,
             **options,
         )
-        result = optimizer.run(BuiltinProblem(objective), initial_point=initial)
+        result = run_with_effort(
+            optimizer,
+            BuiltinProblem(objective),
+            initial,
+            ROUGH if is_rough else Effort(),
+        )
         return as_fit(result.point), result
 
     def _fit(self, point: Point, offsets: Any) -> Fit:
@@ -213,7 +220,7 @@ class Fitter:
         else:
             layout = Layout(BoundedRank(*samples.shape, max_rank))
             objective = CompletionObjective(samples, layout, penalty)
-        objective.warns = objective.checks_curvature = False
+        objective.warns = False
         return objective
 
     def _pattern_features(self, part: Observations) -> tuple[Features, Features]:

@@ -7,9 +7,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from ..engine.moves import InnerSolver
 from ..engine.run import Run
-from ..engine.semidefinite.run import SemidefiniteRun
 from .automatic import Automatic
-from .semidefinite import FactorDescent
 from .stock import StockSolver
 
 
@@ -20,5 +18,5 @@ def inner_solvers(
 
     A stock solver compares only costs, and so gives out at half the digits.
     """
-    own = FactorDescent(run) if isinstance(run, SemidefiniteRun) else Automatic(run)
+    own = Automatic(run)
     return [own] if stock is None else [StockSolver(run, problem, stock), own]

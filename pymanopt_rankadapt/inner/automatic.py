@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from ..engine.moves import Visit
 from ..engine.run import Run
-from ..objective.interface import Evaluation, Penalty, is_zero
+from ..linalg import thin
+from ..objective.iterate import Iterate, Penalty
 from .lbfgs import LBFGS
 from .second_order import SecondOrder
-from .steady import SHORT, SteadyDescent
 
 # L-BFGS is slow if this many steps at one rank do not gain a digit of the gradient. At
 # that pace it needs 300 steps, each digit costing about what a second-order step does.
-_PATIENCE, _DIGIT = 30, 0.1
+_PATIENCE = 30
+# The steps over which its pace is taken.
+_WINDOW = 5
 
 
 class Automatic:
@@ -21,46 +24,79 @@ class Automatic:
 
     def __init__(self, run: Run) -> None:
         self._run, self._first, self._second = run, LBFGS(run), SecondOrder(run)
-        self._rank, self._norm, self._waited = -1, math.inf, 0
-        self._may_switch = not run.objective.is_rough
-        self._steady: SteadyDescent | None = None
+        self._last: Iterate | None = None
+        self._regularization: Penalty = 0.0
+        self._norm, self._waited = math.inf, 0
+        self._pace_to_beat = math.inf
+        """The last Newton step's gain per evaluation, while L-BFGS beats it."""
 
     def solve(self, regularization: Penalty, visit: Visit) -> bool:
         """Step until ``visit`` returns True. Return False if no step is found."""
-        run, is_done = self._run, False
-        is_plain = is_zero(regularization) and run.objective.least_squares() is not None
-
-        def watch(at: Evaluation, seen: Evaluation) -> bool:
-            nonlocal is_done
-            is_done = visit(at, seen)
+        run, self._regularization = self._run, regularization
+        if run.current is not self._last:
+            self._norm = self._pace_to_beat = math.inf
+            self._second.restart(run.current)
+        while (new := self._step(run.current)) is not None:
+            self._last, seen = new, new.regularized(regularization)
             self._waited += 1
-            if at.rank != self._rank or seen.gradient_norm < _DIGIT * self._norm:
-                self._rank, self._norm, self._waited = at.rank, seen.gradient_norm, 0
-            run.is_ill_conditioned |= self._waited >= _PATIENCE and self._may_switch
-            return is_done or run.is_ill_conditioned
-
-        def watch_for_steadiness(at: Evaluation, seen: Evaluation) -> bool:
-            if watch(at, seen):
+            if seen.gradient_norm < self._norm / 10:
+                self._norm, self._waited = seen.gradient_norm, 0
+            # Where no trial waits for it, Newton's turn comes once the memory is full.
+            depth = 0 if run.effort.is_checked else self._first.depth
+            if self._waited >= max(_PATIENCE, depth):
+                run.slow_down()
+            if visit(new, seen):
                 return True
-            scales = self._first.row_scales
-            if is_plain and scales and self._first.length < SHORT * at.point.s[-1]:
-                self._steady = SteadyDescent(run, scales)
-            return self._steady is not None
+        self._last = None
+        return False
 
-        while not (is_done or run.is_ill_conditioned):
-            steady = self._steady
-            if (
-                is_plain
-                and steady
-                and steady.last is run.current
-                and steady.solve(watch)
-            ):
+    def _step(self, at: Iterate) -> Iterate | None:
+        run = self._run
+        steps = [self._first.step, self._slow_step][: 1 + run.effort.is_second_order]
+        for step in steps[:: -1 if run.is_slow else 1]:
+            if new := self._tried(step, at):
+                return new
+            if run.accuracy.is_noise(at.gradient_norm):
                 break
-            self._steady = None
-            if not self._first.solve(regularization, watch_for_steadiness):
+        return None
+
+    def _slow_step(self, at: Iterate, regularization: Penalty) -> Iterate | None:
+        """A Newton step, and then L-BFGS while that gains more for its work."""
+        new: Iterate | None = at
+        if self._pace_to_beat == math.inf:
+            work = self._run.monitor.work
+            new = self._second.step(at, regularization)
+            if new is None or self._second.local is None:
+                return new
+            if not (pace := self._pace(at, new, work)):
+                return new  # rounding hides which is better
+            self._pace_to_beat = pace
+            self._first.restart(new, regularization, like=self._second.local)
+        assert new is not None
+        for _ in range(_PATIENCE // _WINDOW):
+            before, work = new, self._run.monitor.work
+            for _ in range(_WINDOW):
+                if not (further := self._tried(self._first.step, new)):
+                    break
+                new = further
+            if not further or self._pace(before, new, work) <= self._pace_to_beat:
+                self._pace_to_beat = math.inf
                 break
-        if is_done:
-            return True
-        if self._may_switch and self._second.solve(regularization, visit):
-            return True
-        return self._first.solve(regularization, visit)
+        return self._slow_step(at, regularization) if new is at else new
+
+    def _pace(self, before: Iterate, after: Iterate, work: float) -> float:
+        run, (a, b) = (
+            self._run,
+            (x.regularized(self._regularization) for x in (before, after)),
+        )
+        gain = a.cost - b.cost
+        return gain / max(run.monitor.work - work, 1) if gain > run.rounding(a) else 0.0
+
+    def _tried(
+        self, step: Callable[[Iterate, Penalty], Iterate | None], at: Iterate
+    ) -> Iterate | None:
+        try:
+            return step(at, self._regularization)
+        except thin.NotFinite:
+            self._run.monitor.note_cost(math.inf)
+            return None

@@ -17,15 +17,8 @@ from pymanopt.optimizers.optimizer import Optimizer
 from .. import _pymanopt
 from ..engine.moves import Visit
 from ..engine.run import Run
-from ..engine.semidefinite.model import Model
-from ..engine.semidefinite.run import SemidefiniteRun
-from ..engine.steps import first_step
-from ..linalg import thin
-from ..manifolds import derivatives
-from ..manifolds.points import Point
-from ..objective.interface import Evaluation, Penalty
-from ..objective.layout import Rest, seeded_global_generator
-from ..objective.semidefinite import flattened, parted
+from ..objective.iterate import Iterate, Penalty
+from ..objective.layout import seeded_global_generator
 
 
 class _Finished(Exception):
@@ -36,9 +29,10 @@ class _Finished(Exception):
 class _ScaledManifold:
     """A manifold whose lengths are measured in ``unit``."""
 
-    def __init__(self, manifold: Any, unit: float, size: float, rng: Any) -> None:
+    typical_dist: float
+
+    def __init__(self, manifold: Any, unit: float, rng: Any) -> None:
         self._manifold, self._unit, self._rng = manifold, np.float64(unit), rng
-        self.typical_dist = 8 * (1 + size / unit)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._manifold, name)
@@ -71,15 +65,19 @@ class _ScaledProblem(pymanopt.Problem):
         visit: Visit,
     ) -> None:
         self._run, self._regularization, self._visit = run, regularization, visit
-        layout, start = run.layout, run.current
-        seen = start.regularized(regularization)
-        self.start = layout.join(start.point, start.rest)
+        start = run.current
+        self._stratum = stratum = run.variety.stratum(start.rank)
+        seen, self.start = start.regularized(regularization), stratum.point(start)
         self._trial = self._accepted = self.start, start, seen
-        self._step = np.float64(first_step(run, start, seen.gradient))
-        self._cost_unit = self._step * seen.gradient_norm**2
-        unit, size = self._step * seen.gradient_norm, thin.norm(start.point.s)
-        self.manifold = _ScaledManifold(layout.stratum(start.rank), unit, size, run.rng)
-        gradient, precondition = self._vector(seen), problem.preconditioner
+        self._step = np.float64(stratum.first_step(seen, run.step or 1.0))
+        gradient = self._step * stratum.gradient(seen)
+        unit = stratum.manifold.norm(self.start, gradient)
+        self._cost_unit = unit**2 / self._step
+        self.manifold = _ScaledManifold(stratum.manifold, unit, run.rng)
+        # How far X's own size is, in steps, tells a trust region how far it may grow.
+        reach = start.size / (run.step * seen.gradient_norm or math.inf)
+        self.manifold.typical_dist = 8 * (1 + reach)
+        precondition = problem.preconditioner
         image = precondition(self.start, gradient)
         gain = self.manifold.inner_product(self.start, gradient, image)
         self.preconditioner = lambda x, vector: precondition(x, vector) / abs(gain)
@@ -95,62 +93,20 @@ class _ScaledProblem(pymanopt.Problem):
             self._accepted = found
             if self._visit(at, seen):
                 raise _Finished(made_progress=True)
-        return self._vector(seen)
+        return self._step * self._stratum.gradient(seen)
 
-    def riemannian_hessian(self, point: Any, whole: Any) -> Any:
-        layout, at = self._run.layout, self._lookup(point)[1]
-        vector, rest = layout.split(whole)
-        image, rest = self._run.objective.hessian(at, vector, rest)
-        if np.any(self._regularization):
-            image += derivatives.nuclear_norm_hessian(
-                at.point, vector, self._regularization
-            )
-        return self._step * layout.join_vector(image, rest)
+    def riemannian_hessian(self, point: Any, vector: Any) -> Any:
+        at = self._lookup(point)[1]
+        return self._step * self._stratum.hessian(at, vector, self._regularization)
 
-    def _vector(self, seen: Evaluation) -> Any:
-        whole = self._run.layout.join_vector(seen.gradient, seen.rest_gradient)
-        return self._step * whole
-
-    def _evaluate(self, point: Any, rest: Rest) -> Evaluation:
-        return self._run.evaluate(Point(*point), rest)
-
-    def _lookup(self, whole: Any) -> tuple[Any, Any, Evaluation]:
-        if whole is self._accepted[0]:
+    def _lookup(self, point: Any) -> tuple[Any, Iterate, Iterate]:
+        if point is self._accepted[0]:
             return self._accepted
-        if whole is not self._trial[0]:
-            point, rest = self._run.layout.split(whole)
-            at = self._evaluate(point, tuple(map(np.asarray, rest)))
-            self._trial = whole, at, at.regularized(self._regularization)
+        if point is not self._trial[0]:
+            at = self._stratum.evaluate(point)
+            self._run.monitor.note_cost(at.cost)
+            self._trial = point, at, at.regularized(self._regularization)
         return self._trial
-
-
-class _ScaledFactorProblem(_ScaledProblem):
-    """The same for a factor Y."""
-
-    def __init__(self, run: SemidefiniteRun, visit: Visit) -> None:
-        self._factor_run, self._run, self._visit = run, run, visit
-        self._regularization = 0.0
-        layout, start = run.layout, run.current
-        self.start = layout.join(start.y, start.rest)
-        self._trial = self._accepted = self.start, start, start
-        size, norm = Model(run, start).size, thin.norm(start.flat)
-        unit = size * min(start.gradient_norm / run.reference, 0.1)
-        self._step = np.float64(unit / norm)
-        self._cost_unit = self._step * norm**2
-        self.manifold = _ScaledManifold(layout.manifold, unit, size, run.rng)
-        self.preconditioner = lambda point, vector: vector
-
-    def riemannian_hessian(self, point: Any, whole: Any) -> Any:
-        layout, at = self._run.layout, self._lookup(point)[1]
-        image = Model(self._factor_run, at).times(flattened(*layout.split(whole)))
-        whole = layout.join_vector(*parted(image, at))
-        return self._step * layout.manifold.to_tangent_space(point, whole)
-
-    def _vector(self, seen: Any) -> Any:
-        return self._step * self._run.layout.join_vector(*parted(seen.flat, seen))
-
-    def _evaluate(self, point: Any, rest: Rest) -> Evaluation:
-        return self._factor_run.at_factor(point, rest)
 
 
 class StockSolver:
@@ -166,7 +122,7 @@ class StockSolver:
             start = run.current.regularized(regularization)
             if not start.gradient_norm > 1e-140:  # its square must not underflow
                 return False
-            view = self._view(regularization, visit)
+            view = _ScaledProblem(run, self._problem, regularization, visit)
             try:
                 _pymanopt.as_inner(self._inner).run(view, initial_point=view.start)
             except _Finished as finished:
@@ -176,8 +132,3 @@ class StockSolver:
             end = run.current.regularized(regularization)
             if end.cost >= start.cost and end.gradient_norm >= start.gradient_norm / 2:
                 return False
-
-    def _view(self, regularization: Penalty, visit: Visit) -> _ScaledProblem:
-        if isinstance(self._run, SemidefiniteRun):
-            return _ScaledFactorProblem(self._run, visit)
-        return _ScaledProblem(self._run, self._problem, regularization, visit)

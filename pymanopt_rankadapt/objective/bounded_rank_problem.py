@@ -11,13 +11,12 @@ from pymanopt import Problem
 
 from .._checks import Array
 from ..linalg import thin
-from ..manifolds import vectors
+from ..manifolds import BoundedRank, vectors
 from ..manifolds.points import Point, as_given, widened
 from ..manifolds.vectors import TangentVector
 from . import normal
 from .interface import Evaluation, Objective
 from .layout import Layout, Rest
-from .semidefinite import SemidefiniteObjective
 from .user_objective import UserObjective
 
 
@@ -50,7 +49,7 @@ class BoundedRankProblem(Problem):
     """
 
     def __init__(self, manifold: Any, cost: Any, **kwargs: Any) -> None:
-        if Layout(manifold).is_semidefinite:
+        if not isinstance(Layout(manifold).variety, BoundedRank):
             raise TypeError(
                 "BoundedRankProblem does not take BoundedRankPSD. Use "
                 "pymanopt.Problem, and RankAdaptive to have the rank found."
@@ -191,14 +190,5 @@ class BoundedRankProblem(Problem):
 
 
 def objective_of(problem: Problem) -> Objective:
-    """The objective behind any Pymanopt problem on a bounded-rank variety."""
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"problem must be a pymanopt.Problem, got {type(problem).__name__}. "
-            "Wrap the cost: pymanopt.Problem(manifold, cost)."
-        )
-    if (own := getattr(problem, "_objective", None)) is not None:
-        return own
-    if Layout(problem.manifold).is_semidefinite:
-        return SemidefiniteObjective(problem)
-    return UserObjective(problem)
+    """The objective behind any Pymanopt problem on general matrices."""
+    return getattr(problem, "_objective", None) or UserObjective(problem)

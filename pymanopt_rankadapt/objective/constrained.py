@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -12,10 +13,7 @@ from autograd.tracer import getval
 
 from .. import _pymanopt
 from .._checks import Array
-from .interface import Evaluation
 from .layout import Layout, Rest
-from .semidefinite import FactorEvaluation, SemidefiniteObjective
-from .user_objective import UserObjective
 
 # For each backend: its decorator's name, and its module of array functions.
 _BACKENDS = {
@@ -104,51 +102,22 @@ class ConstrainedProblem:
         raise TypeError("A ConstrainedProblem needs RankAdaptive as its optimizer.")
 
 
-class Block:
-    """The equalities or the inequalities, with their multipliers and penalties."""
-
-    def __init__(self, name: str, function: Callable[..., Any], like: Array) -> None:
-        self.name, self.function, self.shape = name, function, like.shape
-        self.is_equality = name == "equalities"
-        self.multipliers = np.zeros_like(like)
-        self.weights = np.zeros(like.shape)
-        """The weight ρ of each entry's square."""
-        self.norms = np.ones(like.shape)
-        """About the norm of each entry's gradient, which is its unit."""
-
-    @property
-    def floor(self) -> Array:
-        """The value below which an inequality is inactive."""
-        return -self.multipliers / np.where(self.weights, self.weights, np.inf)
-
-    def residual(self, values: Array) -> Array:
-        """Zero where the values are feasible and complementary to the multipliers."""
-        return values if self.is_equality else np.maximum(values, self.floor)
-
-    def violation(self, values: Array) -> Array:
-        return np.abs(values) if self.is_equality else np.maximum(values, 0)
-
-    def updated(self, values: Array) -> Array:
-        """The multipliers whose Lagrangian has the augmented one's gradient."""
-        new = self.multipliers + self.weights * values
-        return new if self.is_equality else np.maximum(new, 0)
-
-    def check_shape(self, values: Any) -> None:
-        if (shape := tuple(values.shape)) != self.shape:
-            raise ValueError(
-                f"{self.name} returned an array of shape {shape}, after one of shape "
-                f"{self.shape}. Its shape must not depend on the point or its rank."
-            )
-
-
 class Lagrangian:
-    """f + Σ Re(λ̄ t) + ρ |t|² / 2 for one run, with t each block's ``residual``."""
+    """f + Σ Re(λ̄ t) + ρ |t|² / 2 for one run, with t the constraints' ``residual``.
+
+    Arrays over the constraints hold the equalities and then the inequalities, flat.
+    """
 
     def __init__(self, problem: ConstrainedProblem) -> None:
         decorator, module = _BACKENDS[problem._backend]
         self._xp, self._functions = importlib.import_module(module), problem._functions
-        self._is_torch = module == "torch"
-        self.blocks: list[Block] = []
+        self._is_torch, self._index = module == "torch", Layout(problem.manifold).index
+        self._likes: dict[str, Array] = {}
+        self._cost_weight = 1.0
+        self._active: tuple[Array, Array] | None = None
+        self._is_equality = np.zeros(0, dtype=bool)
+        self.multipliers = self.weights = self.margins = np.zeros(0)
+        """λ, the weight ρ of each entry's square, and a slack that is as none."""
         self.not_finite: str | None = None
         """The constraint that last made the cost infinite or NaN."""
 
@@ -157,90 +126,139 @@ class Lagrangian:
 
         cost = getattr(pymanopt.function, decorator)(problem.manifold)(augmented)
         self.problem = pymanopt.Problem(problem.manifold, cost)
-        self.layout = Layout(problem.manifold)
-        kind = _Semidefinite if self.layout.is_semidefinite else _General
-        self.objective = kind(self.problem)
-        self.objective.lagrangian = self
 
-    def add_blocks(self, matrix: Any, rest: Rest) -> None:
-        """Learn the constraints' shapes and types from their values at a point."""
-        for name, function in self._functions.items():
-            if name != "cost":
-                like = self._call(name, function, matrix, rest)
-                self.blocks.append(Block(name, function, like))
+    def add_constraints(
+        self, generic: list[Array], start: list[Array], rest: Rest
+    ) -> None:
+        """Learn their shapes and types from their values at two points."""
+        for name in Multipliers._fields:
+            if name in self._functions:
+                self._likes[name] = like = self._call(name, generic, rest)
+                if not any(
+                    np.isfinite(x).all() for x in (like, self._call(name, start, rest))
+                ):
+                    raise ValueError(
+                        f"{name} returns NaN or infinity at the start. Check its "
+                        "data, or give an initial_point at which it is finite."
+                    )
+        self.multipliers = np.zeros_like(self.values(generic, rest))
+        self.weights = self.margins = np.zeros(len(self.multipliers))
+        count = self._likes.get("equalities", np.zeros(0)).size
+        self._is_equality = np.arange(len(self.weights)) < count
 
-    def cost(self, matrix: Any, rest: Rest) -> float:
-        """The user's own cost, of a ``Point`` or a factor Y."""
-        return float(self._call("cost", self._functions["cost"], matrix, rest).sum())
+    def cost(self, matrix: list[Array], rest: Rest) -> float:
+        """The user's own cost."""
+        return float(self._call("cost", matrix, rest).sum())
 
-    def values(self, matrix: Any, rest: Rest) -> list[Array]:
-        """The values of each block."""
-        found = [self._call(x.name, x.function, matrix, rest) for x in self.blocks]
-        for block, values in zip(self.blocks, found):
-            block.check_shape(values)
-        return found
+    def values(self, matrix: list[Array], rest: Rest) -> Array:
+        """Those of all constraints."""
+        parts = (self._call(name, matrix, rest).ravel() for name in self._likes)
+        return np.concatenate([np.zeros(0), *parts])
 
-    def _call(self, name: str, function: Any, matrix: Any, rest: Rest) -> Array:
-        matrix, index = self.objective.as_argument(matrix), self.layout.index
-        own = [matrix] if self.layout.is_semidefinite else matrix
-        result = function(*map(self._constant, (*rest[:index], *own, *rest[index:])))
+    def residual(self, values: Array) -> Array:
+        """Zero where the values are feasible and complementary to the multipliers."""
+        return np.where(self._is_equality, values, np.maximum(values.real, self._floor))
+
+    def violation(self, values: Array) -> Array:
+        return np.where(self._is_equality, np.abs(values), np.maximum(values.real, 0))
+
+    def updated(self, values: Array) -> Array:
+        """The multipliers whose Lagrangian has the augmented one's gradient."""
+        new = self.multipliers + self.weights * values
+        return np.where(self._is_equality, new, np.maximum(new.real, 0))
+
+    def parted(self, flat: Array) -> Multipliers:
+        """An array over the constraints, in the shapes that the user gave them."""
+        parts: dict[str, Array] = dict.fromkeys(Multipliers._fields, np.zeros(0))
+        end = 0
+        for name, like in self._likes.items():
+            part = flat[end : (end := end + like.size)].reshape(like.shape)
+            parts[name] = part if like.dtype.kind == "c" else part.real
+        return Multipliers(**parts)
+
+    @contextmanager
+    def violation_alone(self, weights: Array) -> Iterator[None]:
+        """Leave out the cost and the multipliers meanwhile."""
+        before = self.multipliers, self.weights
+        self._cost_weight, self.multipliers, self.weights = 0.0, 0 * before[0], weights
+        try:
+            yield
+        finally:
+            self._cost_weight, (self.multipliers, self.weights) = 1.0, before
+
+    @contextmanager
+    def with_active_set(self, values: Array) -> Iterator[None]:
+        """Treat the inequalities that are active at these values as equalities.
+
+        The others are left out. Differences of the gradient then cross no kink.
+        """
+        slack = self._floor - values.real
+        before, self._active = (
+            self._active,
+            (slack < self.margins, np.maximum(slack, 0)),
+        )
+        try:
+            yield
+        finally:
+            self._active = before
+
+    @property
+    def _floor(self) -> Array:
+        """The value below which an inequality is inactive."""
+        return -self.multipliers.real / np.where(self.weights, self.weights, np.inf)
+
+    def _call(self, name: str, matrix: list[Array], rest: Rest) -> Array:
+        arguments = *rest[: self._index], *matrix, *rest[self._index :]
+        result = self._functions[name](*map(self._constant, arguments))
         if isinstance(result, list | tuple) or result is None:
             raise TypeError(
                 f"{name} must return one array, got {type(result).__name__}. Stack or "
                 "concatenate its parts."
             )
-        values = self._plain(result)
+        if self._is_torch and hasattr(result, "detach"):
+            result = result.detach().resolve_conj().numpy()
+        self._check_shape(name, values := np.asarray(result))
         if values.dtype.kind == "c" and name != "equalities":
             raise ValueError(f"{name} returned complex values. They must be real.")
         if name == "inequalities":  # an infinite bound is one that never binds
             values = np.where(values == -np.inf, -1.0, values)
         return values.astype(np.result_type(values, float))
 
+    def _check_shape(self, name: str, values: Any) -> None:
+        like = self._likes.get(name)
+        if like is not None and (shape := tuple(values.shape)) != like.shape:
+            raise ValueError(
+                f"{name} returned an array of shape {shape}, after one of shape "
+                f"{like.shape}. Its shape must not depend on the point or its rank."
+            )
+
     def _constant(self, array: Array) -> Any:
         return self._xp.from_numpy(np.array(array)) if self._is_torch else array
 
-    def _plain(self, value: Any) -> Array:
-        if self._is_torch and hasattr(value, "detach"):
-            value = value.detach().resolve_conj().numpy()
-        return np.asarray(getval(value))
-
     def _augmented(self, arguments: tuple[Any, ...]) -> Any:
         xp, total = self._xp, self._functions["cost"](*arguments)
-        for block in self.blocks:
-            block.check_shape(values := block.function(*arguments))
-            if not block.is_equality:
-                floor = self._constant(block.floor)
-                values = xp.where(values < floor, floor, values)
-            weights = self._constant(block.weights / 2)
-            slopes = self._constant(block.multipliers) + weights * values
-            if block.multipliers.dtype.kind == "c":
+        total = total if self._cost_weight else 0 * total
+        parts = map(self.parted, (self.multipliers, self.weights / 2))
+        for name, multipliers, weights in zip(Multipliers._fields, *parts):
+            if name not in self._likes:
+                continue
+            self._check_shape(name, values := self._functions[name](*arguments))
+            if name == "inequalities":
+                floor = self._constant(self.parted(self._floor).inequalities)
+                is_slack = values < floor
+                if self._active is not None:
+                    is_active, slack = (
+                        self._constant(self.parted(x).inequalities)
+                        for x in self._active
+                    )
+                    is_slack, values = ~is_active, values + slack
+                values = xp.where(is_slack, floor, values)
+            slopes = self._constant(multipliers) + self._constant(weights) * values
+            if multipliers.dtype.kind == "c":
                 term = xp.sum(xp.real(xp.conj(slopes) * values))
             else:
                 term = xp.sum(slopes * values)
             if not xp.isfinite(getval(term)):
-                self.not_finite = block.name
+                self.not_finite = name
             total = total + term
         return total
-
-
-def matrix_of(at: Evaluation) -> Any:
-    """The ``Point`` of an evaluation, or its factor Y."""
-    return at.y if isinstance(at, FactorEvaluation) else at.point
-
-
-class _Augmented:
-    """The outer iteration makes the last checks, and trials would only repeat."""
-
-    lagrangian: Lagrangian
-    has_trials = checks_curvature = may_be_linear = False
-
-    def public_cost(self, at: Evaluation) -> float:
-        return self.lagrangian.cost(matrix_of(at), at.rest)
-
-
-class _General(_Augmented, UserObjective):
-    pass
-
-
-class _Semidefinite(_Augmented, SemidefiniteObjective):
-    pass

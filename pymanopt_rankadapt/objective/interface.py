@@ -1,4 +1,4 @@
-"""The few questions that an optimizer asks of a problem."""
+"""The few questions that are asked of a cost on general matrices."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,22 +16,13 @@ from ..linalg import thin
 from ..linalg.operators import Operator
 from ..manifolds.points import Point
 from ..manifolds.vectors import TangentVector
+from .iterate import Iterate, Penalty, is_zero, overflows
 from .layout import Layout, Rest
-
-Penalty = float | Array
-"""The weight of the singular values: one for all, or one each in ascending order."""
-
-
-def is_zero(penalty: Penalty) -> bool:
-    return not isinstance(penalty, np.ndarray) and not penalty
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
-    """The cost at a point, and its gradient ξ on the point's stratum.
-
-    The cost is infinite where it or the gradient is not finite.
-    """
+class Evaluation(Iterate):
+    """The cost at a general matrix, and its gradient ξ on the matrix's stratum."""
 
     point: Point
     rest: Rest
@@ -47,20 +38,16 @@ class Evaluation:
     curvature: float
     """What the constraint set adds to the Hessian, and took from the gradient."""
     residual: float | None = None
-    """The norm of the misfit, where the cost fits observations."""
     memo: Any = None
     """Whatever the objective wants to keep."""
 
-    is_steady: ClassVar[bool] = False
-    """Whether the step to it was tiny beside every component."""
+    @property
+    def slopes(self) -> Array:
+        return self.core.diagonal().real
 
     @property
-    def rank(self) -> int:
-        return len(self.point.s)
-
-    @property
-    def singular_values(self) -> Array:
-        return self.point.s.copy()
+    def radial_slope(self) -> float:
+        return thin.dot(self.point.s, self.slopes - self.curvature * self.point.s)
 
     @property
     def gradient(self) -> TangentVector:
@@ -72,23 +59,15 @@ class Evaluation:
 
     @property
     def gradient_parts(self) -> tuple[Array, ...]:
-        """The gradient, in arrays that can be compared at points very near by."""
         return self.gv, self.gtu, *self.rest_gradient
 
-    def radial_slope(self, start: Evaluation) -> float:
-        """The slope of the cost along the ray through a point very near by."""
-        slopes = self.core.diagonal().real - self.curvature * self.point.s
-        return thin.dot(start.point.s, slopes)
-
     def slope(self, left: Array, right: Array) -> float:
-        """The inner product of ξ with ``left @ right.T``."""
         inside, across = self.point.u.conj().T @ left, self.point.vt @ right
         return thin.dot(
             self.gv.conj().T @ left - self.core.conj().T @ inside, across
         ) + thin.dot(self.gtu.conj().T @ right, inside)
 
     def regularized(self, penalty: Penalty) -> Evaluation:
-        """The same for the cost plus ``sum(penalty * s)``."""
         if is_zero(penalty) or not math.isfinite(self.cost):
             return self
         u, s, vt = self.point
@@ -123,26 +102,6 @@ class NormalPart(NamedTuple):
     """Whether the misfit is within the rounding of the data."""
 
 
-@dataclass(frozen=True)
-class Certificate:
-    """How far a point is from the minimum over all matrices, of any rank.
-
-    Attributes:
-        global_minimum: The run converged, and no direction of the normal part
-            exceeds the penalty. By convexity the point is a global minimum.
-        duality_gap: A bound on the cost's excess over that minimum, which holds for
-            a run that ended early too. Infinity where no bound is known.
-        normal_norm: The spectral norm of the normal part. On ``BoundedRankPSD``, that
-            of its negative part.
-        rank_limited: The bound k, not the penalty, is what stopped the rank.
-    """
-
-    global_minimum: bool
-    duality_gap: float
-    normal_norm: float
-    rank_limited: bool
-
-
 Sides = tuple[Array, Array, Rest]
 """(A, B, rest), standing for the tangent vector A Vᵀ + U Bᵀ and the rest."""
 
@@ -169,14 +128,8 @@ class Objective(abc.ABC):
     """Whether −∇f(0) is the observed part of the matrix to be fitted."""
     precision = thin.EPS
     """The rounding error of the cost's own arithmetic."""
-    checks_curvature = True
-    """False takes a small gradient at its word, where a rough answer will do."""
     is_convex = False
     """Whether the cost is known to be convex in X."""
-    has_trials = True
-    """False spares the default strategy its trials of other ranks and starts."""
-    is_rough = False
-    """True spares a fit that is only compared all second-order steps and trials."""
     trusts_gradient = True
     """False when the user wrote the gradient, which may then be wrong."""
 
@@ -188,36 +141,21 @@ class Objective(abc.ABC):
     def evaluate(self, point: Point, rest: Rest) -> Evaluation:
         """The cost and the gradient."""
 
+    @abc.abstractmethod
     def normal_part(self, at: Evaluation) -> NormalPart:
-        """The gradient's normal part, as an operator. On ``BoundedRank`` only."""
-        raise NotImplementedError
+        """The gradient's normal part, as an operator."""
 
+    @abc.abstractmethod
     def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
-        """The Hessian on the stratum, applied to a tangent vector. Likewise."""
-        raise NotImplementedError
+        """The Hessian on the stratum, applied to a tangent vector."""
 
     def cost(self, point: Point, rest: Rest) -> float:
         """The cost alone."""
         return self.evaluate(point, rest).cost
 
-    def public_point(self, at: Evaluation) -> Any:
-        """The point, in the form that the problem's manifold has."""
-        return self.layout.join(at.point, at.rest)
-
-    def public_cost(self, at: Evaluation) -> float:
-        """The cost that the user knows."""
-        return at.cost
-
-    def perturbed(
-        self, at: Evaluation, move: float, rng: np.random.Generator
-    ) -> Evaluation:
-        """Evaluate (1 + move) X, with factors that are off by a rounding error."""
-        u, s, vt = at.point
-        left, right = (
-            x + thin.EPS * rng.standard_normal(x.shape) / math.sqrt(len(x))
-            for x in (u, vt.conj().T)
-        )
-        return self.evaluate(Point(left, s * (1 + move), right.conj().T), at.rest)
+    def as_argument(self, point: Point) -> Point:
+        """The same matrix, at a width that suits the cost."""
+        return point
 
     def check(self, at: Evaluation) -> None:  # noqa: B027
         """Refuse a cost that the optimizers cannot work with."""
@@ -266,8 +204,7 @@ class Objective(abc.ABC):
             )
         square = _square(gv, gtu, core)
         square += self.layout.rest_inner_product(rest, rest_gradient, rest_gradient)
-        # Beyond these sizes, the optimizers' own products would overflow.
-        if not (abs(cost) < 1e250 and square < 1e250 and s.max(initial=0) < 1e100):
+        if overflows(s.max(initial=0), cost, square):
             cost = square = math.inf
         norm = math.sqrt(square)
         return Evaluation(

@@ -14,7 +14,7 @@ from .._checks import Array, finite_array
 from .._pymanopt import ProductTangentVector
 from ..linalg import thin
 from ..linalg.operators import as_factors, is_factored
-from ..manifolds import BoundedRankPSD, RankBounded
+from ..manifolds import RankBounded
 from ..manifolds.points import Point, best_approximation, zero_point
 
 Rest = tuple[Array, ...]
@@ -54,7 +54,6 @@ class Layout:
             )
         self.index = found[0]
         self.variety: Any = factors[self.index]
-        self.is_semidefinite = isinstance(self.variety, BoundedRankPSD)
 
     def split(self, whole: Any) -> tuple[Any, Rest]:
         """Return the low-rank part of a point or vector, and the rest."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,60 +56,6 @@ class Spectrum(NamedTuple):
         if not len(excess):
             return 0.0
         return math.hypot(thin.norm(excess), (count - len(excess)) ** 0.5 * excess[-1])
-
-
-class Equilibrated:
-    """The normal part with its rows and columns brought to a like size.
-
-    In sampled data, one heavy row gives a singular value that can stand above the
-    signal's, with a vector that is a spike on that row.
-    """
-
-    def __init__(
-        self, gradient: Operator, point: Point, magnitudes: tuple[Array, Array] | None
-    ) -> None:
-        self._gradient, self._bases = gradient, (point.u, point.vt.conj().T)
-        self._scales: list[Any] = [1.0, 1.0]
-        self._is_plain = magnitudes is None
-        if magnitudes is not None:
-            self._scales = [
-                np.sqrt(x**2 + np.mean(x**2) / 4)[:, None] for x in magnitudes
-            ]
-
-    @property
-    def operator(self) -> Operator:
-        # Not stored: a reference cycle would keep an array of the data's size alive.
-        if self._is_plain:
-            return self._gradient
-        return Operator(
-            self._gradient.shape,
-            lambda block: self._through(self._gradient.matmat, block, 1),
-            lambda block: self._through(self._gradient.rmatmat, block, 0),
-            dtype=self._bases[0].dtype,
-        )
-
-    def descent(self, triplets: Triplets, rng: np.random.Generator) -> Point:
-        """Minus the normal part, within the spaces that these triplets point to."""
-        vectors = triplets.left, triplets.right
-        left, right = (
-            thin.orthonormalize(scale * block, basis, rng)
-            for scale, block, basis in zip(self._scales, vectors, self._bases)
-        )
-        a, values, bt = thin.svd(left.conj().T @ self._gradient.matmat(right))
-        count = int(np.count_nonzero(values > 64 * thin.EPS * values[0]))
-        return Point(-left @ a, values, bt @ right.conj().T).truncated(count)
-
-    def _through(
-        self, multiply: Callable[[Array], Array], block: Array, side: int
-    ) -> Array:
-        inner, outer = self._bases[side], self._bases[1 - side]
-        block = block / self._scales[side]
-        if inner.size:
-            block -= inner @ (inner.conj().T @ block)
-        block = multiply(block)
-        if outer.size:
-            block = block - outer @ (outer.conj().T @ block)
-        return block / self._scales[1 - side]
 
 
 def spectrum(

@@ -13,7 +13,8 @@ from .._checks import Array
 from ..linalg.operators import Operator, as_operator
 from ..manifolds import derivatives, vectors
 from ..manifolds.points import Point
-from .interface import Evaluation, NormalPart, Objective, Penalty, Preconditioner, Sides
+from .interface import Evaluation, NormalPart, Objective, Preconditioner, Sides
+from .iterate import Penalty
 from .layout import Layout, Rest
 from .probe import Probe, padded, padded_width
 from .user_functions import UserFunctions

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,22 +13,22 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .. import _checks
 from .._pymanopt import BaseOptimizer
-from ..engine.checks import Checks
+from ..engine import truncation
+from ..engine.accuracy import Effort, Goal
 from ..engine.lagrangian import Outer
 from ..engine.loop import Loop
 from ..engine.monitor import Monitor, Stop
-from ..engine.records import REASONS, Event, Record, State, Status
-from ..engine.run import Goal, Run
-from ..engine.semidefinite.checks import SemidefiniteChecks
-from ..engine.semidefinite.run import SemidefiniteRun
+from ..engine.records import Event, State, Status
+from ..engine.run import Run
 from ..inner import inner_solvers
 from ..linalg import thin
-from ..objective import ConstrainedProblem, objective_of
+from ..objective import ConstrainedProblem
 from ..objective.constrained import Lagrangian
-from ..objective.interface import Objective
-from ..objective.semidefinite import SemidefiniteObjective
+from ..objective.iterate import Iterate
+from ..objective.layout import Layout
 from ..strategies import RunView, Strategy
-from .certificates import certify
+from ..varieties import variety_of
+from .report import report
 from .result import RankAdaptiveResult
 
 
@@ -91,57 +91,36 @@ class VarietyOptimizer(BaseOptimizer):
         Returns:
             A ``RankAdaptiveResult``, whose ``status`` says why the run ended.
         """
-        lagrangian = None
-        if isinstance(problem, ConstrainedProblem):
-            lagrangian = Lagrangian(problem)
-            problem = lagrangian.problem
-        objective = lagrangian.objective if lagrangian else objective_of(problem)
-        self.best_point = None
-        monitor = Monitor(objective, self.settings, self._callback)
-        checks = self._new_run(objective, monitor)
-        run, outer = checks.run, Outer(checks, lagrangian) if lagrangian else None
-        try:
-            # Overflow at a trial point is expected, and is dealt with.
-            with objective.threads(), np.errstate(all="ignore"):
-                status = self._finish(checks, outer, problem, initial_point)
-                result = self._report(run, status)
-                if lagrangian and outer:
-                    _add_constraints(result, outer, lagrangian, run)
-        finally:
-            if monitor.best is not None:
-                self.best_point = objective.public_point(monitor.best)
-        if self.settings.verbosity >= 1:
-            print(f"{result.stopping_criterion}\n")
-        objective.review(run.current, run.is_undetermined and result.converged)
-        return result
-
-    def _new_run(self, objective: Objective, monitor: Monitor) -> Checks:
-        arguments = monitor, self._goal, self._seed
-        if not isinstance(objective, SemidefiniteObjective):
-            return Checks(Run(objective, *arguments))
-        if name := self._strategy._general_only:
-            raise ValueError(
-                f"The method {name!r} is for general matrices, and cannot apply to "
-                "BoundedRankPSD. Use RankAdaptive with its default strategy."
-            )
-        return SemidefiniteChecks(SemidefiniteRun(objective, *arguments))
+        return run_with_effort(self, problem, initial_point, Effort())
 
     def _finish(
-        self, checks: Checks, outer: Outer | None, problem: Problem, initial_point: Any
+        self, run: Run, outer: Outer | None, problem: Problem, initial_point: Any
     ) -> Status:
-        run, monitor, strategy = checks.run, checks.run.monitor, self._strategy
+        monitor, strategy = run.monitor, self._strategy
+        has_start = initial_point is not None
+        opening = [strategy._opening(run, has_start or outer is not None)]
 
-        def solve(is_first: bool) -> Status:
-            solvers = inner_solvers(run, problem, self._inner or strategy._inner())
-            has_start = initial_point is not None or outer is not None
-            return Loop(checks, solvers, self._adapts).finish(
-                strategy._opening(run, has_start) if is_first else None,
-                lambda: strategy.moves(RunView(run)),
-            )
+        solvers = inner_solvers(run, problem, self._inner or strategy._inner())
+
+        def solve() -> Status:
+            loop = Loop(run, solvers, self._adapts)
+            # Descent from zero has random directions. A start may lie on a ridge.
+            may_be_saddle = run.current.rank > 0 and (has_start or run.min_rank > 0)
+            may_be_saddle &= not self._convex or run.max_rank < min(run.variety.shape)
+            if opening:
+                loop.carry_out(opening.pop())
+            return loop.finish(lambda: strategy.moves(RunView(run)), may_be_saddle)
 
         try:
-            (outer or checks).begin(initial_point)
-            status = outer.finish(solve) if outer else solve(True)
+            try:
+                (outer or run).begin(initial_point)
+                status = outer.finish(solve) if outer else solve()
+            except Stop as stop:
+                if (status := stop.status) is Status.TARGET_COST:
+                    run.drop_target()
+                    Loop(run, solvers, self._adapts).carry_out(
+                        truncation.truncate_to_target(run)
+                    )
         except Stop as stop:
             status = stop.status
         except thin.NotFinite:
@@ -151,77 +130,64 @@ class VarietyOptimizer(BaseOptimizer):
         assert monitor.best is not None
         has_arrived = Status.CONVERGED, Status.PRECISION_LIMIT, Status.TARGET_COST
         if outer or status in has_arrived:
-            monitor.best = run.current
-        elif monitor.best.cost < monitor.history[-1].cost:
-            monitor.record(monitor.best, Event.RESTORE, monitor.iteration)
-        run.current = monitor.best
+            run.end_at(run.current)
+        else:
+            run.end_at(monitor.best)
+            if run.current.cost < monitor.history[-1].cost:
+                monitor.record(run.current, Event.RESTORE, monitor.iteration)
         return status
 
-    def _report(self, run: Run, status: Status) -> RankAdaptiveResult:
-        at, monitor = run.current, run.monitor
-        try:
-            stationarity = _stationarity(run, status)
-            certificate = certify(run, status, self._convex)
-        except thin.NotFinite:
-            stationarity, certificate = math.inf, None
-        message = (
-            f"Terminated - {REASONS[status]} at rank {at.rank} after "
-            f"{monitor.iteration} iterations, {monitor.elapsed:.2f} seconds."
+
+def run_with_effort(
+    optimizer: VarietyOptimizer,
+    problem: Problem | ConstrainedProblem,
+    initial_point: Any,
+    effort: Effort,
+) -> RankAdaptiveResult:
+    """As ``optimizer.run``. Without the checks it never reports ``converged``."""
+    lagrangian = None
+    if isinstance(problem, ConstrainedProblem):
+        lagrangian = Lagrangian(problem)
+        problem = lagrangian.problem
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a pymanopt.Problem, got {type(problem).__name__}. "
+            "Wrap the cost: pymanopt.Problem(manifold, cost)."
         )
-        if status is Status.PRECISION_LIMIT:
-            message += (
-                f" It reached a stationarity of {stationarity:.2g}, which is "
-                f"{stationarity / run.reference:.2g} of the gradient at zero."
-            )
-        if run.is_undetermined and status is Status.CONVERGED:
-            message += " The minimum is not unique: other matrices reach the same cost."
-        if certificate and certificate.rank_limited:
-            message += " The bound k stopped the rank: raise max_rank for a lower cost."
-        log = self._new_log(strategy=self._strategy)
-        if log["iterations"] is not None:
-            log["iterations"].update(
-                zip(Record._fields, map(list, zip(*monitor.history))),
-                point=monitor.points,
-            )
-        return RankAdaptiveResult(
-            point=run.objective.public_point(at),
-            cost=run.objective.public_cost(at),
-            iterations=monitor.iteration,
-            stopping_criterion=message,
-            time=monitor.elapsed,
-            cost_evaluations=monitor.evaluations,
-            gradient_norm=at.gradient_norm,
-            log=log,
-            rank=at.rank,
-            status=status,
-            stationarity=stationarity,
-            history=monitor.history,
-            certificate=certificate,
-        )
-
-
-def _add_constraints(
-    result: RankAdaptiveResult, outer: Outer, lagrangian: Lagrangian, run: Run
-) -> None:
-    result.violation, result.multipliers = outer.violation(), outer.multipliers()
-    result.stopping_criterion += f" The largest violation is {result.violation:.2g}."
-    if lagrangian.not_finite and result.status in (Status.NOT_FINITE, Status.STALLED):
-        result.stopping_criterion += (
-            f" {lagrangian.not_finite} returned NaN or infinity."
-        )
-    if certificate := result.certificate:
-        # The least of the augmented Lagrangian is a lower bound on the minimum.
-        gap = max(certificate.duality_gap + result.cost - run.current.cost, 0.0)
-        result.certificate = replace(certificate, duality_gap=gap)
-
-
-def _stationarity(run: Run, status: Status) -> float:
-    is_settled = status in (Status.CONVERGED, Status.PRECISION_LIMIT)
-    if is_settled or not run.spare or isinstance(run, SemidefiniteRun):
-        return run.stationarity(counts_rounding=True)
-    # Few directions exceed a penalty, and the run is over: keep this short.
-    count, steps = (8, 4) if run.penalty else (32, 8)
-    top = run.spectrum(min(run.spare, count), 1e-3, max_steps=steps)
-    return math.hypot(
-        run.current.gradient_norm, top._replace(rounding=0.0).norm(run.spare)
+    manifold, settings = Layout(problem.manifold).variety, optimizer.settings
+    optimizer._strategy._check_manifold(manifold)
+    monitor, rng = (
+        Monitor(settings, optimizer._callback),
+        np.random.default_rng(optimizer._seed),
     )
+    variety, optimizer.best_point = variety_of(manifold, problem, monitor, rng), None
+
+    def own_cost(at: Iterate) -> float:
+        if lagrangian is None:
+            return at.cost
+        return lagrangian.cost(variety.arguments(at.point), at.rest)
+
+    def smoothly(at: Iterate) -> AbstractContextManager[Any]:
+        if lagrangian is None:
+            return nullcontext()
+        return lagrangian.with_active_set(
+            lagrangian.values(variety.arguments(at.point), at.rest)
+        )
+
+    monitor.watch(variety, own_cost)
+    run = Run(variety, monitor, optimizer._goal, effort, smoothly)
+    outer = Outer(run, lagrangian) if lagrangian else None
+    try:
+        # Overflow at a trial point is expected, and is dealt with.
+        with variety.threads(), np.errstate(all="ignore"):
+            status = optimizer._finish(run, outer, problem, initial_point)
+            log = optimizer._new_log(strategy=optimizer._strategy)
+            result = report(run, status, optimizer._convex, outer, log)
+    finally:
+        if monitor.best is not None:
+            optimizer.best_point = variety.public_point(monitor.best)
+    if settings.verbosity >= 1:
+        print(f"{result.stopping_criterion}\n")
+    if effort.is_checked:
+        variety.review(run.current, run.is_undetermined and result.converged)
+    return result

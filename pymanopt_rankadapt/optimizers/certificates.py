@@ -3,73 +3,60 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import math
 
 from pymanopt.manifolds import Euclidean
 
 from .._pymanopt import Settings
-from ..engine.checks import Checks
+from ..engine.accuracy import ROUGH, SLACK, Goal
 from ..engine.loop import Loop
 from ..engine.monitor import Monitor, Stop
-from ..engine.records import Status
-from ..engine.run import Goal, Run
-from ..engine.semidefinite.run import SemidefiniteRun
+from ..engine.records import Certificate, Status
+from ..engine.run import COMPARED, Run
 from ..inner.automatic import Automatic
 from ..linalg import thin
-from ..manifolds.points import Point
-from ..objective.interface import Certificate, Evaluation, NormalPart, Objective
-from ..objective.layout import Rest
+from ..objective.iterate import Iterate
 from ..strategies import Auto, RunView
 
-# What is left of the gradient on the stratum leaks into the normal part, up to this
-# many times over.
-_LEAK = 100
 # The search for a dual point lowers the penalty by the first share, and ends at a
 # stationarity of the second.
 _RELIEF, _ROUGH = 0.2, 0.03
-# It may take this many evaluations, and this many times the rank bound, plus this many.
-_EVALUATIONS, _RANK_FACTOR, _RANK_MARGIN = 500, 4, 20
+# It may take this many evaluations.
+_EVALUATIONS = 500
 
 
-def certify(run: Run, status: Status, is_convex: bool) -> Certificate | None:
-    """The certificate of the run's current point, or None if the cost is not convex."""
-    at, converged = run.current, status is Status.CONVERGED
-    has_gap = run.objective.duality_gap(at, 0.0) is not None
-    if not (has_gap or is_convex or run.objective.is_convex):
-        return None
+def certify(run: Run, status: Status, offset: float = 0.0) -> Certificate:
+    """The certificate of the run's current point, for a convex cost.
+
+    ``offset`` is what the user's cost exceeds the run's by.
+    """
+    at, variety, is_global = run.current, run.variety, status is Status.CONVERGED
+    if at.rank == min(variety.shape) or is_global or not variety.is_convex:
+        top = run.bounding_spectrum()
+    else:  # a built-in gap holds for any bound, and the run is over: keep this short
+        top = run.spectrum(1, COMPARED, is_rough=not variety.trace < math.inf)
+    # What is left of the gradient on the stratum leaks into the normal part.
+    exceeds = top.top > SLACK * max(run.threshold, at.gradient_norm)
+    gap = variety.duality_gap(at, top)
+    if gap is None:
+        gap = _penalized_gap(run, top.bound)
+    gap = max(gap + offset, 0.0) + run.rounding()
     # On a curved factor, or inside a sphere, a stationary point proves nothing.
-    converged &= all(isinstance(other, Euclidean) for other in run.layout.others)
-    converged &= at.curvature * thin.norm(at.point.s) >= -run.threshold
-    if isinstance(run, SemidefiniteRun):
-        least = abs(run.least_eigenvalue())
-        exceeds = run.accurate_spectrum().top > _LEAK * max(
-            run.threshold, at.gradient_norm
-        )
-        trace = math.inf if at.rest else run.objective.variety.constraint.trace
-        most = trace * least + run.rounding(at) if trace < math.inf else math.inf
-        is_global = converged and least <= _LEAK * run.threshold
-        return Certificate(is_global, most, least, exceeds and not run.spare)
-    is_short = has_gap and not converged
-    top = run.spectrum(1, 0.1, max_steps=12) if is_short else run.accurate_spectrum()
-    _, values, _, residuals = top.triplets.leading(1)
-    norm = float(values.sum())
-    bound = norm + float(residuals.sum())
-    gap = run.objective.duality_gap(at, bound)
-    exceeds = top.top > _LEAK * max(run.threshold, at.gradient_norm)
+    is_global &= all(isinstance(other, Euclidean) for other in variety.layout.others)
+    is_global &= variety.acts_as_convex(at, run.threshold) and not exceeds
+    is_global &= gap == math.inf or run.accuracy.closes_gap(at, gap)
+    public = variety.expressed(at, is_public=True)
+    if public is not at:
+        top = run.spectrum(1, COMPARED, public)
+    norm = max(float(top.triplets.values[:1].sum()), 0.0)
     return Certificate(
-        converged and not exceeds,
-        _penalized_gap(run, bound) if gap is None else gap,
-        norm,
-        exceeds and not run.spare,
+        bool(is_global), float(gap), norm, bool(exceeds and not run.spare)
     )
 
 
-def _tangent_plane(
-    at: Evaluation, normal: float, penalty: float
-) -> tuple[float, float]:
+def _tangent_plane(at: Iterate, normal: float, penalty: float) -> tuple[float, float]:
     """Of the smooth part's tangent plane: its value at zero, and its most slope."""
-    value = at.cost - thin.dot(at.point.s, at.core.diagonal().real)
+    value = at.cost - thin.dot(at.point.s, at.slopes)
     return value, max(normal, penalty * bool(at.rank)) + at.gradient_norm
 
 
@@ -81,7 +68,7 @@ def _penalized_gap(run: Run, normal: float) -> float:
     with one from a rough solve under a lower penalty.
     """
     at, penalty = run.current, run.penalty
-    if not penalty or at.rest or run.constraint.codimension:
+    if not penalty or at.rest or run.min_rank:
         return math.inf
     value, slope = _tangent_plane(at, normal, penalty)
     if slope > penalty:
@@ -90,44 +77,19 @@ def _penalized_gap(run: Run, normal: float) -> float:
             return math.inf
         share = (penalty - other_slope) / (slope - other_slope)
         value = max(share * value + (1 - share) * other, other)
-    return max(at.cost - value, 0.0) + run.rounding(at)
-
-
-class _Relieved(Objective):
-    """A cost with some of its penalty taken off, and room for a higher rank."""
-
-    checks_curvature, is_rough = False, True
-
-    def __init__(self, inner: Objective, relief: float) -> None:
-        self._inner, self._relief, self.precision = inner, relief, inner.precision
-        self.layout = layout = copy.copy(inner.layout)
-        layout.variety = variety = copy.copy(layout.variety)
-        wanted = _RANK_FACTOR * variety.max_rank + _RANK_MARGIN
-        variety.max_rank = min(wanted, *variety.shape)
-
-    def describe(self) -> str:
-        return self._inner.describe()
-
-    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
-        return self._inner.evaluate(point, rest).regularized(-self._relief)
-
-    def normal_part(self, at: Evaluation) -> NormalPart:
-        part = self._inner.normal_part(at)
-        return part._replace(penalty=part.penalty and part.penalty - self._relief)
+    return at.cost - value
 
 
 def _flatter_plane(run: Run) -> tuple[float, float]:
-    relief, at = _RELIEF * run.penalty, run.current
-    objective = _Relieved(run.objective, relief)
-    settings = Settings(math.inf, _EVALUATIONS, 0.0, 0.0, _EVALUATIONS, 0, 0)
-    goal = Goal(None, _ROUGH * run.penalty, 0.0, None)
-    side = Run(objective, Monitor(objective, settings, None), goal, run.rng)
-    side.current = at.regularized(-relief)
-    side.reference, side.step = run.reference, run.step
-    side.monitor.record(side.current, None, 0)
+    relief = _RELIEF * run.penalty
+    monitor = Monitor(Settings(math.inf, _EVALUATIONS, 0, 0, _EVALUATIONS, 0, 0), None)
+    variety = run.variety.relieved(relief, monitor)
+    monitor.watch(variety, lambda at: at.cost)
+    side = Run(variety, monitor, Goal(None, _ROUGH * run.penalty), ROUGH)
+    side.begin(run.current.point)
     with contextlib.suppress(Stop):
-        loop = Loop(Checks(side), [Automatic(side)], True)
-        loop.finish(None, lambda: Auto().moves(RunView(side)))
-    _, values, _, residuals = side.spectrum(1, _ROUGH / 3).triplets.leading(1)
-    normal = float(values.sum() + residuals.sum())
+        Loop(side, [Automatic(side)], True).finish(
+            lambda: Auto().moves(RunView(side)), False
+        )
+    normal = side.spectrum(1, _ROUGH / 3).bound
     return _tangent_plane(side.current, normal, run.penalty - relief)

@@ -14,13 +14,13 @@ from ..engine.line_search import armijo_search
 from ..engine.moves import Jump, Moves
 from ..engine.records import State, Status
 from ..engine.run import Run
-from ..engine.steps import first_step, minimize_along, trials
 from ..linalg import thin
 from ..manifolds import vectors
 from ..manifolds.points import Point, from_product, without_rounding
 from ..manifolds.vectors import TangentVector
-from ..objective.interface import Evaluation
+from ..objective.iterate import Iterate
 from ..strategies.interface import RunView, Strategy, state_of
+from ..strategies.steps import first_step, minimize_along, objective, trials
 from .base import VarietyOptimizer
 
 
@@ -43,12 +43,12 @@ class _Descent(Strategy):
             steps = [self._step(run, start) for start in self._starts(run)]
             found = [step for step in steps if step is not None]
             if not found:
-                run.stalled = True
+                run.stall(compares_costs=True)
                 break
             yield Jump(min(found, key=lambda at: at.cost))
         return Status.STALLED
 
-    def _starts(self, run: Run) -> list[Evaluation]:
+    def _starts(self, run: Run) -> list[Iterate]:
         """The point, and under the safeguard its cuts at small singular values."""
         at = run.current
         if self.safeguard is None or not at.rank:
@@ -57,8 +57,8 @@ class _Descent(Strategy):
         cuts = map(run.truncation, range(large, at.rank))
         return [at, *(cut for cut in cuts if cut.cost < math.inf)]
 
-    def _step(self, run: Run, start: Evaluation) -> Evaluation | None:
-        variety, spare = run.layout.variety, run.max_rank - start.rank
+    def _step(self, run: Run, start: Any) -> Iterate | None:
+        variety, spare = run.variety.layout.variety, run.max_rank - start.rank
         normal = run.spectrum(spare, 1e-6, start).descent(spare) if spare else None
         Up, M, Vp = -start.gradient
         if self.retraction_free:
@@ -73,13 +73,13 @@ class _Descent(Strategy):
 
         step = self.initial_step
         if step is None:
-            if not run.objective.is_builtin and (
+            if not objective(run).is_builtin and (
                 found := minimize_along(run, start, curve, direction)
             ):
-                run.step = found.step
+                run.note_step(found.step)
             step = first_step(run, start, direction)
         square = vectors.inner_product(direction, direction)
-        square += run.layout.rest_inner_product(start.rest, rest, rest)
+        square += run.variety.layout.rest_inner_product(start.rest, rest, rest)
         if not square:
             return None if start is run.current else start
         trial = trials(run, start, curve, direction, rest)

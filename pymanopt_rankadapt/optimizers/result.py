@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from ..engine.records import Record, Status
+from ..engine.records import Certificate, Record, Status
 from ..objective import Multipliers
-from ..objective.interface import Certificate
 
 
 @dataclass(kw_only=True, repr=False)

@@ -12,7 +12,7 @@ from .._checks import Array
 from ..linalg import thin
 from ..manifolds import BoundedRankPSD
 from ..objective.layout import Rest
-from ..objective.semidefinite import SemidefiniteObjective
+from ..varieties.semidefinite.objective import FactorObjective
 
 # Asymmetry, over the largest entry, that printing to three decimals can explain.
 _ROUNDING = 1.001e-3
@@ -124,9 +124,8 @@ class _Problem(pymanopt.Problem):
         self._objective = _Objective(self, target, weights)
 
 
-class _Objective(SemidefiniteObjective):
-    is_builtin = is_convex = is_dense = True
-    may_be_linear = False
+class _Objective(FactorObjective):
+    is_builtin = is_dense = True
 
     def __init__(
         self, problem: pymanopt.Problem, target: Array, weights: Array
@@ -143,7 +142,7 @@ class _Objective(SemidefiniteObjective):
         np.fill_diagonal(matrix, 1)
         values, vectors = np.linalg.eigh(matrix)
         count = np.count_nonzero(values > len(values) * thin.EPS * values[-1])
-        kept = -1 - np.arange(min(int(count), self.variety.max_rank))
+        kept = -1 - np.arange(min(int(count), self._layout.variety.max_rank))
         y = vectors[:, kept] * np.sqrt(values[kept])
         is_short = np.linalg.norm(y, axis=1, keepdims=True) < _NUDGE
         return y + _NUDGE * is_short * np.random.default_rng(0).standard_normal(y.shape)
@@ -151,7 +150,7 @@ class _Objective(SemidefiniteObjective):
     def gradient_times(self, y: Array, rest: Rest, block: Array) -> Array:
         return (self._weights * (y @ y.T - self._target)) @ block
 
-    def _value_and_derivative(self, y: Array, rest: Rest) -> tuple[float, Array, Rest]:
+    def evaluate(self, y: Array, rest: Rest) -> tuple[float, tuple[Array, Rest]]:
         misfit = y @ y.T - self._target
         gradient = self._weights * misfit
-        return thin.dot(misfit, gradient) / 2, 2 * (gradient @ y), ()
+        return thin.dot(misfit, gradient) / 2, (2 * (gradient @ y), ())

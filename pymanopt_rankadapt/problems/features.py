@@ -15,10 +15,10 @@ from ..manifolds.points import Point
 from ..objective.interface import (
     Evaluation,
     NormalPart,
-    Penalty,
     Preconditioner,
     Sides,
 )
+from ..objective.iterate import Penalty
 from ..objective.layout import Rest
 from ..observations.samples import Samples
 from .offsets import OffsetObjective, Offsets

@@ -19,10 +19,10 @@ from ..objective.interface import (
     Evaluation,
     NormalPart,
     Objective,
-    Penalty,
     Preconditioner,
     Sides,
 )
+from ..objective.iterate import Penalty
 from ..objective.layout import Layout, Rest
 from ..observations import readers
 from ..observations.kernels.threads import single_threaded_blas
@@ -84,12 +84,11 @@ def completion_of(samples: Samples, max_rank: int, penalty: float) -> BuiltinPro
 class CompletionObjective(Objective):
     """The completion cost, answered by passes over the samples."""
 
-    warns = True
+    warns = is_convex = True
 
     def __init__(self, samples: Samples, layout: Layout, penalty: float) -> None:
         self.samples, self.layout, self.penalty = samples, layout, penalty
         self.has_unit_weights = not samples.is_weighted
-        self.checks_curvature = not penalty  # the certificate then bounds the error
 
     def describe(self) -> str:
         return self.samples.describe()
@@ -159,7 +158,7 @@ class CompletionObjective(Objective):
         )
         warnings.warn(
             f"{fault} Observe more entries, lower max_rank or set a penalty.",
-            stacklevel=3,
+            stacklevel=5,
         )
 
     def threads(self) -> AbstractContextManager[Any]:

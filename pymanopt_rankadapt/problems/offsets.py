@@ -12,7 +12,8 @@ from .._checks import Array
 from ..linalg import thin
 from ..manifolds import BoundedRank
 from ..manifolds.points import Point
-from ..objective.interface import Evaluation, Penalty, Preconditioner, Sides
+from ..objective.interface import Evaluation, Preconditioner, Sides
+from ..objective.iterate import Penalty
 from ..objective.layout import Layout, Rest
 from ..observations.samples import Samples
 from .matrix_completion import CompletionObjective

@@ -10,15 +10,15 @@ from __future__ import annotations
 import numpy as np
 
 from .._checks import Array
+from ..linalg.blocks import MAX_CELLS
 from ..manifolds.points import Point
-from ..objective.interface import Penalty, is_zero
+from ..objective.iterate import Penalty, is_zero
 from ..observations.samples import Samples
 
 # Rows with fewer entries than this many times the rank get their whole block.
 _SPARSE_ROW = 3
-# Beyond these, the blocks cost more time or memory than they save.
+# Beyond this, the blocks cost more time than they save.
 _MAX_BLOCK_RANK = 20
-_MAX_BLOCK_CELLS = 20_000_000
 # The numbers in a work array that spans all rows and columns.
 _CHUNK = 1_000_000
 
@@ -90,7 +90,7 @@ class BlockJacobi:
         if (
             1 < rank <= _MAX_BLOCK_RANK
             and np.isrealobj(u)
-            and sum(samples.shape) * rank**2 <= _MAX_BLOCK_CELLS
+            and sum(samples.shape) * rank**2 <= MAX_CELLS
             and any(_needs_blocks(count, rank) for count in samples.counts())
         ):
             sparse = [

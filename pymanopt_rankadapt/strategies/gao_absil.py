@@ -12,11 +12,11 @@ from .. import _checks
 from ..engine.moves import Jump, Moves, Solve
 from ..engine.records import Status
 from ..engine.run import Run
-from ..engine.steps import normal_step
 from ..inner.barzilai_borwein import BarzilaiBorwein
 from ..linalg import thin
-from ..objective.interface import Evaluation
+from ..objective.iterate import Iterate
 from .interface import RunView, Strategy, state_of
+from .steps import objective
 
 # Steps in a row that must meet ε_f. A nonmonotone search makes single flat ones.
 _FLAT_STEPS = 3
@@ -86,19 +86,23 @@ class GaoAbsil(Strategy):
         return BarzilaiBorwein(max_iterations=math.inf, max_cost_evaluations=math.inf)
 
     def _opening(self, run: Run, has_start: bool) -> Moves[None]:
-        if not has_start and run.origin is not None and run.reference > run.threshold:
+        if (
+            not has_start
+            and run.origin is not None
+            and run.accuracy.reference > run.threshold
+        ):
             yield from self._spectral_start(run, run.origin)
         yield from self._reduce(run)
 
-    def _spectral_start(self, run: Run, origin: Evaluation) -> Moves[None]:
+    def _spectral_start(self, run: Run, origin: Iterate) -> Moves[None]:
         descent = run.spectrum(run.max_rank, 1e-4, origin).descent(run.max_rank)
         if not len(descent.s):
             return
         # (17) takes a unit step, which has no meaning for weights or another cost.
-        if run.constraint.min_rank or run.objective.has_unit_weights:
-            start: Evaluation | None = run.evaluate(run.feasible(descent))
+        if run.min_rank or objective(run).has_unit_weights:
+            start: Iterate | None = run.evaluate(descent)
         else:
-            start = normal_step(run, origin, descent)
+            start = run.raised(origin, descent)
         if start is not None and start.cost < math.inf:
             yield Jump(start)
 
@@ -121,7 +125,9 @@ class GaoAbsil(Strategy):
         while True:
             rules = _Rules(self, run)
             yield Solve(rules.end_the_solve, self.inner_iterations)
-            is_stationary = run.is_stationary()
+            threshold, is_stationary = run.threshold, run.is_stationary()
+            if not is_stationary and run.threshold < threshold / 2:
+                continue  # the scales here are finer than those that the solve knew
             if is_stationary and not rules.ask_for_more:
                 return Status.STOPPING_RULE
             if not is_stationary and (yield from self._reduce(run)):
@@ -136,14 +142,14 @@ class GaoAbsil(Strategy):
                     else Status.STALLED
                 )
 
-    def _increase(self, run: Run) -> Evaluation | None:
+    def _increase(self, run: Run) -> Iterate | None:
         at, spare = run.current, run.spare
         if not spare:
             return None
-        top = run.spectrum(spare, 0.01, max_steps=30)
+        top = run.spectrum(spare, 0.01)
         if top.norm(spare) <= self.increase_threshold * at.gradient_norm:
             return None
-        return normal_step(run, at, top.descent(min(self.increase_by, spare)))
+        return run.raised(at, top.descent(min(self.increase_by, spare)))
 
 
 class _Rules:
@@ -153,11 +159,11 @@ class _Rules:
         self._settings, self._run = settings, run
         self._data = run.origin.residual if run.origin and not run.penalty else None
         # A tolerance that the user gave replaces the paper's.
-        self.paper_only = bool(self._data) and run.goal.is_default
+        self.paper_only = bool(self._data) and run.accuracy.goal.is_default
         self._residuals: list[float] = []
         self.fired = self._fits = False
 
-    def end_the_solve(self, at: Evaluation) -> bool:
+    def end_the_solve(self, at: Iterate) -> bool:
         settings, run = self._settings, self._run
         # Low enough that the increase test settles stationarity either way.
         margin = 2 * (1 + settings.increase_threshold) if run.spare else 1
@@ -171,7 +177,7 @@ class _Rules:
             )
             self._fits = at.residual <= settings.residual_tolerance * self._data
             # Below rank k the gradient also vanishes at ranks that are too low.
-            has_rule = run.objective.has_unit_weights and not run.spare
+            has_rule = objective(run).has_unit_weights and not run.spare
             size = thin.norm(at.point.s) if has_rule else 0.0
             is_small = at.gradient_norm <= settings.gradient_tolerance * size
             self.fired |= self.paper_only and (self._fits or is_small or is_flat)

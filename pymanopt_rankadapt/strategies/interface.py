@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pymanopt.optimizers.optimizer import Optimizer
 
@@ -12,10 +12,8 @@ from .._checks import Array
 from ..engine.moves import Moves
 from ..engine.records import Status
 from ..engine.run import Run
-from ..engine.semidefinite.checks import raised
-from ..engine.semidefinite.run import SemidefiniteRun
-from ..engine.steps import normal_step
-from ..objective.interface import Evaluation
+from ..manifolds import BoundedRank
+from ..objective.iterate import Iterate
 
 # Of the normal part's singular triplets: enough to compare them and to step along.
 _TRIPLET_TOLERANCE = 1e-3
@@ -44,7 +42,7 @@ class RunView:
         self._run = run
 
     @property
-    def current(self) -> Evaluation:
+    def current(self) -> Iterate:
         """The current iterate."""
         return self._run.current
 
@@ -80,7 +78,7 @@ class RunView:
         count = _checks.integer("count", count, 1)
         return self._run.spectrum(count, _TRIPLET_TOLERANCE).excess[:count]
 
-    def increased(self, by: int = 1) -> Evaluation | None:
+    def increased(self, by: int = 1) -> Iterate | None:
         """The iterate after a line search along up to ``by`` new components.
 
         None at the bound k, or if no new component lowers the cost.
@@ -88,15 +86,12 @@ class RunView:
         run = self._run
         if not (by := min(_checks.integer("by", by, 1), run.spare)):
             return None
-        top = run.spectrum(by, _TRIPLET_TOLERANCE)
-        if isinstance(run, SemidefiniteRun):
-            return raised(run, run.current, top, by)
-        return normal_step(run, run.current, top.descent(by))
+        return run.raised(run.current, run.spectrum(by, _TRIPLET_TOLERANCE).descent(by))
 
-    def truncated(self, rank: int) -> Evaluation | None:
+    def truncated(self, rank: int) -> Iterate | None:
         """The current iterate cut to this rank. None if the cost is not finite."""
         run = self._run
-        rank = _checks.integer("rank", rank, run.constraint.min_rank, run.current.rank)
+        rank = _checks.integer("rank", rank, run.min_rank, run.current.rank)
         cut = run.truncation(rank)
         return cut if cut.cost < float("inf") else None
 
@@ -128,7 +123,7 @@ class Strategy(abc.ABC):
     """
 
     _general_only: ClassVar[str | None] = None
-    """The name of a method that cannot apply to ``BoundedRankPSD``."""
+    """The name of a method that needs the geometry of general matrices."""
 
     @abc.abstractmethod
     def moves(self, run: RunView) -> Moves[Status | None]:
@@ -138,6 +133,14 @@ class Strategy(abc.ABC):
         return the status to report if the iterate proves not to be stationary, which
         by default is ``Status.STALLED``.
         """
+
+    def _check_manifold(self, manifold: Any) -> None:
+        if self._general_only and not isinstance(manifold, BoundedRank):
+            raise ValueError(
+                f"The method {self._general_only!r} is for general matrices, and "
+                f"cannot apply to {type(manifold).__name__}. Use RankAdaptive with "
+                "its default strategy."
+            )
 
     def _opening(self, run: Run, has_start: bool) -> Moves[None]:
         """The papers' initialization: moves that come once, before all others."""

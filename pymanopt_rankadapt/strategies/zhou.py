@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,12 @@ from ..engine.line_search import armijo_search, wolfe_search
 from ..engine.moves import Jump, Moves, Solve
 from ..engine.records import Status
 from ..engine.run import Run
-from ..engine.steps import first_step, minimize_along, trials
 from ..manifolds.points import Point, from_product, without_rounding
 from ..manifolds.vectors import TangentVector, inner_product
 from ..objective import normal
-from ..objective.interface import Evaluation
+from ..objective.iterate import Iterate
 from .interface import RunView, Strategy, state_of
+from .steps import first_step, minimize_along, objective, trials
 
 
 def numerical_rank(s: np.ndarray, threshold: float) -> int:
@@ -117,11 +118,14 @@ class Zhou(Strategy):
         return self._search(state_of(run))
 
     def _search(self, run: Run) -> Moves[Status]:
-        delta, tolerance = self.rank_threshold, self.inner_tolerance * run.reference
+        delta, tolerance = (
+            self.rank_threshold,
+            self.inner_tolerance * run.accuracy.reference,
+        )
         gain: float | None = None
         ceiling = run.current.cost
 
-        def is_near_lower_rank(at: Evaluation) -> bool:
+        def is_near_lower_rank(at: Iterate) -> bool:
             return numerical_rank(at.point.s, delta) < at.rank
 
         while True:
@@ -156,7 +160,7 @@ class Zhou(Strategy):
 
     def _reduction(
         self, run: Run, delta: float, ceiling: float
-    ) -> tuple[Evaluation | None, float]:
+    ) -> tuple[Iterate | None, float]:
         """Lines 16 to 20: shrink Δ until the cut keeps enough of the last gain."""
         at, tried = run.current, None
         while (rank := numerical_rank(at.point.s, delta)) < at.rank:
@@ -165,14 +169,17 @@ class Zhou(Strategy):
             tried, delta = rank, delta * self.threshold_factor
         return None, delta
 
-    def _increase(self, run: Run) -> Evaluation | None:
+    def _increase(self, run: Run) -> Iterate | None:
         """Lines 5 to 10, or None where the conditions (3) and (4) do not hold."""
-        at, spare = run.current, run.spare
+        at: Any = run.current
+        spare = run.spare
         if not spare:
             return None
         count = min(spare, 4)
         top = run.spectrum(count, 1e-3)
-        outside = normal.frobenius_norm(at, run.normal_part(at), top, run.rng)
+        outside = normal.frobenius_norm(
+            at, objective(run).normal_part(at), top, run.rng
+        )
         distance = self.distance_threshold
         distance = run.threshold / 2 if distance is None else distance
         if outside <= max(self.angle_threshold * at.gradient_norm, distance):
@@ -188,7 +195,7 @@ class Zhou(Strategy):
         count = int(np.argmax(enough)) + 1 if enough.any() else count
         return self._armijo_step(run, (-at.gradient).with_normal(top.descent(count)))
 
-    def _armijo_step(self, run: Run, direction: TangentVector) -> Evaluation | None:
+    def _armijo_step(self, run: Run, direction: TangentVector) -> Iterate | None:
         """Algorithm 2. Its safeguard (i) always holds for the retraction (13)."""
         at, slope = run.current, -inner_product(direction, direction)
 
@@ -198,12 +205,13 @@ class Zhou(Strategy):
         step, best = self.initial_step, None
         if step is None:
             best = minimize_along(run, at, curve, direction)
-            step = run.step = best.step if best else first_step(run, at, direction)
+            step = best.step if best else first_step(run, at, direction)
+            run.note_step(step)
         trial = trials(run, at, curve, direction)
         if -slope * step < run.rounding(at):
             # Armijo's test would compare rounding errors.
             found = best or wolfe_search(
-                trial, at.cost, slope, step, run.slack(at), 0.1
+                trial, at.cost, slope, step, run.accuracy.slack(at), 0.1
             )
             return found.payload if found else None
         shrink = self.contraction_factor

@@ -44,7 +44,7 @@ def test_a_short_budget_gives_the_minimizer_in_the_krylov_space():
 
 def test_an_indefinite_system_is_reported_at_a_point_of_descent():
     matrix, target = system(np.linspace(-1, 9, 20))
-    x, is_accurate, is_definite = conjugate_gradients(
+    x, is_accurate, is_definite, *_ = conjugate_gradients(
         matrix.dot, np.copy, target, 1e-10, 100
     )
     assert not is_accurate and not is_definite and x @ matrix @ x / 2 < target @ x
@@ -53,5 +53,5 @@ def test_an_indefinite_system_is_reported_at_a_point_of_descent():
 def test_a_zero_target_and_a_product_that_is_not_finite():
     found = conjugate_gradients(np.copy, np.copy, np.zeros(3), 1e-10, 5)
     assert found.is_accurate and found.is_definite and not found.x.any()
-    found = conjugate_gradients(lambda x: x * np.nan, np.copy, np.ones(3), 1e-10, 5)
-    assert not found.is_accurate and not found.is_definite and not found.x.any()
+    with pytest.raises(FloatingPointError, match="not finite"):
+        conjugate_gradients(lambda x: x * np.nan, np.copy, np.ones(3), 1e-10, 5)

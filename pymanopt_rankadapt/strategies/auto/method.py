@@ -6,56 +6,46 @@ import math
 from dataclasses import dataclass
 
 from ..._checks import Array
-from ...engine.curvature import confirm
 from ...engine.moves import Jump, Moves, Solve
 from ...engine.records import Status
 from ...engine.run import Run
-from ...engine.semidefinite.run import SemidefiniteRun
-from ...objective.interface import Evaluation, Penalty
+from ...engine.truncation import truncate_negligible
+from ...objective.iterate import Iterate, Penalty
 from ..interface import RunView, Strategy, state_of
-from . import semidefinite
 from .increase import RankIncrease
 from .solves import KNEE, concave_weights
 from .trials import Trials
 
-# Each constant is a heuristic of ours. g is the fixed-rank gradient, σ the top of the
-# normal part, λ the regularization.
+# g is the fixed-rank gradient, σ the top of the normal part, λ the regularization.
 
 # Steps at fixed rank after which the strategy takes stock in any case: first-order
 # ones, and second-order ones.
 _STAGE, _SHORT_STAGE = 30, 10
-# In a narrow valley g is small long before the rank is solved. So an ill-conditioned
-# run also waits until two steps gain under this share of the cost.
-_STAGNANT = 0.02
 # Below this ‖g‖/σ the rank is solved, however fast the cost still falls.
 _SOLVED = 0.02
-# The same where rounding hides the cost's fall, after a whole stage.
-_NEARLY_SOLVED = 0.3
+# The same where a component that is added too soon does no harm.
+_LEAD = 0.3
 # A new component must gain this many times what the last two steps did: about what
-# the remaining steps would, at a linear rate of 0.87.
-_GAIN_RATIO = 3
+# the remaining steps would, at a linear rate of 0.87. A slow run's rate is 0.97.
+_GAIN_RATIO, _SLOW_GAIN_RATIO = 3, 15
 # A fall of the estimated σ by this factor is believed without a partial SVD.
 _CLEAR_FALL = 3
-# Under the user's preconditioner the norms say little, and gains are soon lost in
-# rounding. An increase is due once a step gains this share of the cost, at this ‖g‖/σ.
-_LEVEL, _LEAD = 1e-3, 100
 # λ leaves a normal part of its own, of up to about this many times λ.
 _EXPLAINED = 6.0
-# λ first shrinks by this factor, which is then squared until it passes the second.
-_FIRST_DECAY = 0.1
-_LAST_DECAY = 1e-3
+# The factors by which λ shrinks, in turn.
+_DECAYS = 0.1, 0.01, 0.0
 
 
 @dataclass(frozen=True)
 class Auto(Strategy):
     """The default strategy. It has no parameters.
 
-    Too high a rank is the expensive mistake, so the rank grows only once a new
-    component would gain more than further steps at this rank do. It grows by a block
-    where the normal part's spectrum shows a gap, and otherwise slowly and under a
-    small nuclear-norm term that then vanishes. Components that head for zero are
-    dropped. Where progress is slow it changes to second-order steps, and tries other
-    ranks and starts. It ends at the least rank that it finds to reach the cost.
+    The rank grows once a new component would gain more than further steps at this
+    rank do. It grows by a block where the normal part's spectrum shows a gap, and
+    otherwise slowly and under a small nuclear-norm term that then vanishes. Components
+    that head for zero are dropped. Where progress is slow it changes to second-order
+    steps, and tries other ranks and starts. It ends at the least rank that it finds to
+    reach the cost.
 
     Example:
         >>> import numpy as np
@@ -68,11 +58,7 @@ class Auto(Strategy):
 
     def moves(self, run: RunView) -> Moves[Status]:
         """Yield the moves of this method."""
-        state = state_of(run)
-        if isinstance(state, SemidefiniteRun):
-            yield from semidefinite.search(state)
-        else:
-            yield from _Search(state).moves()
+        yield from _Search(state_of(run)).moves()
         return Status.STALLED
 
 
@@ -80,16 +66,14 @@ class _Search:
     """The state of the default strategy."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._increase = run, RankIncrease(run)
-        self._regularization, self._decay = 0.0, _FIRST_DECAY
+        self._run, self._increase, self._trials = run, RankIncrease(run), Trials(run)
+        self._regularization, self._decays, self._knee = 0.0, iter(_DECAYS), math.inf
         self._costs: list[float] = []
         """The regularized costs since the rank or the regularization last changed."""
         self._held: Array | None = None
         """The weights relative to λ, which stay as they are while λ does."""
-        self._refined = 0
-        self._knee, self._trials = math.inf, Trials(run)
-        self._goal = run.threshold / 2
-        """The fixed-rank gradient at which to test stationarity."""
+        self._share = 0.5
+        """The share of the threshold at which g is small enough to test the rest."""
         self._normal_top, self._residual = 0.0, run.current.residual
         """The top of the normal part as last seen, and the residual at that time."""
 
@@ -97,19 +81,18 @@ class _Search:
         """Go on until stationary or stuck."""
         run = self._run
         while True:
-            self._goal = max(min(self._goal, run.threshold / 2), run.floor)
+            if run.is_slow and not run.stalled:
+                run.calibrate()
             if run.current.gradient_norm <= self._goal or run.stalled:  # step 1
-                if run.is_stationary() and confirm(run):
-                    if not (
-                        (yield from self._refine())
-                        or (yield from self._trials.at_the_end())
-                    ):
+                if run.is_stationary():
+                    yield from truncate_negligible(run)
+                    if not (yield from self._trials.at_the_end()):
                         return
                     self._set_regularization(0.0)
-                    self._goal = run.threshold
+                    self._share = 1.0
                     continue
-                share = run.threshold / run.stationarity()
-                self._goal = run.current.gradient_norm * share / 2
+                if run.current.gradient_norm <= self._goal:
+                    self._share = run.current.gradient_norm / run.stationarity() / 2
             is_stuck = run.stalled
             if (is_stuck and self._regularization) or (
                 yield from self._trials.on_the_way()
@@ -119,94 +102,62 @@ class _Search:
                 return
             yield from self._descend()
 
-    def _refine(self) -> Moves[bool]:
-        """Step on past the rounding floor, once at each rank. Return whether it did.
-
-        That floor may be the noise of one stiff direction, which others are far below.
-        """
-        run, cost = self._run, math.inf
-        asked = run.goal.threshold(run.least_reference)
-        if (
-            run.floor <= asked
-            or self._refined == run.current.rank
-            or not run.is_ill_conditioned
-        ):
-            return False
-
-        def is_level(at: Evaluation) -> bool:
-            nonlocal cost
-            last, cost = cost, at.cost
-            return last - cost <= abs(cost)
-
-        self._refined = run.current.rank
-        yield Solve(is_level, _SHORT_STAGE)
-        return True
+    @property
+    def _goal(self) -> float:
+        return self._share * self._run.accuracy.asked
 
     def _descend(self) -> Moves[None]:
         """Step 6."""
         run = self._run
-        was_slow = run.is_ill_conditioned
-        begun, rank = run.monitor.iteration, run.current.rank
+        was_slow, start, rank = run.is_slow, run.current, run.current.rank
 
-        def until(at: Evaluation) -> bool:
+        def until(at: Iterate) -> bool:
             nonlocal rank
             if at.rank != rank:
                 rank, self._costs = at.rank, []
-            has_moved = run.monitor.iteration > begun
+            has_moved = run.current is not start
             if has_moved or not self._costs:
                 self._costs.append(at.cost)
             # At least one step, so that the strategy cannot go round in a circle.
             return has_moved and (
                 at.gradient_norm <= self._goal
-                or run.is_ill_conditioned != was_slow
-                or self._increase_is_due(at, self._expected(at), self._increase.step)
+                or run.is_slow != was_slow
+                or self._increase_is_due(at, self._expected(at), run.step)
             )
 
         steps = _SHORT_STAGE if was_slow else _STAGE
         yield Solve(until, steps, self._weights(), truncates=True)
 
     def _weights(self) -> Penalty:
-        s = self._run.current.point.s
-        if not (self._regularization and len(s)):
+        if not (self._regularization and self._run.current.rank):
             return 0.0
-        if self._held is None or len(self._held) != len(s):
-            self._held = concave_weights(s, self._knee)
+        if self._held is None or len(self._held) != self._run.current.rank:
+            self._held = concave_weights(self._run.current.point.s, self._knee)
         return self._regularization * self._held
 
-    def _expected(self, at: Evaluation) -> float:
+    def _expected(self, at: Iterate) -> float:
         """A guess at the top of the normal part, which shrinks with the residual."""
         if self._residual and at.residual is not None and not self._run.penalty:
             return self._normal_top * at.residual / self._residual
         return self._normal_top
 
-    def _increase_is_due(self, at: Evaluation, slope: float, step: float) -> bool:
+    def _increase_is_due(self, at: Iterate, slope: float, step: float) -> bool:
         """Step 3: whether a new component of this slope would gain more than steps."""
-        run, costs = self._run, self._costs
-        if run.stalled:  # what is left of the gradient shows the level of its noise
-            return at.gradient_norm < slope
-        recent_gain = costs[-3] - costs[-1] if len(costs) > 2 else math.inf
-        if (
-            run.is_ill_conditioned
-            and not run.penalty
-            and at.gradient_norm > self._goal
-            and recent_gain > _STAGNANT * abs(run.current.cost)
-        ):
-            return False
-        if at.gradient_norm <= _SOLVED * slope:
+        run, costs, norm = self._run, self._costs, at.gradient_norm
+        if run.stalled or norm <= self._goal:
+            return norm < slope
+        if run.variety.sheds_surplus(at):
+            lead = at.rank**0.5 if run.penalty else _LEAD
+            return norm <= slope * (lead if len(costs) > 2 else _SOLVED)
+        # In a narrow valley g is small long before the rank is solved.
+        if norm <= _SOLVED * slope and not run.is_slow:
             return True
-        if (
-            self._increase.is_preconditioned
-            and len(costs) > 1
-            and costs[-2] - costs[-1] <= _LEVEL * abs(at.cost)
-            and at.gradient_norm <= _LEAD * slope
-        ):
-            return True
-        if run.penalty:  # which removes a component that was added too soon
-            return len(costs) > 2 and at.gradient_norm <= slope * at.rank**0.5
         gain = step * slope**2 / 2
-        if gain < run.rounding(at):
-            return len(costs) > _STAGE and at.gradient_norm <= _NEARLY_SOLVED * slope
-        return at.gradient_norm <= slope and _GAIN_RATIO * recent_gain < gain
+        if gain < run.rounding(at):  # which then hides the fall of the cost too
+            return norm <= slope * (1 / _GAIN_RATIO if len(costs) > _STAGE else _SOLVED)
+        recent_gain = costs[-3] - costs[-1] if len(costs) > 2 else math.inf
+        ratio = _SLOW_GAIN_RATIO if run.is_slow else _GAIN_RATIO
+        return norm <= slope and ratio * recent_gain < gain
 
     def _adapt(self) -> Moves[bool]:
         """Steps 4 and 5: lower λ or raise the rank. Return whether the rank grew."""
@@ -214,7 +165,7 @@ class _Search:
         seen = at.regularized(self._weights())
         if not run.spare:
             if self._regularization and self._increase_is_due(
-                seen, self._normal_top, self._increase.step
+                seen, self._normal_top, run.step
             ):
                 self._relax()
             self._expect(self._regularization)
@@ -225,25 +176,25 @@ class _Search:
             if self._normal_top < self._regularization:
                 self._relax()
                 return False
-            if not self._increase_is_due(seen, self._normal_top, self._increase.step):
+            if not self._increase_is_due(seen, self._normal_top, run.step):
                 return False
         top = self._increase.spectrum()
         self._expect(top.top)
-        if not self._increase_is_due(seen, top.top, math.inf) and top.top:
+        if top.top and not self._increase_is_due(seen, top.top, math.inf):
             return False
         if top.top <= _EXPLAINED * self._regularization:
             self._relax()
             return False
-        increase = self._increase.propose(top)
-        if increase is None:
+        if (increase := self._increase.propose(top)) is None:
             return False
-        if not self._increase_is_due(seen, increase.slope, self._increase.step):
+        if not self._increase_is_due(seen, increase.slope, run.step):
             self._expect(increase.slope)  # the top may be a spike on one row
             return False
         yield Jump(increase.to)
         self._set_regularization(increase.regularization)
-        self._knee = KNEE * increase.slope / run.reference * increase.to.point.s[0]
-        self._decay, self._goal = _FIRST_DECAY, run.threshold / 2
+        largest = increase.to.singular_values[0]
+        self._knee = KNEE * increase.slope / run.accuracy.reference * largest
+        self._decays, self._share = iter(_DECAYS), 0.5
         self._expect(increase.next_top)
         return True
 
@@ -252,11 +203,7 @@ class _Search:
 
     def _relax(self) -> None:
         """Lower the regularization, faster each time, and soon to zero."""
-        self._set_regularization(
-            0.0 if self._decay < _LAST_DECAY else self._regularization * self._decay
-        )
-        self._decay *= self._decay
+        self._set_regularization(self._regularization * next(self._decays, 0.0))
 
     def _set_regularization(self, regularization: float) -> None:
-        self._regularization, self._costs = regularization, []
-        self._held = None
+        self._regularization, self._costs, self._held = regularization, [], None

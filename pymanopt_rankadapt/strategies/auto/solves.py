@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
 from ..._checks import Array
 from ...engine.moves import Jump, Moves, Solve
-from ...engine.recognition import least_squares
 from ...engine.records import Event
 from ...engine.run import Run
-from ...manifolds.points import from_product
-from ...objective.interface import Evaluation
+from ...objective.iterate import Iterate
 
 KNEE = 10.0
 """Regularization is the nuclear norm up to this many times the size of the component
 that it is meant for, and logarithmic above. Otherwise the bias of the large components
 would drown the small ones of a graded spectrum."""
-# A continuation starts at this share of the gradient that the weakest components make,
-# and ends below the last. It falls by the factor after each stage.
-_FIRST_SHARE, _FACTOR, _LAST_SHARE = 0.03, 0.2, 1e-5
+# The stages of a continuation, as shares of the gradient that the weakest component
+# makes.
+_SHARES = 0.03 * 0.2 ** np.arange(5)
 # A stage ends after this many steps, or after one that gains under this share.
 _STAGE, _LEVEL = 6, 0.01
 # A descent is given up when, at the pace of its last stage, it needs this many more.
@@ -37,64 +33,57 @@ def concave_weights(s: Array, knee: float) -> Array:
     return np.minimum(1, knee / s)
 
 
-@contextmanager
-def undone(run: Run) -> Iterator[None]:
-    """Forget what an excursion taught the run about its scales."""
-    known = run.curved_reference, run.gradient_noise, run.cost_noise, run.stalled
-    yield
-    run.curved_reference, run.gradient_noise, run.cost_noise, run.stalled = known
-
-
 def solve_at_rank(run: Run, rank: int, target: float, is_random: bool) -> Moves[float]:
     """Return the cost reached. Stay there if it meets the target, else go back."""
-    before = run.current
-    start = _random_start(run, rank) if is_random else run.truncation(rank)
+    before, threshold = run.current, run.accuracy.asked
+    if is_random:
+        point = run.variety.random(rank)
+        start = run.evaluate(point._replace(s=np.median(before.point.s) * point.s))
+    else:
+        start = run.truncation(rank)
     if start.cost == math.inf:
         return math.inf
-    with undone(run):
+    is_squares, reference = (
+        run.variety.misfit(before) is not None,
+        run.accuracy.reference,
+    )
+    reference = reference if is_squares else run.accuracy.least_reference
+
+    def is_over(at: Iterate) -> bool:
+        return at.cost <= target or at.gradient_norm <= threshold / 10
+
+    with run.excursion():
         yield Jump(start, Event.DECREASE if rank < before.rank else Event.ESCAPE)
-        if start.cost > target and (is_random or least_squares(run)):
-            yield from _continuation(run)
-        yield from _descent(run, target)
-        is_bounded = run.current.point.s[0] <= _GROWTH * before.point.s[0]
+        if start.cost > target and (is_random or is_squares) and not run.min_rank:
+            yield from _continuation(run, reference)
+        while not is_over(run.current):
+            cost = run.current.cost
+            yield Solve(is_over, _STAGE)
+            if run.stalled or _HORIZON * (cost - run.current.cost) < cost - target:
+                break
+        is_bounded = run.current.size <= _GROWTH * before.size
         if (cost := run.current.cost if is_bounded else math.inf) > target:
             yield Jump(before, Event.RESTORE)
-    run.stalled &= cost > target
     return cost
 
 
-def _random_start(run: Run, rank: int) -> Evaluation:
-    point = from_product(*run.layout.random_factors(run.rng, rank))
-    size = np.median(run.current.point.s) / point.s[0]
-    return run.evaluate(run.feasible(point._replace(s=size * point.s)))
-
-
-def _continuation(run: Run) -> Moves[None]:
+def _continuation(run: Run, reference: float) -> Moves[None]:
     """Descend under a regularization that fades. It steers past most local minima."""
-    reference = run.reference if run.samples else run.least_reference
-    share, cost = _FIRST_SHARE, math.inf
 
-    def is_level(at: Evaluation) -> bool:
+    cost = math.inf
+
+    def misfit() -> float:
+        return run.variety.misfit(run.current) or 0.0
+
+    def is_level(at: Iterate) -> bool:
         nonlocal cost
         gain, cost = cost - at.cost, at.cost
-        return gain < _LEVEL * (abs(run.current.cost) + weights[-1] * s[-1])
+        return gain < _LEVEL * (misfit() + weights[-1] * s[-1])
 
-    while share > _LAST_SHARE and not run.constraint.codimension:
+    for share in _SHARES:
         cost, s = math.inf, run.current.point.s
         weights = concave_weights(s, KNEE * s[-1])
         weights *= share * reference * weights[0]
-        if weights @ s < _LEVEL * abs(run.current.cost):
+        if weights @ s < _LEVEL * misfit():
             return
         yield Solve(is_level, _STAGE, weights)
-        share *= _FACTOR
-
-
-def _descent(run: Run, target: float) -> Moves[None]:
-    def is_over(at: Evaluation) -> bool:
-        return at.cost <= target or at.gradient_norm <= run.threshold / 10
-
-    while not is_over(run.current):
-        cost = run.current.cost
-        yield Solve(is_over, _STAGE)
-        if run.stalled or _HORIZON * (cost - run.current.cost) < cost - target:
-            return

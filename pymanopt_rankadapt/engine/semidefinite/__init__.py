@@ -1,1 +1,0 @@
-"""What a run on ``BoundedRankPSD`` does differently. The loop is the same."""

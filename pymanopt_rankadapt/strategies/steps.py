@@ -1,0 +1,95 @@
+"""Single steps along a vector of the tangent cone, for the papers' methods."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ..engine.line_search import Trial, wolfe_search
+from ..engine.run import Run
+from ..linalg import thin
+from ..manifolds import vectors
+from ..manifolds.points import Point
+from ..manifolds.vectors import TangentVector
+from ..objective.interface import Objective
+from ..objective.iterate import Iterate
+from ..objective.layout import Rest
+from ..varieties.general import General
+
+Curve = Callable[[float], Point]
+
+
+def objective(run: Run) -> Objective:
+    """The cost behind a run on general matrices."""
+    assert isinstance(run.variety, General)
+    return run.variety.objective
+
+
+def trials(
+    run: Run,
+    start: Any,
+    curve: Curve,
+    direction: TangentVector,
+    rest: Rest | None = None,
+) -> Callable[[float], Trial[Iterate | None]]:
+    """The trials along a curve that leaves ``start`` in this direction."""
+    left, right = vectors.as_product(start.point, direction)
+
+    def trial(step: float) -> Trial[Iterate | None]:
+        try:
+            point = curve(step)
+        except thin.NotFinite:
+            return Trial(step, math.inf, math.nan, None)
+        if len(point.s) < run.min_rank:
+            return Trial(step, math.inf, math.nan, None)
+        others = (
+            start.rest
+            if rest is None
+            else run.variety.layout.moved_rest(start.rest, rest, step)
+        )
+        at = run.evaluate(point, others)
+        slope = at.slope(left, right) if at.cost < math.inf else math.nan
+        if rest:
+            slope += run.variety.layout.rest_inner_product(
+                others, at.rest_gradient, rest
+            )
+        return Trial(step, at.cost, slope, at)
+
+    return trial
+
+
+def first_step(run: Run, start: Any, direction: TangentVector) -> float:
+    """The step along a projected gradient: exact on the line if the cost can say."""
+    square = vectors.inner_product(direction, direction)
+    curvature = objective(run).line_curvature(
+        *vectors.as_product(start.point, direction)
+    )
+    if curvature and curvature > 0 and not start.curvature:
+        return square / curvature
+    if run.step or not square:
+        return run.step or 1.0
+    # Any guess will do for the search, but one that scales with the problem keeps
+    # the whole run independent of scale.
+    length = thin.norm(start.point.s) or abs(start.cost) / math.sqrt(square) or 1.0
+    return length / math.sqrt(square)
+
+
+def minimize_along(
+    run: Run,
+    start: Any,
+    curve: Curve,
+    direction: TangentVector,
+) -> Trial[Iterate | None] | None:
+    """Nearly minimize along a curve that starts along minus a projected gradient."""
+    square = vectors.inner_product(direction, direction)
+    if not square:
+        return None
+    return wolfe_search(
+        trials(run, start, curve, direction),
+        start.cost,
+        -square,
+        first_step(run, start, direction),
+        run.accuracy.slack(start),
+        flatness=0.1,
+    )
