@@ -304,6 +304,7 @@ def summary(outcomes):
         verdicts.count(Verdict.FALSE),
         f"{statistics.median(seconds):.2f}",
         f"{max(seconds):.1f}",
+        round(statistics.mean(x.evaluations for x in outcomes)),
     )
 
 
@@ -317,7 +318,15 @@ def main():
     parser.add_argument("-v", "--verbose", action="count", default=0)
     options = parser.parse_args()
     print_machine()
-    row = table("Family", "Right", "Unfinished", "False", "Median seconds", "Slowest")
+    row = table(
+        "Family",
+        "Right",
+        "Unfinished",
+        "False",
+        "Median seconds",
+        "Slowest",
+        "Mean evaluations",
+    )
     seeds, everything = range(options.first_seed, options.first_seed + options.runs), []
     with ProcessPoolExecutor(options.jobs) as pool:
         runs = {
