@@ -17,6 +17,8 @@ from support import (
 )
 
 from pymanopt_rankadapt import BoundedRank, RankAdaptive, Status
+from pymanopt_rankadapt.engine.accuracy import ROUGH
+from pymanopt_rankadapt.optimizers.base import run_with_effort
 
 RNG = np.random.default_rng(0)
 TARGET, WEIGHTS = low_rank(RNG, 20, 15, 4), RNG.uniform(0.1, 1, (20, 15))
@@ -145,3 +147,9 @@ def test_exceptions_propagate_and_leave_the_best_point(fault, inner):
         optimizer.run(problem)
     assert cost(*optimizer.best_point) == pytest.approx(min(costs))
     assert optimizer.run(problem, optimizer.best_point).converged
+
+
+def test_a_rough_fit_is_never_called_converged():
+    optimizer = RankAdaptive(verbosity=0)
+    result = run_with_effort(optimizer, problem_of(MANIFOLD, cost), None, ROUGH)
+    assert result.status is Status.STOPPING_RULE and error(result.point, TARGET) < 1e-8
