@@ -21,7 +21,7 @@ class RankAdaptive(VarietyOptimizer):
     It alternates between descent at a fixed rank and changes of rank, which it takes
     from the part of the gradient that is normal to the current stratum. It has
     converged when stationarity, the norm of the projection of −∇f on the tangent
-    cone, is at most ``tolerance`` times the spectral norm of ∇f at zero, and is also
+    cone, is at most ``tolerance`` times the gradient's scale at the answer, and is also
     small against the curvature along the Newton step.
 
     Args:
