@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._checks import Array
 from ..linalg import thin
 from ..manifolds.points import Point
 from ..objective.iterate import Iterate
@@ -295,13 +296,22 @@ class Accuracy:
         )
 
 
-def feasibility_bounds(
-    tolerance: float, precision: float, terms: np.ndarray, constants: np.ndarray
-) -> np.ndarray:
-    """How far each constraint may be broken, given the size of its own terms at X.
+def infeasibility(
+    tolerance: float,
+    precision: float,
+    residual: Array,
+    effect: float,
+    terms: Array,
+    constants: Array,
+) -> Array:
+    """At most one where a constraint is met, to the size of its own terms at X.
 
     Where these cancel down to a small constant, it must be met to the digits of that.
+    ``effect`` is what they are worth under their multipliers, over the energy. Its
+    ratio comes last.
     """
     rounding = SLACK * precision * terms
     own = np.where(constants > rounding, COARSEST / _NOISE_MARGIN * constants, np.inf)
-    return np.maximum(np.minimum(tolerance * terms, own), rounding)
+    bounds = np.maximum(np.minimum(tolerance * terms, own), rounding)
+    ratios = np.abs(residual) / np.maximum(bounds, np.finfo(float).tiny)
+    return np.append(ratios, effect / SLACK / max(tolerance, precision))

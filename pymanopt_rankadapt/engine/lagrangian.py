@@ -14,10 +14,9 @@ import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
-from ..manifolds.points import distance
 from ..objective.constrained import Lagrangian
 from . import units
-from .accuracy import COARSEST, SLACK, Effort, Goal, feasibility_bounds
+from .accuracy import COARSEST, SLACK, Effort, Goal, infeasibility
 from .monitor import Stop
 from .records import Event, Status
 from .run import COMPARED, Run
@@ -36,8 +35,6 @@ _PATIENCE = 3
 # is this share of what it would be if they did not pull against each other.
 _CANCELLED = 1e-4
 
-_UNCHECKED = Effort(is_checked=False)
-
 
 class Outer:
     """Adjusts the multipliers and ρ between solves."""
@@ -45,7 +42,7 @@ class Outer:
     def __init__(self, run: Run, lagrangian: Lagrangian) -> None:
         self._run, self.lagrangian = run, lagrangian
         self._goal, self._weight = run.accuracy.goal, _FIRST_WEIGHT
-        self._unit = 0.0
+        self._cost_unit, self._steps = 0.0, _FIRST_STEPS
         self._tolerance = self._goal.tolerance or TOLERANCE
         if self._goal.target_cost is not None:
             raise ValueError(
@@ -63,69 +60,61 @@ class Outer:
         zero, rest = variety.layout.origin(run.rng)
         constants = lagrangian.values(variety.arguments(zero), rest)
         constants = np.where(np.isfinite(constants), constants, 0)
-        self._constants = np.abs(constants)
+        self._constants, self._is_pinned = np.abs(constants), constants != 0
         # Too small a size would make the first weights far too stiff.
         reach = units.distance_to_constraints(variety, lagrangian, constants, rest)
         self._size = max(reach, self._own_size()) or 1.0
+        for _ in range(_PATIENCE**2):  # nor may it be one at which the cost overflows
+            if run.evaluate(ray._replace(s=self._size * ray.s)).cost < math.inf:
+                break
+            self._size /= SLACK
 
     def finish(self, solve: Callable[[], Status]) -> Status:
         """Run to the end. ``solve`` runs the loop."""
         run, lagrangian = self._run, self.lagrangian
-        share, last, stuck, is_feasible = _SHARE, None, 0, False
-        steps, stalls = _FIRST_STEPS, 0
+        share, last, stuck, stalls, is_feasible = _SHARE, None, 0, 0, False
         self._measure()
         while True:
-            is_final = is_feasible
-            goal = self._goal._replace(
-                default=self._tolerance, energy=self._energy, is_linear=self._is_linear
-            )
-            if not is_final:
-                goal = goal._replace(
-                    tolerance=share,
-                    min_gradient_norm=None,
-                    last_iteration=run.monitor.iteration + steps,
-                )
-            self._restate(goal, Effort() if is_final else _UNCHECKED)
-            start = run.current
-            try:
-                if (status := solve()) is Status.NOT_FINITE:
+            is_final, start, energy = is_feasible, run.current, self._units.energy
+            status = self._round(solve, None if is_final else share)
+            if status is Status.NOT_FINITE:
+                if self._weight > _FIRST_WEIGHT / COARSEST:
                     return status
-            except Stop as stop:
-                if stop.status is not Status.STOPPING_RULE:
-                    raise
-                # The round may be long because X has outgrown its units.
-                steps *= 2
-                self._measure()
-                run.speed_up()
+                # Weights that are too light can leave a round with no minimum.
+                run.advance(start, Event.RESTORE)
+                self._weight *= SLACK
                 continue
             values = self.values()
             residual, updated = lagrangian.residual(values), lagrangian.updated(values)
-            has_moved = distance(start.point, run.current.point) > COMPARED * start.size
-            if is_final or has_moved or thin.norm(residual / self._units) > _SHARE**2:
+            has_moved = run.distance(start, run.current) > COMPARED * self._user_size()
+            if is_final or has_moved or self._norm(residual) > _SHARE**2:
                 self._measure()
-            is_feasible = self._excess(residual, updated) <= 1
+            is_feasible = (excess := self._excess(updated)).max() <= 1
+            is_final &= (
+                COMPARED * energy <= self._units.energy
+            )  # or it asked too little
             if is_feasible and is_final and not self._sheds():
                 return status
-            norm = thin.norm(residual / self._units)
-            before = math.inf if last is None else thin.norm(last / self._units)
-            stuck = stuck + 1 if 2 * norm > before and not is_feasible else 0
-            is_near = self._excess(residual, updated) <= COARSEST / self._tolerance
-            stalls += run.stalled and is_near
+            norm = self._norm(residual)
+            fall = math.inf if last is None or is_feasible else self._norm(last) / norm
+            stuck = stuck + 1 if fall < 2 else 0
+            stalls += run.stalled and excess.max() <= COARSEST / self._tolerance
             if stalls == _PATIENCE:  # rounding is what keeps the residual up
                 if not self._relaxes():
                     return Status.PRECISION_LIMIT
                 stalls = 0
+            is_loose = (excess[:-1] > 1) & ~self._is_pinned
+            if stuck == _PATIENCE and is_loose.any():
+                self._is_pinned, stuck = self._is_pinned | is_loose, 0
+                self._measure()
             if stuck and stuck % _PATIENCE == 0 and self._is_infeasible(solve):
                 return Status.INFEASIBLE
             if self._weight * run.variety.precision * SLACK > 1:
-                return (
-                    Status.PRECISION_LIMIT
-                )  # the cost is lost in the penalty's rounding
+                return Status.PRECISION_LIMIT  # the penalty's rounding hides the cost
             lagrangian.multipliers, last = updated, residual
-            change = self._weight * norm * self._unit / self._energy
+            change = self._weight * norm * self._cost_unit / self._units.energy
             share = min(share, max(_SHARE * change, run.variety.precision))
-            if _GROWTH * norm > before and not is_feasible:
-                self._weight *= _GROWTH
+            self._weight *= _GROWTH if fall < _GROWTH else 1
 
     def values(self) -> Array:
         """Those of all constraints at the current point."""
@@ -143,57 +132,94 @@ class Outer:
             return 0.0
         return raised.size
 
+    def _user_size(self) -> float:
+        return self._run.variety.expressed(self._run.current, is_public=True).size
+
     def _measure(self) -> None:
         """Take the units at the current point, or if that is zero at a random one."""
-        variety, at = self._run.variety, self._run.current
-        self._size = at.size if at.rank else self._size
+        variety, at, before = self._run.variety, self._run.current, self._cost_unit
         point = at.point if at.rank else variety.random(1)
-        self._somewhere = point = (
-            point if at.rank else point._replace(s=self._size * point.s)
+        if at.rank and (before or at.size > self._size):
+            self._size = at.size
+        else:  # zero, or a start that is too small
+            point = self._somewhere = point._replace(
+                s=self._size / point.s.sum() * point.s
+            )
+        self._units = found = units.measure(
+            variety, self.lagrangian, point, at.rest, self._constants, self._is_pinned
         )
-        cost, energy, self._is_linear, sizes, even = units.measure(
-            variety, self.lagrangian, point, at.rest, self._constants > 0
-        )
-        breadth = math.sqrt(math.prod(variety.shape))
-        whole = breadth * sizes + self._constants
-        self._units = np.where(whole > 0, whole, 1.0)
-        before, self._unit = self._unit, breadth * cost + energy or 1.0
-        violation = self.lagrangian.violation(self.values()) / self._units
-        if violation.max(initial=0) > 1 / 2:  # X is far from the size that it will have
-            self._unit = max(self._unit, before)
+        self.lagrangian.margins, self._cost_unit = COARSEST * found.terms, found.cost
+        if (2 * self.lagrangian.violation(self.values()) > found.constraints).any():
+            self._cost_unit = max(found.cost, before)  # X is far from its final size
+        # Weights that are light beside the multipliers would let those drive X away.
+        pulls = np.abs(self.lagrangian.multipliers) * found.constraints
+        self._cost_unit = float(pulls.max(initial=self._cost_unit))
         # What ρ gained may only have made up for too small a unit.
-        self._weight = max(self._weight * min(before / self._unit, 1), _FIRST_WEIGHT)
-        self._energy = cost + energy or 1.0
-        self._gradients = breadth * even
-        self._terms = sizes + self._constants
-        self.lagrangian.margins = COARSEST * self._terms
+        self._weight = max(
+            self._weight * min(before / self._cost_unit, 1), _FIRST_WEIGHT
+        )
 
-    def _restate(self, goal: Goal, effort: Effort) -> None:
-        """Give the run the next subproblem."""
-        run = self._run
-        weights, before = (
-            self._weight * self._unit / self._units**2,
-            self.lagrangian.weights,
-        )
-        self.lagrangian.weights = weights
-        run.restate(goal, effort, is_alike=np.allclose(before, weights, 1 / 2, 0))
-        if not run.current.rank and run.is_stationary():
-            # Constraints such as ‖X‖² = 1 have no gradient at zero.
-            other = run.evaluate(self._somewhere)
-            if other.cost < run.current.cost:
-                run.advance(other, Event.ESCAPE)
+    def _round(self, solve: Callable[[], Status], tolerance: float | None) -> Status:
+        """Solve under the present multipliers: to a tolerance, or else in full."""
+        run, lagrangian = self._run, self.lagrangian
+        while True:
+            found, effort = self._units, Effort(is_checked=tolerance is None)
+            goal = self._goal._replace(
+                default=self._tolerance, energy=found.energy, is_linear=found.is_linear
+            )
+            if tolerance is not None:
+                last = run.monitor.iteration + self._steps
+                goal = goal._replace(
+                    tolerance=tolerance, min_gradient_norm=None, last_iteration=last
+                )
+            before = lagrangian.weights
+            lagrangian.weights = self._weight * self._cost_unit / found.constraints**2
+            run.restate(goal, effort, np.allclose(before, lagrangian.weights, 1 / 2, 0))
+            if not run.current.rank and run.is_stationary():
+                # Constraints such as ‖X‖² = 1 have no gradient at zero.
+                self._measure()
+                if (other := run.evaluate(self._somewhere)).cost < run.current.cost:
+                    run.advance(other, Event.ESCAPE)
+            try:
+                return solve()
+            except Stop as stop:
+                if stop.status is not Status.STOPPING_RULE:
+                    raise
+            # The round may be long because X has outgrown its units.
+            self._steps *= 2
+            self._measure()
+            run.speed_up()
 
-    def _excess(self, residual: Array, multipliers: Array) -> float:
-        """The worst ratio to its bound of a constraint, or of their total effect."""
-        precision = self._run.variety.precision
-        bounds = feasibility_bounds(
-            self._tolerance, precision, self._terms, self._constants
-        )
-        effect = abs(thin.dot(multipliers, residual)) / self._energy
-        return max(
-            float(np.max(np.abs(residual) / np.where(bounds, bounds, 1), initial=0)),
-            effect / SLACK / max(self._tolerance, precision),
-        )
+    def _norm(self, residual: Array) -> float:
+        return thin.norm(residual / self._units.constraints)
+
+    def _excess(self, multipliers: Array) -> Array:
+        """Each constraint's residual over its bound, and last their total effect's.
+
+        Entries that are on their way to zero have no size to be judged by. So X is also
+        feasible if it is so without them, and costs the same.
+        """
+        at, variety, lagrangian = self._run.current, self._run.variety, self.lagrangian
+        residual = lagrangian.residual(self.values())
+        effect = abs(thin.dot(multipliers, residual))
+
+        def ratios(residual: Array, effect: float) -> Array:
+            terms = self._units.terms if at.rank else self._constants
+            arguments = residual, effect / self._units.energy, terms, self._constants
+            return infeasibility(self._tolerance, variety.precision, *arguments)
+
+        best, cost = ratios(residual, effect), self._run.monitor.cost(at)
+        for point in (
+            units.without_small_rows(at.point) if at.rank and best.max() > 1 else ()
+        ):
+            arguments = variety.arguments(point)
+            change = abs(lagrangian.cost(arguments, at.rest) - cost)
+            found = ratios(
+                lagrangian.violation(lagrangian.values(arguments, at.rest)),
+                max(effect, change),
+            )
+            best = found if found.max() < best.max() else best
+        return best
 
     def _sheds(self) -> bool:
         """Drop components that only fit what is left to converge, and ask for less."""
@@ -215,26 +241,27 @@ class Outer:
 
     def _is_infeasible(self, solve: Callable[[], Status]) -> bool:
         """Minimize the violation alone, until it has halved or cannot."""
-        run, lagrangian = self._run, self.lagrangian
-        shares = lagrangian.violation(self.values()) / self._units
+        run, lagrangian, found = self._run, self.lagrangian, self._units
+        shares = lagrangian.violation(self.values()) / found.constraints
         # The gradient, if the constraints did not pull against each other.
-        pull = thin.dot(shares, self._gradients / self._units)
+        pull = thin.dot(shares, found.gradients / found.constraints)
         target = thin.dot(shares, shares) / 8
-        with lagrangian.violation_alone(self._units**-2.0):
-            run.restate(
-                Goal(TOLERANCE, target_cost=target, energy=pull, is_linear=True),
-                _UNCHECKED,
-            )
-            try:
+        goal = Goal(TOLERANCE, target_cost=target, energy=pull, is_linear=True)
+        try:
+            with lagrangian.violation_alone(found.constraints**-2.0):
+                run.restate(goal, Effort(is_checked=False))
                 solve()
-            except Stop as stop:
-                if stop.status is not Status.TARGET_COST:
-                    raise
-                self._measure()
-                return False
-            slope = run.stationarity(counts_rounding=True) * self._size
+                slope = run.stationarity(counts_rounding=True) * self._size
+                allowed = _CANCELLED if run.stalled else SLACK * TOLERANCE
+        except Stop as stop:
+            if stop.status is not Status.TARGET_COST:
+                raise
+            self._measure()
+            return False
+        finally:
+            with run.monitor.unlimited():  # the report needs the true cost back
+                run.restate(self._goal, Effort())
         violation = lagrangian.violation(self.values())
-        is_cancelled = (
-            slope <= (_CANCELLED if run.stalled else SLACK * TOLERANCE) * pull
-        )
-        return is_cancelled and self._excess(violation, 0 * violation) > SLACK
+        arguments = violation, 0.0, found.terms, self._constants
+        excess = infeasibility(self._tolerance, run.variety.precision, *arguments)
+        return slope <= allowed * pull and excess.max() > SLACK

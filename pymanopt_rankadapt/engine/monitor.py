@@ -31,7 +31,7 @@ class Monitor:
         self, settings: Settings, callback: Callable[[State], Any] | None
     ) -> None:
         self._settings, self._callback = settings, callback
-        self._is_quiet = self._is_closed = False
+        self._is_quiet = self._is_unlimited = False
         self._started = time.perf_counter()
         self.history: list[Record] = []
         self.points: list[Any] = []
@@ -65,7 +65,7 @@ class Monitor:
 
     def spend_evaluation(self) -> None:
         """Count an evaluation that is about to happen, if the budgets allow it."""
-        if self._is_closed:
+        if self._is_unlimited:
             return
         if self.history and self.evaluations >= self._settings.max_cost_evaluations:
             raise Stop(Status.MAX_COST_EVALUATIONS)
@@ -81,9 +81,14 @@ class Monitor:
         """See the cost of a trial."""
         self.met_non_finite |= cost == math.inf
 
-    def close(self) -> None:
-        """Lift the budgets, for the work of the report."""
-        self._is_closed = True
+    @contextmanager
+    def unlimited(self) -> Iterator[None]:
+        """Lift the budgets meanwhile, and count nothing: for the work of the report."""
+        self._is_unlimited = True
+        try:
+            yield
+        finally:
+            self._is_unlimited = False
 
     @contextmanager
     def quiet(self) -> Iterator[None]:

@@ -13,12 +13,12 @@ import numpy as np
 from .._checks import Array
 from ..linalg import thin
 from ..manifolds.points import Point, distance, in_order, widened
-from ..objective.iterate import Iterate, Penalty
+from ..objective.iterate import Iterate, Penalty, Undefined
 from ..objective.layout import Rest
 from ..objective.normal import Spectrum
 from ..varieties import LocalModel, Variety
 from ..varieties.krylov import KrylovModel
-from .accuracy import Accuracy, Effort, Goal
+from .accuracy import COARSEST, Accuracy, Effort, Goal
 from .line_search import Trial, wolfe_search
 from .monitor import Monitor, Stop
 from .records import Event, Status
@@ -204,6 +204,8 @@ class Run:
             self._known, self.step, self.stalled = None, 0.0, False
             self.accuracy.leave()
             self.measure()
+            if not self.current.size:
+                self._scales_at_zero()
         return has_changed
 
     @contextlib.contextmanager
@@ -229,7 +231,18 @@ class Run:
 
     def truncation(self, rank: int) -> Iterate:
         """Evaluate the current point cut to a lower rank."""
-        return self.evaluate(self.current.point.truncated(rank))
+        return self.part(slice(rank))
+
+    def part(self, components: slice | Array) -> Iterate:
+        """Evaluate the sum of some of the current point's components."""
+        at = self.current
+        cut = self.evaluate(at.point.select(components))
+        # The inverse of a singular matrix gives a cost of any size, and of either sign.
+        is_absurd = (
+            at.cost - cut.cost
+            > self.accuracy.widest * at.size / COARSEST + self.rounding()
+        )
+        return Undefined(cut.point, cut.rest) if is_absurd else cut
 
     def raised(
         self, start: Iterate, descent: Point, regularization: float = 0.0

@@ -38,7 +38,7 @@ class VanishingComponents:
         run = self._run
         seen = run.current.regularized(regularization)
         kept = ~self.mark(seen)
-        cut = run.evaluate(seen.point.select(kept))
+        cut = run.part(kept)
         weights = np.broadcast_to(regularization, kept.shape)[kept]
         rise = cut.regularized(weights).cost - seen.cost
         if 0 < rise <= run.rounding(seen):
@@ -55,6 +55,7 @@ def truncate_negligible(run: Run) -> Moves[None]:
     before = run.current
     s = before.point.s
     visible = max(run.threshold, before.gradient_norm) * run.step
+    ceiling = before.cost + run.rounding() + run.threshold * before.size
     above = np.concatenate([[math.inf], s[:-1]])
     cuts = np.flatnonzero((s < SLACK**2 * visible) & (above > SLACK * s))
     cuts = cuts[(cuts >= run.min_rank) & ((cuts > 0) | (s[:1] < visible))]
@@ -68,7 +69,7 @@ def truncate_negligible(run: Run) -> Moves[None]:
             if run.threshold < (left := run.stationarity()) < SLACK * run.threshold:
                 # In sampled data, what is left of the gradient swells the normal part.
                 yield _polish(run.current.gradient_norm * run.threshold / left / 4)
-            if run.is_stationary():
+            if run.current.cost <= ceiling and run.is_stationary():
                 return
             yield Jump(before, Event.RESTORE)
 

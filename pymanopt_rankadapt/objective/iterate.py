@@ -83,3 +83,15 @@ class Iterate:
                 "Leave it zero."
             )
         return self
+
+
+class Undefined(Iterate):
+    """A point at which the cost has no meaning."""
+
+    cost = gradient_norm = math.inf
+
+    def __init__(self, point: Point, rest: Rest) -> None:
+        self.point, self.rest = point, rest
+
+    def regularized(self, penalty: Penalty) -> Iterate:
+        return self

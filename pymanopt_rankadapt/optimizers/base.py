@@ -182,7 +182,8 @@ def run_with_effort(
         with variety.threads(), np.errstate(all="ignore"):
             status = optimizer._finish(run, outer, problem, initial_point)
             log = optimizer._new_log(strategy=optimizer._strategy)
-            result = report(run, status, optimizer._convex, outer, log)
+            with monitor.unlimited():
+                result = report(run, status, optimizer._convex, outer, log)
     finally:
         if monitor.best is not None:
             optimizer.best_point = variety.public_point(monitor.best)

@@ -21,7 +21,6 @@ def report(
 ) -> RankAdaptiveResult:
     """The result at the run's current point."""
     at, monitor, variety = run.current, run.monitor, run.variety
-    monitor.close()
     public, cost = variety.expressed(at, is_public=True), monitor.history[-1].cost
     certificate, stationarity = None, math.inf
     try:

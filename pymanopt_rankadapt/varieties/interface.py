@@ -197,11 +197,14 @@ class Variety(abc.ABC):
     ) -> tuple[Point, Point]:
         """Two matrices near a point, whose entries differ by a share of their size.
 
-        That is the size of a typical entry, or unless even may be each entry's own.
+        That is the size of a typical entry if even, or else that of its row and column.
         """
-        left, right = self.layout.random_factors(rng, 1)
-        left *= share * thin.norm(point.s) / math.sqrt(math.prod(self.shape))
-        u, s, vt = point
+        (u, s, vt), (left, right) = point, self.layout.random_factors(rng, 1)
+        if is_even:
+            left *= share * thin.norm(s) / math.sqrt(math.prod(self.shape))
+        else:
+            rows, cols = (row_sizes(x * s**0.5) for x in (u, vt.T))
+            left, right = share * thin.norm(s) / s.sum() * rows * left, cols * right
         ahead, behind = (
             from_product(np.hstack([u * s, x * left]), np.hstack([vt.conj().T, right]))
             for x in (0.5, -0.5)
@@ -293,6 +296,12 @@ class Variety(abc.ABC):
     def threads(self) -> AbstractContextManager[Any]:
         """The thread limits under which a run is fastest."""
         return nullcontext()
+
+
+def row_sizes(factor: Array) -> Array:
+    """The column of a factor's row norms, down to its rounding."""
+    rows = np.linalg.norm(factor, axis=1, keepdims=True)
+    return np.maximum(rows, thin.EPS * rows.max())
 
 
 @singledispatch

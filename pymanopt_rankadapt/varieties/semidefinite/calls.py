@@ -10,12 +10,15 @@ from ..._checks import Array
 from ...linalg import thin
 from ...objective.iterate import LARGEST
 from ...objective.layout import Layout, Rest
+from ...objective.probe import probe_size
 from ..interface import Budget
 from .iterate import FactorIterate
 from .objective import FactorObjective
 
 # The most sweeps of equilibration, the random columns in each, and their size over Y's.
-_SWEEPS, _COLUMNS, _REACH = 12, 12, 0.5
+_SWEEPS, _COLUMNS, _REACH = 30, 12, 0.5
+# The most that one sweep changes a unit. A steep cost would ask for far too much.
+_MOST_CHANGE = 100.0
 # Units are changed only if two rows' would change by this factor against each other.
 _UNEVEN = 4.0
 
@@ -58,23 +61,32 @@ class Calls:
         This is Ruiz's equilibration, of S and the cost's Hessian in X together.
         """
         rows = np.ones((len(at.y), 1)) if at.units is None else at.units.copy()
+        reach = _REACH
         for _ in range(_SWEEPS):
             self.budget.spend_evaluation()
-            new = thin.normal_like(self.rng, (len(rows), _COLUMNS), at.y)
-            new *= rows * _REACH * thin.norm(at.y / rows) / thin.norm(new)
-            slopes = self.objective.derivative(np.hstack([at.y, new]), at.rest)[0]
+            new = rows * thin.normal_like(self.rng, (len(rows), _COLUMNS), at.y)
+            # At zero there is no size, and so only S.
+            new *= (
+                reach * thin.norm(at.y / rows) or probe_size(self.objective.precision)
+            ) / thin.norm(new / rows)
+            slopes = self.objective.evaluate(np.hstack([at.y, new]), at.rest)[1][0]
             sizes = np.linalg.norm(
                 rows * (slopes[:, at.rank :] - at.pull * new), axis=1
             )
-            if not 0 < sizes.max() < math.inf:
-                return
-            change = np.where(sizes > 0, sizes / np.median(sizes[sizes > 0]), 1) ** -0.5
-            rows = rows * change[:, None] ** 0.75
-            if change.max() < _UNEVEN * change.min():
+            if not (slopes.any() and np.isfinite(sizes).all()):
+                reach /= _MOST_CHANGE  # a stiff row has overflowed
+                continue
+            typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+            change = np.where(sizes > 0, sizes / typical, 1) ** -0.5
+            rows = rows * np.clip(
+                change[:, None] ** 0.75, 1 / _MOST_CHANGE, _MOST_CHANGE
+            )
+            if reach == _REACH and change.max() < _UNEVEN * change.min():
                 break
+            reach = min(reach * _MOST_CHANGE**0.5, _REACH)
         change = rows if at.units is None else rows / at.units
         if change.max() > _UNEVEN * change.min():
-            self.units = rows * thin.norm(at.y / rows) / at.trace**0.5
+            self.units = rows * (thin.norm(at.y / rows) / (at.trace**0.5 or 1.0) or 1.0)
             self.row_scales = None
 
     def is_linear(self, at: FactorIterate) -> bool:

@@ -98,7 +98,7 @@ class FactorIterate(Iterate):
     def gradient_parts(self) -> tuple[Array, ...]:
         # A matrix determines its factor only up to a turn, and so the gradient too.
         sketch = self.scaled.conj().T @ _signs(len(self.y))
-        unit = self._divisor * (thin.norm(sketch) or 1.0) / self.rank**0.5
+        unit = self._divisor * (thin.norm(sketch) or 1.0) / (self.rank or 1) ** 0.5
         return self._image @ sketch / unit, *self.rest_gradient
 
     def slope(self, left: Array, right: Array) -> float:

@@ -20,7 +20,7 @@ from ...manifolds.points import Point, widened
 from ...objective.iterate import Penalty
 from ...objective.layout import Layout, Rest
 from ...objective.normal import Spectrum
-from ..interface import Budget, Variety, variety_of
+from ..interface import Budget, Variety, row_sizes, variety_of
 from .calls import Calls
 from .iterate import FactorIterate
 from .model import FactorModel, FactorStratum
@@ -150,10 +150,7 @@ class Semidefinite(Variety):
     def nudged(
         self, point: Point, share: float, rng: np.random.Generator, is_even: bool
     ) -> tuple[Point, Point]:
-        # An entry's size is that of its two rows, down to the rounding of X.
-        rows = np.linalg.norm(self._factor(point), axis=1, keepdims=True)
-        rows = np.maximum(rows, thin.EPS**0.5 * rows.max())
-        rows = rows if self._calls.units is None else rows / self._calls.units
+        rows = row_sizes(point.u * point.s**0.5)
         rows = np.maximum(rows, is_even * np.mean(rows**2) ** 0.5)
         ahead, behind = (
             widened(point, rows * x, np.full(1, share), rows * x)
@@ -181,7 +178,7 @@ class Semidefinite(Variety):
         return size
 
     def calibrate(self, at: Any) -> None:
-        if at.rank and not self._objective.preconditioner:
+        if not self._objective.preconditioner:
             self._calls.calibrate(at)
 
     def expressed(self, at: Any, is_public: bool = False) -> FactorIterate:
