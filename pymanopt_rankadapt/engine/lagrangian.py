@@ -104,7 +104,7 @@ class Outer:
                     return Status.PRECISION_LIMIT
                 stalls = 0
             is_loose = (excess[:-1] > 1) & ~self._is_pinned
-            if stuck == _PATIENCE and is_loose.any():
+            if stuck >= _PATIENCE and is_loose.any() and norm < COMPARED:
                 self._is_pinned, stuck = self._is_pinned | is_loose, 0
                 self._measure()
             if stuck and stuck % _PATIENCE == 0 and self._is_infeasible(solve):

@@ -24,6 +24,9 @@ _SIZES = 2.0 ** np.arange(-100, 101, 2)
 _MOVES, _REACH, _SHORT = 8, 0.1, 1e-3
 # The gaps in the sizes of rows below which they may be on their way to zero.
 _GAPS = 3
+# An entry can be this much below a typical one by chance. To weigh it by its own size
+# would only make the rounds ill-conditioned.
+_CHANCE = 5.0
 
 
 class Units(NamedTuple):
@@ -86,7 +89,7 @@ def measure(
     typical = float(np.linalg.norm(point.s)) / breadth
     cost = float(changes(lagrangian.cost, _REACH, False))
     own, even = (changes(lagrangian.values, _SHORT, x) for x in (False, True))
-    sizes = np.where(is_pinned, own, even)
+    sizes = np.where(is_pinned, np.clip(even, own, _CHANCE * own), even)
     less, here, more = (
         lagrangian.cost(variety.arguments(point._replace(s=x * point.s)), rest)
         for x in (1 - _REACH, 1, 1 + _REACH)
@@ -123,7 +126,7 @@ def without_small_rows(point: Point) -> Iterator[Point]:
 def distance_to_constraints(
     variety: Variety, lagrangian: Lagrangian, constants: Array, rest: Rest
 ) -> float:
-    """The size of X at which half of the constraints have changed by their constants."""
+    """The size of X at which half the constraints have changed by their constants."""
     ray, is_offset = variety.random(1), constants != 0
 
     def has_changed(size: float) -> bool:
