@@ -26,6 +26,7 @@ class VanishingComponents:
 
     def __init__(self, run: Run) -> None:
         self._run, self._safety_factor = run, 1.0
+        self._cost = math.inf
 
     def mark(self, seen: Iterate) -> Array:
         run = self._run
@@ -46,7 +47,9 @@ class VanishingComponents:
         if rise > run.rounding(seen) / SLACK:
             self._safety_factor *= 2
             return None
-        self._safety_factor = 1.0
+        # Where rounding hides the cost, the same component could come and go for ever.
+        has_fallen, self._cost = cut.cost < self._cost - run.rounding(seen), cut.cost
+        self._safety_factor = 1.0 if has_fallen else 2 * self._safety_factor
         return cut
 
 
