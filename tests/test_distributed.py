@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import time
@@ -67,6 +68,7 @@ def test_a_refused_frame_and_many_evaluations_leave_nothing_behind(client):
             lambda dask_scheduler: len(dask_scheduler.task_groups)
         )
 
+    gc.collect()  # the problems of earlier tests
     with pytest.raises(ValueError, match=r"\(2, 1\) twice\. Drop") as kept:
         distributed.completion(
             frame_of([1.0, 2, 3], ([2, 0, 2], [1, 0, 1])), 1, shape=(3, 3)
