@@ -26,10 +26,8 @@ _SOLVED = 0.02
 # The same where a component that is added too soon does no harm.
 _LEAD = 0.3
 # A new component must gain this many times what the last two steps did: about what
-# the remaining steps would, at a linear rate of 0.87. A slow run's rate is 0.97.
-_GAIN_RATIO, _SLOW_GAIN_RATIO = 3, 15
-# A fall of the estimated σ by this factor is believed without a partial SVD.
-_CLEAR_FALL = 3
+# the remaining steps would, at a linear rate of 0.87.
+_GAIN_RATIO = 3
 # λ leaves a normal part of its own, of up to about this many times λ.
 _EXPLAINED = 6.0
 # The factors by which λ shrinks, in turn.
@@ -156,8 +154,7 @@ class _Search:
         if gain < run.rounding(at):  # which then hides the fall of the cost too
             return norm <= slope * (1 / _GAIN_RATIO if len(costs) > _STAGE else _SOLVED)
         recent_gain = costs[-3] - costs[-1] if len(costs) > 2 else math.inf
-        ratio = _SLOW_GAIN_RATIO if run.is_slow else _GAIN_RATIO
-        return norm <= slope and ratio * recent_gain < gain
+        return norm <= slope and _GAIN_RATIO * recent_gain < gain
 
     def _adapt(self) -> Moves[bool]:
         """Steps 4 and 5: lower λ or raise the rank. Return whether the rank grew."""
@@ -170,14 +167,6 @@ class _Search:
                 self._relax()
             self._expect(self._regularization)
             return False
-        if self._normal_top and self._expected(at) < self._normal_top / _CLEAR_FALL:
-            # The residual is falling, which tells enough without a partial SVD.
-            self._expect(self._expected(at))
-            if self._normal_top < self._regularization:
-                self._relax()
-                return False
-            if not self._increase_is_due(seen, self._normal_top, run.step):
-                return False
         top = self._increase.spectrum()
         self._expect(top.top)
         if top.top and not self._increase_is_due(seen, top.top, math.inf):
