@@ -139,12 +139,16 @@ def _real_column(name: str, column: Any) -> Array:
     )
 
 
-def field(dtype: Any) -> type:
-    """Return ``float`` or ``complex``, for a ``dtype`` argument."""
+def field(dtype: Any) -> tuple[type, bool]:
+    """Return ``float`` or ``complex`` for a ``dtype``, and whether it is single."""
     with contextlib.suppress(TypeError):
-        if np.dtype(dtype) in (np.float64, np.complex128):
-            return complex if np.dtype(dtype).kind == "c" else float
-    raise ValueError(f"dtype must be float or complex, got {dtype!r}.")
+        kind = np.dtype(dtype)
+        is_single = kind in (np.float32, np.complex64)
+        if is_single or kind in (np.float64, np.complex128):
+            return complex if kind.kind == "c" else float, is_single
+    raise ValueError(
+        f"dtype must be float, complex, np.float32 or np.complex64, got {dtype!r}."
+    )
 
 
 def number_array(name: str, value: Any, dtype: Any = None) -> Array:

@@ -6,7 +6,6 @@ import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import autograd
 from pymanopt import Problem
 from pymanopt.manifolds.fixed_rank import _FixedRankTangentVector
 from pymanopt.manifolds.product import _ProductTangentVector
@@ -83,10 +82,9 @@ def has_preconditioner(problem: Problem) -> bool:
     return getattr(problem.preconditioner, "__module__", None) != Problem.__module__
 
 
-def autograd_value_and_gradient(problem: Problem) -> Callable[[list[Any]], Any]:
-    """The cost and gradient of an autograd cost, from one forward pass."""
-    cost = problem._original_cost._original_function
-    return autograd.value_and_grad(lambda arguments: cost(*arguments))
+def plain_cost(problem: Problem) -> Callable[..., Any]:
+    """The cost as the user wrote it."""
+    return plain_function(problem._original_cost)
 
 
 def plain_function(function: Any) -> Callable[..., Any]:

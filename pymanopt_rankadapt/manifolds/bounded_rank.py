@@ -16,6 +16,9 @@ from .points import Point, best_approximation
 class RankBounded(Manifold):
     """A manifold that has a ``shape``, a ``dtype`` and a ``max_rank`` to adapt to."""
 
+    is_single = False
+    """Whether the cost is handed its arguments in single precision."""
+
 
 class Stratum(StratumGeometry, FixedRankEmbedded):
     """The points of one rank of a ``BoundedRank`` variety: a smooth manifold."""
@@ -41,7 +44,8 @@ class BoundedRank(Geometry, RankBounded):
         n: The number of columns.
         k: The bound on the rank, from 1 to min(m, n).
         dtype: ``float``, or ``complex`` for complex ``u`` and ``vt``. The cost and
-            ``s`` stay real.
+            ``s`` stay real. With ``np.float32`` or ``np.complex64`` the cost is handed
+            factors of that type, and is solved to that precision.
 
     Raises:
         ValueError: If k is not from 1 to min(m, n).
@@ -55,7 +59,7 @@ class BoundedRank(Geometry, RankBounded):
     constraint = Unconstrained()
 
     def __init__(self, m: int, n: int, k: int, *, dtype: Any = float) -> None:
-        self.dtype = _checks.field(dtype)
+        self.dtype, self.is_single = _checks.field(dtype)
         self.shape = _checks.integer("m", m, 1), _checks.integer("n", n, 1)
         self.max_rank = _checks.integer("The rank bound k", k, 1, min(self.shape))
         kind = "complex " if self.dtype is complex else ""
@@ -86,7 +90,7 @@ class BoundedRankSphere(BoundedRank):
         n: The number of columns.
         k: The bound on the rank, from 1 to min(m, n).
         radius: The Frobenius norm, a positive number.
-        dtype: ``float`` or ``complex``.
+        dtype: As for ``BoundedRank``.
 
     Raises:
         ValueError: If k or the radius is out of range.

@@ -74,7 +74,8 @@ class BoundedRankPSD(RankBounded):
         k: The bound on the rank, from 1 to n.
         trace: Fix the trace of X to this positive number.
         diagonal: Fix the diagonal of X to a positive number, or to n of them.
-        dtype: ``float``, or ``complex`` for Hermitian matrices.
+        dtype: ``float``, or ``complex`` for Hermitian matrices. With ``np.float32`` or
+            ``np.complex64`` the cost is handed a factor of that type.
 
     Raises:
         ValueError: If the trace or the diagonal is not positive, or both are given.
@@ -101,7 +102,7 @@ class BoundedRankPSD(RankBounded):
         dtype: Any = float,
     ) -> None:
         n = _checks.integer("n", n, 1)
-        self.shape, self.dtype = (n, n), _checks.field(dtype)
+        self.shape, (self.dtype, self.is_single) = (n, n), _checks.field(dtype)
         self.max_rank = k = _checks.integer("The rank bound k", k, 1, n)
         self.constraint = RowNorms(_squares(n, trace, diagonal))
         kind = "Hermitian" if self.dtype is complex else "symmetric"

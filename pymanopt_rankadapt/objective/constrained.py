@@ -13,6 +13,7 @@ from autograd.tracer import getval
 
 from .. import _pymanopt
 from .._checks import Array
+from .backends import from_torch, in_single_precision
 from .layout import Layout, Rest
 
 # For each backend: its decorator's name, and its module of array functions.
@@ -112,6 +113,7 @@ class Lagrangian:
         decorator, module = _BACKENDS[problem._backend]
         self._xp, self._functions = importlib.import_module(module), problem._functions
         self._is_torch, self._index = module == "torch", Layout(problem.manifold).index
+        self._is_single = Layout(problem.manifold).variety.is_single
         self._likes: dict[str, Array] = {}
         self._cost_weight = 1.0
         self._active: tuple[Array, Array] | None = None
@@ -209,15 +211,14 @@ class Lagrangian:
 
     def _call(self, name: str, matrix: list[Array], rest: Rest) -> Array:
         arguments = *rest[: self._index], *matrix, *rest[self._index :]
+        arguments = in_single_precision(arguments) if self._is_single else arguments
         result = self._functions[name](*map(self._constant, arguments))
         if isinstance(result, list | tuple) or result is None:
             raise TypeError(
                 f"{name} must return one array, got {type(result).__name__}. Stack or "
                 "concatenate its parts."
             )
-        if self._is_torch and hasattr(result, "detach"):
-            result = result.detach().resolve_conj().numpy()
-        self._check_shape(name, values := np.asarray(result))
+        self._check_shape(name, values := np.asarray(from_torch(result)))
         if values.dtype.kind == "c" and name != "equalities":
             raise ValueError(f"{name} returned complex values. They must be real.")
         if name == "inequalities":  # an infinite bound is one that never binds

@@ -14,11 +14,18 @@ from .. import _pymanopt
 from .._checks import Array, real_array
 from ..linalg import thin
 from ..manifolds.points import Point
+from .backends import differentiated, in_single_precision
 from .layout import Layout, Rest
 
 
 def _is_singular(error: Exception) -> bool:
     return type(error).__name__.endswith("LinAlgError")  # NumPy's, or PyTorch's
+
+
+def _is_mixed(error: Exception) -> bool:
+    """Whether PyTorch has refused to combine double with single precision."""
+    text = str(error).lower()
+    return isinstance(error, RuntimeError) and "double" in text and "float" in text
 
 
 @contextmanager
@@ -49,11 +56,12 @@ class UserFunctions:
                 "A NumPy cost has no automatic gradient. Pass euclidean_gradient to "
                 "the problem, or decorate the cost with pymanopt.function.autograd."
             )
-        self.precision = thin.EPS
+        self.precision = thin.SINGLE_EPS if layout.variety.is_single else thin.EPS
         """The rounding error of the functions' arithmetic, as far as it has shown."""
-        self._fused = None
-        if self.is_automatic and self.backend == "Autograd":
-            self._fused = _pymanopt.autograd_value_and_gradient(problem)
+        self.is_single: bool = layout.variety.is_single
+        """Whether the functions are handed their arguments in single precision."""
+        self._own = differentiated(self.backend, _pymanopt.plain_cost(problem))
+        self._fused = self._own.both if self._own and self.is_automatic else None
 
     def describe(self) -> str:
         """The backend and the source of the gradient, for the printed header."""
@@ -62,7 +70,8 @@ class UserFunctions:
 
     def cost(self, point: Point, rest: Rest) -> float:
         """The cost, or infinity if it is not finite."""
-        value = np.asarray(self._call(self._problem.cost, point, rest))
+        function = self._spread(self._own.value) if self._own else self._problem.cost
+        value = np.asarray(self._call(function, point, rest))
         if value.size != 1 or value.dtype.kind not in "fiu":
             raise ValueError(
                 f"The cost must return a real scalar, got shape {value.shape} and "
@@ -105,18 +114,27 @@ class UserFunctions:
             if cost == math.inf:
                 return cost, None, ()
             return cost, *self._gradient(point, rest)
-        fused, index, arity = self._fused, self._layout.index, self._arity
+        cost, parts = self._call(self._spread(self._fused), point, rest)
+        self._note_precision(value := np.asarray(cost), *parts)
+        parts = [x.astype(np.result_type(x, float), copy=False) for x in parts]
+        index, arity = self._layout.index, self._arity
+        others, own = (*parts[:index], *parts[index + arity :]), parts[index:][:arity]
+        return value.item(), own if arity > 1 else own[0], others
+
+    def _spread(self, function: Callable[[list[Any]], Any]) -> Callable[[Any], Any]:
+        """A function of the cost's list of arguments, as one of a point."""
 
         def call(whole: Any) -> Any:
-            factors, others = self._layout.split(whole)
-            factors = factors if arity > 1 else [factors]
-            return fused([*others[:index], *factors, *others[index:]])
+            (factors, others), index = self._layout.split(whole), self._layout.index
+            factors = factors if self._arity > 1 else [factors]
+            return function([*others[:index], *factors, *others[index:]])
 
-        cost, parts = self._call(call, point, rest)
-        # Autograd's gradient for a complex argument is the conjugate of ours.
-        parts = [part.conj() for part in parts]
-        others, own = (*parts[:index], *parts[index + arity :]), parts[index:][:arity]
-        return np.asarray(cost).item(), own if arity > 1 else own[0], others
+        return call
+
+    def _join(self, point: Any, rest: Rest) -> Any:
+        if self.is_single:
+            point, rest = in_single_precision((point, rest))
+        return self._layout.join(point, rest)
 
     def _note_precision(self, *arrays: Any) -> None:
         for kind in (getattr(array, "dtype", None) for array in arrays):
@@ -141,8 +159,11 @@ class UserFunctions:
 
     def _call(self, function: Callable[[Any], Any], point: Point, rest: Rest) -> Any:
         try:
-            return function(self._layout.join(point, rest))
+            return function(self._join(point, rest))
         except Exception as error:
+            if self.backend == "PyTorch" and not self.is_single and _is_mixed(error):
+                self.is_single, self.precision = True, thin.SINGLE_EPS
+                return self._call(function, point, rest)
             if not _is_singular(error) and self._needs_width_k(function, point, rest):
                 raise ValueError(
                     f"The cost or its gradient fails on factors of width "
@@ -158,7 +179,7 @@ class UserFunctions:
     ) -> bool:
         def works(candidate: Point) -> bool:
             try:
-                function(self._layout.join(candidate, rest))
+                function(self._join(candidate, rest))
             except Exception:
                 return False
             return True
