@@ -16,6 +16,7 @@ from .objective import BoundedRankProblem, ConstrainedProblem
 from .observations.kernels.threads import get_num_threads, set_num_threads
 from .optimizers import ProjectedDescent, RankAdaptive, RankAdaptiveResult
 from .problems.entries import Entries
+from .problems.linear_map import LinearMap
 
 __version__ = "0.2.0"
 
@@ -29,6 +30,7 @@ __all__ = [
     "ConstrainedProblem",
     "Entries",
     "Event",
+    "LinearMap",
     "NonmonotoneLineSearcher",
     "ProjectedDescent",
     "RankAdaptive",

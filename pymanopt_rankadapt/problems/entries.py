@@ -1,24 +1,24 @@
-"""Chosen entries of a low-rank matrix, as an autograd primitive."""
+"""Chosen entries of a low-rank matrix, as a primitive of every autodiff backend."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-from autograd.extend import defjvp, defvjp_argnums, primitive
 
 from .. import _checks
 from .._checks import Array
 from ..observations.indices import checked_cells, sort_cells
 from ..observations.kernels.pattern import LOOK_AHEAD, Pattern
+from .primitives import Arrays, Primitive
 
 
 class Entries:
     """The map from ``(u, s, vt)`` to the entries X[rows, cols] of X = (u * s) @ vt.
 
-    It runs on the completion kernels and never forms X. Autograd differentiates it
-    to any order, so any loss on observed entries can be written with it. The factors
-    may be complex.
+    It runs on the completion kernels and never forms X. Autograd, JAX and PyTorch
+    differentiate it, so any loss on observed entries can be written with it. The
+    factors may be complex, or in single precision.
 
     Args:
         rows: The row of each entry, in any order. Cells may repeat.
@@ -41,67 +41,69 @@ class Entries:
         pattern, order = sort_cells(*cells)
         if order is not None:
             order = np.pad(order.astype(np.int64), (0, LOOK_AHEAD))
-        self._cells = pattern, order
+        self._entries = _Entries(pattern, order)
 
     def __call__(self, u: Any, s: Any, vt: Any) -> Any:
         """The entries, in the order in which their cells were given."""
-        (m, n), shapes = self.shape, [np.shape(part) for part in (u, s, vt)]
+        (m, n), shapes = self.shape, [tuple(np.shape(part)) for part in (u, s, vt)]
         if len(shapes[1]) != 1 or shapes[::2] != [(m, *shapes[1]), (*shapes[1], n)]:
             raise ValueError(
                 f"Entries takes (u, s, vt) with shapes ({m}, r), (r,) and (r, {n}), "
                 f"got {shapes}."
             )
         left, right = u * s, vt.T
-        if left.dtype != right.dtype and "c" in (left.dtype.kind, right.dtype.kind):
+        if ("complex" in str(left.dtype)) != ("complex" in str(right.dtype)):
             left, right = left + 0j, right + 0j
-        return _entries(self._cells, left, right)
+        return self._entries(left, right)[0]
 
 
-Cells = tuple[Pattern, Array | None]
+class _Entries(Primitive):
+    """The entries of ``left @ right.T``."""
+
+    def __init__(self, pattern: Pattern, order: Array | None) -> None:
+        self.pattern, self.order, self._products = pattern, order, _Products(self)
+
+    def compute(self, *factors: Any) -> Arrays:
+        left, right = map(_double, factors)
+        return (self.pattern.entries(left, right, self.order),)
+
+    def shapes(self, *factors: Any) -> list[tuple[int, ...]]:
+        return [(self.pattern.size,)]
+
+    def forward(self, arrays: Arrays, tangents: Arrays) -> Arrays:
+        return (self(tangents[0], arrays[1])[0] + self(arrays[0], tangents[1])[0],)
+
+    def backward(self, arrays: Arrays, cotangents: Arrays) -> Arrays:
+        return self._products(cotangents[0], *arrays)
 
 
-@primitive
-def _entries(cells: Cells, left: Array, right: Array) -> Array:
-    return cells[0].entries(left, right, cells[1])
+class _Products(Primitive):
+    """``S @ right`` and ``S.T @ left``: the transpose of ``_Entries``, in one pass."""
+
+    def __init__(self, entries: _Entries) -> None:
+        self._entries = entries
+
+    def compute(self, *arrays: Any) -> Arrays:
+        (values, left, right), entries = map(_double, arrays), self._entries
+        values = np.require(values, requirements="C")
+        return entries.pattern.products(values, left, right, entries.order)
+
+    def shapes(self, *arrays: Any) -> list[tuple[int, ...]]:
+        return [factor.shape for factor in arrays[1:]]
+
+    def forward(self, arrays: Arrays, tangents: Arrays) -> Arrays:
+        a, b = self(tangents[0], *arrays[1:]), self(arrays[0], *tangents[1:])
+        return a[0] + b[0], a[1] + b[1]
+
+    def backward(self, arrays: Arrays, cotangents: Arrays) -> Arrays:
+        factors = cotangents[0], cotangents[1]
+        by_factors = self(arrays[0], *factors)
+        return (
+            self._entries.forward(arrays[1:], factors)[0],
+            by_factors[0],
+            by_factors[1],
+        )
 
 
-@primitive
-def _products(
-    cells: Cells, values: Array, left: Array, right: Array
-) -> tuple[Array, Array]:
-    """``S @ right`` and ``S.T @ left``: the adjoint of ``_entries``, in one pass."""
-    values = np.require(values, np.result_type(values, float), ["C", "W"])
-    return cells[0].products(values, left, right, cells[1])
-
-
-def _entries_vjp(argnums: Any, _: Any, arguments: Any, __: Any) -> Any:
-    cells, left, right = arguments
-
-    def vjp(g: Any) -> Any:
-        products = _products(cells, g, left, right)
-        return tuple(products[index - 1] for index in argnums)
-
-    return vjp
-
-
-def _products_vjp(argnums: Any, _: Any, arguments: Any, __: Any) -> Any:
-    cells, values, left, right = arguments
-
-    def vjp(g: Any) -> Any:
-        by_values = _entries(cells, g[0], right) + _entries(cells, left, g[1])
-        by_factors = _products(cells, values, g[0], g[1])
-        return tuple((by_values, by_factors[0], by_factors[1])[i - 1] for i in argnums)
-
-    return vjp
-
-
-defvjp_argnums(_entries, _entries_vjp)
-defvjp_argnums(_products, _products_vjp)
-defjvp(_entries, "same", "same", argnums=(1, 2))
-defjvp(
-    _products,
-    "same",
-    lambda g, _, cells, values, left, right: _products(cells, values, g, 0 * right),
-    lambda g, _, cells, values, left, right: _products(cells, values, 0 * left, g),
-    argnums=(1, 2, 3),
-)
+def _double(array: Array) -> Array:
+    return array.astype(np.result_type(array, float), copy=False)
