@@ -1,0 +1,129 @@
+"""A cost in the variable Z of X = L Z Rᴴ, which has the same rank."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from ...linalg.operators import Operator
+from ...manifolds.points import Point, from_product
+from ...manifolds.retraction import positive
+from ...objective import normal
+from ...objective.interface import Evaluation, NormalPart, Objective
+from ...objective.layout import Rest
+
+
+class Change(NamedTuple):
+    """L or R, and its inverse. None stands for the identity."""
+
+    matrix: Array | None = None
+    inverse: Array | None = None
+
+    def then(self, other: Change) -> Change:
+        """The change that whitens the result of this one by another."""
+        if self.matrix is None or self.inverse is None:
+            return other
+        return Change(self.matrix @ other.matrix, other.inverse @ self.inverse)
+
+
+class _Source(NamedTuple):
+    owner: Whitened
+    outer: Evaluation
+
+
+def unwhitened(at: Evaluation) -> Evaluation:
+    """An evaluation in the user's own variable."""
+    return at.memo.outer if isinstance(at.memo, _Source) else at
+
+
+class Whitened(Objective):
+    """A user's cost with no penalty and no constraint, as a function of Z."""
+
+    is_builtin = False
+
+    def __init__(self, objective: Objective, changes: tuple[Change, ...]) -> None:
+        self._objective, self.layout = objective, objective.layout
+        self.changes, self.trusts_gradient = changes, objective.trusts_gradient
+
+    @property
+    def precision(self) -> float:  # type: ignore[override]
+        return self._objective.precision
+
+    def describe(self) -> str:
+        return self._objective.describe()
+
+    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
+        left, right = (change.matrix for change in self.changes)
+        outer = self._objective.evaluate(_mapped(point, left, right), rest)
+        return self._pulled_back(point, outer)
+
+    def expressed(self, at: Evaluation) -> Evaluation:
+        """Any evaluation of the cost, as one in Z."""
+        if isinstance(at.memo, _Source) and at.memo.owner is self:
+            return at
+        outer, (left, right) = unwhitened(at), (x.inverse for x in self.changes)
+        return self._pulled_back(_mapped(outer.point, left, right), outer)
+
+    def normal_part(self, at: Evaluation) -> NormalPart:
+        part = self._objective.normal_part(outer := unwhitened(at))
+        if outer is at:
+            return part
+        bases, sides = (outer.point.u, outer.point.vt.conj().T), (outer.gv, outer.gtu)
+        operators = part.operator, part.operator.transposed()
+
+        def times(block: Array, side: int) -> Array:
+            own, other = bases[side], bases[1 - side]
+            block = _times(self.changes[1 - side].matrix, block)
+            inside = other.conj().T @ block
+            block = block - other @ inside
+            image = sides[side] @ inside + own @ (sides[1 - side].conj().T @ block)
+            image += normal.times(operators[side], other, own, block)
+            return _adjoint_times(self.changes[side].matrix, image)
+
+        whole = part.operator
+        return part._replace(
+            operator=Operator(
+                whole.shape,
+                lambda x: times(x, 0),
+                lambda x: times(x, 1),
+                None,
+                whole.dtype,
+            )
+        )
+
+    def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
+        raise TypeError("Pymanopt's own solvers are run on the cost as it was given.")
+
+    def _pulled_back(self, point: Point, outer: Evaluation) -> Evaluation:
+        # R V lies in X's row space, on which the gradient is known.
+        (u, _, vt), (left, right) = outer.point, (x.matrix for x in self.changes)
+        gv = outer.gv @ (vt @ _times(right, point.vt.conj().T))
+        gtu = outer.gtu @ (u.conj().T @ _times(left, point.u))
+        sides = (
+            _adjoint_times(left, gv),
+            _adjoint_times(right, gtu),
+            outer.rest_gradient,
+        )
+        cost = outer.cost if outer.gradient_norm < math.inf else math.inf
+        return self.from_sides(
+            point, outer.rest, cost, sides, memo=_Source(self, outer)
+        )
+
+
+def _mapped(point: Point, left: Array | None, right: Array | None) -> Point:
+    u, s, vt = point
+    if not len(s):
+        return point
+    found = from_product(_times(left, u) * s, _times(right, vt.conj().T))
+    return found._replace(s=positive(found.s, found.s[0]))
+
+
+def _times(matrix: Array | None, block: Array) -> Array:
+    return block if matrix is None else matrix @ block
+
+
+def _adjoint_times(matrix: Array | None, block: Array) -> Array:
+    return block if matrix is None else np.conj(block.conj().T @ matrix).T
