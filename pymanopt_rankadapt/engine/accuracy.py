@@ -74,6 +74,8 @@ class Effort(NamedTuple):
     """Whether it may take second-order steps."""
     is_checked: bool = True
     """Whether it tries other ranks, and makes the checks behind ``converged``."""
+    may_whiten: bool = False
+    """Whether it may change the variable, which only our own methods can follow."""
 
 
 ROUGH = Effort(is_second_order=False, is_checked=False)
@@ -234,6 +236,10 @@ class Accuracy:
 
     def is_noise(self, gradient: float) -> bool:
         return gradient <= _NOISE_MARGIN * self.gradient_noise
+
+    def noise_share(self, gradient: float) -> float:
+        """The part of a small gradient that is surely no more than rounding."""
+        return min(thin.EPS * self.widest / (gradient or 1.0), 1 / SLACK)
 
     def rounding(self, at: Iterate) -> float:
         """A difference of costs that is surely more than rounding error."""

@@ -28,6 +28,8 @@ COMPARED = 0.1
 # Products of the Newton step that checks a small gradient. All are spent, because a
 # stiff direction may make up nearly all of the gradient.
 _CHECK_PRODUCTS = 20
+# The user's preconditioner has taken the stiffness out, and makes each product dear.
+_GUIDED_PRODUCTS = 3
 
 
 class _Known(NamedTuple):
@@ -136,7 +138,9 @@ class Run:
         self.current, self.stalled, self.restated_from = to, False, None
         if event is not None:
             self.accuracy.leave()
-            if not self.variety.is_quadratic:  # whose scales are the same everywhere
+            # A quadratic has the same scales everywhere, and a cut hardly moves X.
+            is_near = event is Event.DECREASE and to.size > before.size / 2
+            if not (self.variety.is_quadratic or is_near):
                 self.measure()
         if self.is_on_target(to):
             raise Stop(Status.TARGET_COST)
@@ -199,6 +203,29 @@ class Run:
         if self.accuracy.goal.min_gradient_norm is None:  # which is in the user's units
             with contextlib.suppress(thin.NotFinite), self.smoothly(before):
                 self.variety.calibrate(before)
+        return self._take_units()
+
+    def whiten(self) -> None:
+        """Let the variety level the curvature by a change of variable."""
+        is_allowed = (
+            self.effort.may_whiten and self.accuracy.goal.min_gradient_norm is None
+        )
+        if is_allowed and self.variety.may_whiten(self.current):
+            with contextlib.suppress(thin.NotFinite):
+                self.variety.whiten(self.typical_size())
+            self._take_units()
+
+    def typical_size(self) -> float:
+        """That of X, or at zero that of its best first component."""
+        if (at := self.current).size:
+            return at.size
+        descent = self.spectrum(1, COMPARED, is_rough=True).descent(1)
+        if not self.step:
+            self.raised(at, descent)
+        return self.step * float(descent.s.sum())
+
+    def _take_units(self) -> bool:
+        before = self.current
         self.current = self.variety.expressed(before)
         if has_changed := self.current is not before:
             self._known, self.step, self.stalled = None, 0.0, False
@@ -388,8 +415,9 @@ class Run:
             if new and len(new.s):
                 wide = variety.with_room(at, new)
             local, elsewhere = self.local(at=wide), partial(self.local, 0.0)
-            for products in 1, _CHECK_PRODUCTS:
-                model = KrylovModel(local, elsewhere, self.rng, thin.EPS, products)
+            noise = self.accuracy.noise_share(wide.gradient_norm)
+            for products in 1, _GUIDED_PRODUCTS if local.is_dear else _CHECK_PRODUCTS:
+                model = KrylovModel(local, elsewhere, self.rng, noise, products)
                 gain, length, *_ = model.step(0.0, False)
                 if products == 1 and self.accuracy.is_flat(at, gain, length):
                     return  # the cost is constant, and its gradient only rounding

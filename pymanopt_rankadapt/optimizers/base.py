@@ -26,7 +26,7 @@ from ..objective import ConstrainedProblem
 from ..objective.constrained import Lagrangian
 from ..objective.iterate import Iterate
 from ..objective.layout import Layout
-from ..strategies import RunView, Strategy
+from ..strategies import Auto, RunView, Strategy
 from ..varieties import variety_of
 from .report import report
 from .result import RankAdaptiveResult
@@ -91,7 +91,8 @@ class VarietyOptimizer(BaseOptimizer):
         Returns:
             A ``RankAdaptiveResult``, whose ``status`` says why the run ended.
         """
-        return run_with_effort(self, problem, initial_point, Effort())
+        is_own = type(self._strategy) is Auto and self._inner is None
+        return run_with_effort(self, problem, initial_point, Effort(may_whiten=is_own))
 
     def _finish(
         self, run: Run, outer: Outer | None, problem: Problem, initial_point: Any

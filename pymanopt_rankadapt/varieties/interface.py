@@ -51,6 +51,8 @@ class LocalModel(abc.ABC):
     """Whether ``precondition`` has the scale of the inverse Hessian."""
     scale = 1.0
     """If not, a first guess at the factor that it lacks."""
+    is_dear = False
+    """Whether it is the user's, which may take as long as an evaluation."""
     pairs = 8
     """The fewest pairs that L-BFGS should remember, however large the vectors."""
 
@@ -135,6 +137,15 @@ class Stratum(Protocol):
 
     def first_step(self, seen: Iterate, step: float) -> float:
         """A good multiple of the gradient to step by, given the run's ``step``."""
+
+
+class Sampling(NamedTuple):
+    """How unevenly a cost sees the entries of X, near one point."""
+
+    spread: float
+    """The relative variance of its curvature: (1 − p) / p, if it sees a share p."""
+    normal_norm: float
+    """The Frobenius norm of the normal part."""
 
 
 class Variety(abc.ABC):
@@ -237,6 +248,17 @@ class Variety(abc.ABC):
     def calibrate(self, at: Iterate) -> None:  # noqa: B027
         """Choose units that suit the cost near a point, for all later iterates."""
 
+    def may_whiten(self, at: Iterate) -> bool:
+        """Whether ``whiten`` has yet to be tried, and suits the cost."""
+        return False
+
+    def whiten(self, size: float) -> None:  # noqa: B027
+        """Choose a variable that levels the curvature, for matrices of this size."""
+
+    def sampling(self, at: Iterate, size: float) -> Sampling | None:
+        """What tells new components from noise, if the data determine rank k."""
+        return None
+
     def expressed(self, at: Iterate, is_public: bool = False) -> Iterate:
         """The same matrix in the chosen units, or in the user's."""
         return at
@@ -251,6 +273,10 @@ class Variety(abc.ABC):
     ) -> tuple[Array, Callable[[int], Point]]:
         """The slopes to choose a block by, and the block of each size."""
         return top.excess, top.descent
+
+    def shapes_growth(self, at: Iterate) -> bool:
+        """Whether ``block`` turns new components by the user's preconditioner."""
+        return False
 
     def with_room(self, at: Iterate, new: Point) -> Iterate:
         """The iterate, with coordinates that can also grow these components."""

@@ -46,6 +46,7 @@ class FrameModel(LocalModel):
         self._scaling, self._age, self._length = scaling, 0, np.inf
         self._given = calls.objective.preconditioner(at, self._penalty)
         self.is_calibrated = bool(self._given and self._given.calibrated)
+        self.is_dear = bool(self._given) and not calls.objective.is_builtin
         self.scale = 1.0 if self._given else step
         self._is_learned = False
         self.pairs = 4 if at.residual is None else 1

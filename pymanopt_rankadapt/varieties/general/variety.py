@@ -23,18 +23,23 @@ from ...objective.layout import Rest
 from ...objective.normal import Spectrum
 from ...observations.container import SINGLE_ERROR
 from ...observations.samples import Samples
-from ..interface import Budget, QuadraticModel, Variety, variety_of
+from ..interface import Budget, QuadraticModel, Sampling, Variety, variety_of
 from .calls import Calls
 from .growth import Equilibrated, preconditioned
+from .kronecker import whitened
 from .model import FrameModel
 from .recognition import recognized
 from .relieved import Relieved
+from .response import Response, respond
 from .scaling import LearnedScaling
 from .stratum import GeneralStratum
 from .variable_projection import VariableProjection
+from .whitened import Whitened, unwhitened
 
 # Lanczos steps for a rough spectrum, in which a gap shows, and its spare vectors.
 _ROUGH_STEPS, _SPARE = 5, 3
+# With this many random cells for each unknown, a surplus component does not last.
+_OVERSAMPLING = 2.5
 
 
 class General(Variety):
@@ -50,7 +55,8 @@ class General(Variety):
         self.trusts_gradient = objective.trusts_gradient
         self._origin: Evaluation | None = None
         self._samples: Samples | None = objective.least_squares()
-        self._is_examined = objective.is_builtin
+        self._response: Response | None = None
+        self._is_examined = self._is_read = objective.is_builtin
         self.calls, self._scaling = Calls(objective, budget, rng), LearnedScaling(rng)
 
     @property
@@ -121,6 +127,44 @@ class General(Variety):
     def penalty(self, at: Any) -> float:
         return self.calls.penalty(at)
 
+    def public_point(self, at: Any) -> Any:
+        return super().public_point(unwhitened(at))
+
+    def may_whiten(self, at: Any) -> bool:
+        is_plain = not (self._is_read or at.rest or self.min_rank or self.penalty(at))
+        return is_plain and not self.objective.preconditioner(at, 0.0)
+
+    def whiten(self, size: float) -> None:
+        self._is_read = True
+        if self._origin and (found := whitened(self.calls, self._origin, size)):
+            self._use(found)
+
+    def calibrate(self, at: Any) -> None:
+        if self.calls.objective is not self.objective and self.penalty(at):
+            self._use(self.objective)  # only in X is it a sum of singular values
+
+    def expressed(self, at: Any, is_public: bool = False) -> Evaluation:
+        objective = self.calls.objective
+        if is_public or not isinstance(objective, Whitened):
+            return unwhitened(at)
+        return objective.expressed(at)
+
+    def sampling(self, at: Any, size: float) -> Sampling | None:
+        (m, n), k, samples = self.shape, self.max_rank, self.objective.least_squares()
+        most = (m * n / (k * (m + n - k)) - 1) / _OVERSAMPLING
+        is_counted = samples and not samples.is_weighted and at.residual is not None
+        spread = m * n / samples.size - 1 if samples and is_counted else 0.0
+        if at.rest or spread > most:
+            return None
+        if not (is_counted and self._response):
+            self._response = respond(self.calls, at, size)
+        if (found := self._response) is None:
+            return None
+        spread = spread if is_counted else found.spread
+        if max(spread, found.scatter / found.evenness) > most + thin.SINGLE_EPS:
+            return None
+        return Sampling(spread, at.residual if is_counted else found.normal_norm)
+
     def block(
         self, at: Any, top: Spectrum, window: int, has_gap: Callable[..., bool]
     ) -> tuple[Array, Callable[[int], Point]]:
@@ -147,14 +191,16 @@ class General(Variety):
             def descent(count: int) -> Point:
                 return view.descent(wide.leading(count), self.rng)
 
-        given = None
-        if not (self.objective.is_builtin or at.rest):
-            given = self.objective.preconditioner(at, 0.0)
-        if given is None:
+        given = self.shapes_growth(at) and self.objective.preconditioner(at, 0.0)
+        if not given:
             return excess, descent
         return excess, lambda count: preconditioned(
             at, operator, given, top, descent(count), self.rng
         )
+
+    def shapes_growth(self, at: Any) -> bool:
+        is_own = self.objective.is_builtin or at.rest
+        return not is_own and self.objective.preconditioner(at, 0.0) is not None
 
     def with_room(self, at: Any, new: Point) -> Evaluation:
         tiny = np.full(len(new.s), self.precision**2 * at.point.s[-1])
@@ -174,6 +220,8 @@ class General(Variety):
         return self._projection.model(at, regularization)
 
     def misfit(self, at: Any) -> float | None:
+        if self.calls.objective is not self.objective:
+            return None
         if not self._is_examined and at.rank and self._origin:
             self._is_examined = True
             with contextlib.suppress(thin.NotFinite):
@@ -206,6 +254,10 @@ class General(Variety):
 
     def threads(self) -> AbstractContextManager[Any]:
         return self.objective.threads()
+
+    def _use(self, objective: Objective) -> None:
+        self.calls = Calls(objective, self.budget, self.rng)
+        self._scaling = LearnedScaling(self.rng)
 
     @cached_property
     def _data(self) -> float:
