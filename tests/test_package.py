@@ -53,7 +53,9 @@ def test_plots(tmp_path):
     )
     top, bottom = package.plotting.plot_history(result).axes
     assert list(bottom.lines[0].get_ydata()) == [x.rank for x in result.history]
-    assert list(bottom.lines[1].get_ydata()) == [1, 2] and top.get_yscale() == "log"
+    marked = [x.rank for x in result.history if x.event]
+    assert list(bottom.lines[1].get_ydata()) == marked and marked[-1] == 2
+    assert top.get_yscale() == "log"
     package.plotting.plot_history(solve(approximation(np.zeros((2, 2)), 1)), x="time")
     main(["-m", "99", "-n", "99", "-r", "3", "--plot", str(tmp_path / "run.png")])
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")

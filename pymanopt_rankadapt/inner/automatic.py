@@ -14,6 +14,7 @@ from .second_order import SecondOrder
 
 # L-BFGS is slow if this many steps at one rank do not gain a digit of the gradient. At
 # that pace it needs 300 steps, each digit costing about what a second-order step does.
+# At a high rank r that step's blocks cost more, and the patience is r² / 4.
 _PATIENCE = 30
 # The steps over which its pace is taken.
 _WINDOW = 5
@@ -43,7 +44,7 @@ class Automatic:
                 self._norm, self._waited = seen.gradient_norm, 0
             # Where no trial waits for it, Newton's turn comes once the memory is full.
             depth = 0 if run.effort.is_checked else self._first.depth
-            if self._waited >= max(_PATIENCE, depth):
+            if self._waited >= max(_PATIENCE, new.rank**2 / 4, depth):
                 run.slow_down()
             if visit(new, seen):
                 return True

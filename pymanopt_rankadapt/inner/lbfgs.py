@@ -11,7 +11,7 @@ from ..engine.line_search import Trial, wolfe_search
 from ..engine.run import Run
 from ..linalg import thin
 from ..objective.iterate import Iterate, Penalty
-from ..varieties import LocalModel
+from ..varieties.interface import REFRESH, LocalModel
 from .memory import Memory
 
 # A long memory pays on hard problems, and is all but free while it holds this many
@@ -26,6 +26,7 @@ class LBFGS:
         self._run = run
         self.depth = 0
         """The pairs that the memory can hold."""
+        self._steps = 0
         self._model: LocalModel | None = None
         self._regularization: Penalty = 0.0
 
@@ -72,7 +73,8 @@ class LBFGS:
         # The matrix and each other factor have units, and so a scale, of their own.
         ends = size - np.cumsum([0, *(x.size for x in model.at.rest[::-1])])[::-1]
         self._blocks = [slice(*x) for x in zip([0, *ends], ends)]
-        self._scales = [model.scale] * len(self._blocks)
+        if not (model.is_dear and self._steps):
+            self._scales = [model.scale] * len(self._blocks)
 
     def _search(self, model: LocalModel) -> LocalModel | None:
         run = self._run
@@ -112,6 +114,9 @@ class LBFGS:
         if model.is_calibrated:  # but for steps that prove too long
             self._scales = [min(x * found.step**0.5, 1.0) for x in self._scales]
             return new
+        self._steps += 1
+        if model.is_dear and self._steps > REFRESH and self._steps % REFRESH:
+            return new  # its scale changes slowly
         image = new.precondition(change.copy())
         for index, block in enumerate(self._blocks):
             product = thin.dot(direction[block], change[block])

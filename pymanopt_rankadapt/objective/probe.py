@@ -71,7 +71,7 @@ class Probe:
         self._bases = point.u, point.vt.conj().T
         self._stride = STRIDE if functions.backend == "Jax" else 1
         # A wider call could cost the user's function more memory than rank k does.
-        spare = max(max_rank - len(point.s), 4)
+        spare = max_rank - len(point.s) + 4
         self._chunk = padded_width(point, spare) - len(point.s)
         self._fillers: dict[tuple[int, int], Array] = {}
 

@@ -98,4 +98,5 @@ def test_the_preconditioner_is_used_and_helps(inner):
         problem_of(manifold, cost, preconditioner=preconditioner), inner=inner
     )
     assert helped.converged and error(helped.point, target) < 1e-6
-    assert helped.iterations < plain.iterations / 1.5
+    # The default method reads such weights from the cost by itself.
+    assert helped.iterations < (plain.iterations / 1.5 if inner else 10)

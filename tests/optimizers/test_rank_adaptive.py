@@ -1,5 +1,6 @@
 """Right answers from the optimizer, on easy and on hard input."""
 
+import itertools
 import pickle
 
 import autograd.numpy as anp
@@ -258,7 +259,9 @@ def test_history_table_and_log(capsys):
     history, lines = result.history, capsys.readouterr().out.splitlines()
     assert [x.iteration for x in history] == list(range(result.iterations + 1))
     assert history[-1][1:4] == (result.cost, result.rank, result.gradient_norm)
-    assert [x.rank for x in history if x.event is Event.INCREASE] == [1, 2, 3]
+    rises = [b for a, b in itertools.pairwise(history) if b.rank > a.rank]
+    assert [x for x in history if x.event is Event.INCREASE] == rises
+    assert rises[-1].rank == 3
     assert lines[1].split()[:3] == ["Iteration", "Rank", "Cost"]
     assert [int(line.split()[1]) for line in lines[3:-2]] == [x.rank for x in history]
     assert result.log["iterations"]["rank"] == [x.rank for x in history]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,13 @@ _RELIABLE = 0.3
 _WINDOW, _WIDEST = 4, 48
 # The nuclear-norm term of a cautious increase, over the slope of the new component.
 _REGULARIZATION = 0.1
+# Where surplus is shed, a block may be this many times the rank.
+_BOLD = 3
+# A slope is taken for signal at the first multiple of the noise of sampling. N as a
+# whole is, at the second.
+_MARGIN, _CLEAR = 1.3, 2.6
+# The accuracy of slopes of which only the span is needed.
+_ROUGH = 0.3
 
 
 class Increase(NamedTuple):
@@ -44,12 +52,24 @@ class RankIncrease:
     """Looks at the normal part, and proposes increases."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._window = run, _WINDOW
+        # On a constraint set a surplus component is slow to leave.
+        self._run, self._boldness = run, 1 if run.min_rank else _BOLD
+        self._window = _WINDOW
+        if run.variety.sheds_surplus(run.current):
+            self._window *= self._boldness
+        self.is_leaping = False
+        """Whether the last look showed many components that are surely needed."""
+        self.is_shaped = False
+        """Whether it showed one alone, to which a preconditioner gave its shape."""
 
     def spectrum(self) -> Spectrum:
         """The top of the normal part: rough, but wide enough to show a gap."""
         run, at = self._run, self._run.current
         count = self._window = min(self._window, run.spare)
+        if self.is_leaping:
+            return run.spectrum(min(run.spare, _WIDEST), _ROUGH, is_rough=True)
+        if self.is_shaped:
+            return run.spectrum(1, _ROUGH, is_rough=True)
         if not run.variety.sheds_surplus(at):
             count = count if at.rank and count > 2 else 1
             # Warm vectors would outrun the fresh ones, and fake a gap behind them.
@@ -60,23 +80,30 @@ class RankIncrease:
         share = at.gradient_norm / run.penalty if at.rank and run.penalty else 1.0
         if share < COMPARED**3:
             return run.spectrum(1, COMPARED * share**0.5)
-        return run.spectrum(count, COMPARED * min(share, 0.25) ** 0.5, is_rough=True)
+        return run.spectrum(count, _ROUGH * min(share, 1) ** 0.75, is_rough=True)
 
     def propose(self, top: Spectrum) -> Increase | None:
         """Search along the leading directions. None if that gains nothing."""
         run, at = self._run, self._run.current
         sheds = run.variety.sheds_surplus(at)
+        if not (sheds or self.is_shaped) and (leap := self._leap(top)):
+            return leap
         if not (at.rank or sheds):
             self._window = min(_WIDEST, run.spare)
         excess, directions = run.variety.block(at, top, self._window, self._shows_gap)
         limit, weight = min(self._window, run.spare, len(excess)), 0.0
         if sheds:
-            limit = min(limit, max(at.rank, _WINDOW))
+            limit = min(limit, max(at.rank, _WINDOW) * self._boldness)
             size = int(np.count_nonzero(excess[:limit] > COMPARED * excess[0]))
         else:
             size = block_at_gap(excess, limit)
         has_gap = size > 0 and not sheds
         # With no gap in sight, many components must still be missing.
+        is_alone = top.excess[1:2].sum() < top.top * (
+            0.5 if self.is_shaped else COMPARED
+        )
+        self.is_shaped = is_alone and not sheds and run.variety.shapes_growth(at)
+        size = size or int(self.is_shaped)
         is_sure, size = size > 0, size or max(1, min(limit // 2, at.rank // 4))
         if not len((descent := directions(size)).s):
             return None
@@ -90,7 +117,41 @@ class RankIncrease:
         )
         ratio = excess[min(size, len(excess) - 1)] / excess[size - 1]
         next_top = max(ratio, COMPARED**2) * descent.s[-1]
+        if self.is_shaped:  # whose slope is far below the top, and whose gain is not
+            return Increase(raised, weight, top.top, top.top)
         return Increase(raised, weight, descent.s[0], next_top)
+
+    def _leap(self, top: Spectrum) -> Increase | None:
+        """Add all that is surely missing, as far as the data determine it."""
+        run, at, self.is_leaping = self._run, self._run.current, False
+        if run.spare < 2 or not top.top or run.min_rank:
+            return None
+        if (sampling := run.variety.sampling(at, run.typical_size())) is None:
+            return None
+        (m, n), (spread, norm) = run.variety.shape, sampling
+        # The error at this rank leaves a normal part too, of about this norm.
+        explained = max(math.sqrt(spread), 1) * at.gradient_norm
+        # The edge of the spectrum of a random matrix with the energy of the noise.
+        noise = norm * math.sqrt(spread / (1 + spread)) * (m**-0.5 + n**-0.5)
+        if norm < _CLEAR * explained or (top.top < _CLEAR * noise and not at.rank):
+            return None
+        floor = min(math.sqrt(spread), _RELIABLE) * top.top
+        floor = max(floor, _MARGIN * noise, run.threshold)
+        most = min(run.spare, _WIDEST)
+        if len(top.excess) < most and top.excess[-1] > floor / 2:
+            top = run.spectrum(most, _ROUGH, is_rough=True)
+        # Slopes beyond the energy of the signal are noise, as that of one heavy row is.
+        signal, squares = (norm**2 - explained**2) / (1 + spread), top.excess**2
+        seen = squares[(top.excess > floor) & (np.cumsum(squares) <= signal)]
+        if len(seen) < 2:
+            return None
+        # What these leave of it, smaller ones must make up.
+        left = max(signal / _MARGIN**2 - seen.sum(), 0)
+        size = min(len(seen) + int(left / min(floor, top.top) ** 2), most)
+        if not (raised := run.raised(at, descent := top.descent(size))):
+            return None
+        self.is_leaping = True
+        return Increase(raised, 0.0, descent.s[0], top.excess[: size + 1][-1])
 
     def _shows_gap(self, values: Array, residuals: Array) -> bool:
         """Whether there is a gap, and no value is still climbing towards it."""

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from ..._checks import Array
+from ...engine.accuracy import SLACK
 from ...engine.moves import Jump, Moves, Solve
 from ...engine.records import Status
 from ...engine.run import Run
@@ -56,6 +57,7 @@ class Auto(Strategy):
 
     def moves(self, run: RunView) -> Moves[Status]:
         """Yield the moves of this method."""
+        state_of(run).whiten()
         yield from _Search(state_of(run)).moves()
         return Status.STALLED
 
@@ -79,12 +81,16 @@ class _Search:
         """Go on until stationary or stuck."""
         run = self._run
         while True:
-            if run.is_slow and not run.stalled:
+            # A penalty that shows itself late undoes any change of variable.
+            is_penalized = run.effort.may_whiten and run.penalty
+            if (run.is_slow and not run.stalled) or is_penalized:
                 run.calibrate()
             if run.current.gradient_norm <= self._goal or run.stalled:  # step 1
                 if run.is_stationary():
                     yield from truncate_negligible(run)
-                    if not (yield from self._trials.at_the_end()):
+                    if self._increase.is_shaped or not (
+                        yield from self._trials.at_the_end()
+                    ):
                         return
                     self._set_regularization(0.0)
                     self._share = 1.0
@@ -93,7 +99,7 @@ class _Search:
                     self._share = run.current.gradient_norm / run.stationarity() / 2
             is_stuck = run.stalled
             if (is_stuck and self._regularization) or (
-                yield from self._trials.on_the_way()
+                not self._increase.is_shaped and (yield from self._trials.on_the_way())
             ):
                 self._set_regularization(0.0)
             elif not (yield from self._adapt()) and is_stuck:
@@ -124,7 +130,7 @@ class _Search:
             )
 
         steps = _SHORT_STAGE if was_slow else _STAGE
-        yield Solve(until, steps, self._weights(), truncates=True)
+        yield Solve(until, steps, self._weights(), not self._increase.is_shaped)
 
     def _weights(self) -> Penalty:
         if not (self._regularization and self._run.current.rank):
@@ -144,8 +150,11 @@ class _Search:
         run, costs, norm = self._run, self._costs, at.gradient_norm
         if run.stalled or norm <= self._goal:
             return norm < slope
-        if run.variety.sheds_surplus(at):
-            lead = at.rank**0.5 if run.penalty else _LEAD
+        if self._increase.is_shaped:  # g is then stiff, and says little of the gain
+            return len(costs) > 1 and norm <= SLACK * slope
+        if run.variety.sheds_surplus(at) or self._increase.is_leaping:
+            is_eager = run.penalty or self._increase.is_leaping
+            lead = at.rank**0.5 if is_eager else _LEAD
             return norm <= slope * (lead if len(costs) > 2 else _SOLVED)
         # In a narrow valley g is small long before the rank is solved.
         if norm <= _SOLVED * slope and not run.is_slow:

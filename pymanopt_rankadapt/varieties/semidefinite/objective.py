@@ -19,7 +19,7 @@ from ...objective.probe import STRIDE, probe_size
 from ...objective.user_functions import UserFunctions
 
 # The least number of new columns in one call of the user's gradient.
-_CHUNK = 16
+_CHUNK = 32
 # A rotation of Y may change the cost by this share of its terms, as arithmetic in
 # single precision does before it has shown itself.
 _ROTATED = 1e-5

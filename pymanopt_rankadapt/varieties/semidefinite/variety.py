@@ -127,9 +127,10 @@ class Semidefinite(Variety):
 
             def is_enough(step: int, values: Array, residuals: Array) -> bool:
                 allowed = max(tolerance * abs(values[0]), floor)
-                return step >= most or (
-                    step >= _LEAST_STEPS and residuals[0] <= allowed
-                )
+                # A value that is clearly negative need not be the least to be of use.
+                is_useful = hints.get("is_rough") and 3 * residuals[0] <= -values[0]
+                least = _LEAST_STEPS // 3 if is_useful else _LEAST_STEPS
+                return step >= most or (step >= least and residuals[0] <= allowed)
 
             values, vectors, residuals = least_eigenpairs(
                 multiply, u, start, self.rng, is_enough

@@ -1,0 +1,88 @@
+"""Costs whose answer has rank k, or whose Hessian is A ⊗ B, against closed forms."""
+
+import autograd.numpy as anp
+import numpy as np
+import pytest
+from support import dense, error, gaussian, problem_of, solve, truncated, with_spectrum
+
+from pymanopt_rankadapt import BoundedRank, Event
+
+
+def design(rng, count, order, condition, dtype=float):
+    turn = np.linalg.qr(gaussian(rng, (order, order), dtype))[0]
+    scales = np.geomspace(1, condition, order)
+    return gaussian(rng, (count, order), dtype) * scales @ turn
+
+
+def two_sided(a, b, y, k, dtype=float, penalty=0.0):
+    def cost(u, s, vt):
+        residual = (a @ (u * s)) @ (vt @ b) - y
+        return anp.sum(anp.real(residual * anp.conj(residual))) + penalty * anp.sum(s)
+
+    return problem_of(BoundedRank(a.shape[1], len(b), k, dtype=dtype), cost)
+
+
+def best_fit(a, b, y, k):
+    return truncated(a @ np.linalg.pinv(a) @ y @ np.linalg.pinv(b) @ b, k)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("conditions", [(1e3, 1), (1, 1e3), (1e2, 1e2)])
+def test_a_kronecker_hessian_costs_few_steps(conditions, dtype):
+    rng = np.random.default_rng(0)
+    a, b = (design(rng, 90, n, x, dtype) for n, x in zip((40, 30), conditions))
+    y = gaussian(rng, (90, 90), dtype)
+    result = solve(two_sided(a, b.T, y, 8, dtype))
+    assert result.converged and result.iterations < 300
+    assert error(a @ dense(result.point) @ b.T, best_fit(a, b.T, y, 8)) < 1e-7
+
+
+def test_dependent_predictors_leave_their_null_space_empty():
+    rng = np.random.default_rng(1)
+    a, y = design(rng, 60, 25, 100) @ gaussian(rng, (25, 40)), gaussian(rng, (60, 30))
+    result = solve(two_sided(a, np.eye(30), y, 5))
+    assert result.converged
+    assert error(result.point, np.linalg.pinv(a) @ best_fit(a, np.eye(30), y, 5)) < 1e-6
+
+
+def test_a_penalty_is_that_of_x_whatever_the_variable():
+    rng = np.random.default_rng(2)
+    a, y = design(rng, 60, 20, 10), gaussian(rng, (60, 15))
+    result = solve(two_sided(a, np.eye(15), y, 15, penalty=80.0))
+    x = dense(result.point)
+    step = 1 / np.linalg.norm(a, 2) ** 2
+    proximal = truncated(x - step * a.T @ (a @ x - y), 15, 40 * step)
+    assert result.converged and 0 < result.rank < 15 and error(x, proximal) < 1e-9
+
+
+def half_seen(rng, truth, k):
+    seen = rng.random(truth.shape) < 0.6
+    return problem_of(
+        BoundedRank(*truth.shape, k),
+        lambda u, s, vt: anp.sum(seen * ((u * s) @ vt - truth) ** 2),
+    )
+
+
+def test_a_spectrum_with_no_end_reaches_the_bound_in_a_few_leaps():
+    rng = np.random.default_rng(3)
+    truth = with_spectrum(rng, 250, 250, 1 / np.arange(1, 251))
+    result = solve(half_seen(rng, truth, 20), tolerance=1e-4)
+    assert result.converged and result.rank == 20
+    assert sum(x.event is Event.INCREASE for x in result.history) <= 6
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_exact_matrix_keeps_its_rank(seed):
+    rng = np.random.default_rng(seed)
+    rank = rng.integers(1, 10)
+    truth = with_spectrum(rng, 140, 120, np.geomspace(1, 10.0 ** -(seed % 3), rank))
+    result = solve(half_seen(rng, truth, 14))
+    assert result.converged and result.rank == rank
+    assert error(result.point, truth) < 1e-7
+
+
+def test_a_target_is_met_at_the_least_rank():
+    rng = np.random.default_rng(4)
+    a, y = design(rng, 120, 50, 1e3), gaussian(rng, (120, 45))
+    target = np.sum((best_fit(a, np.eye(45), y, 17) - y) ** 2) * (1 + 1e-4)
+    assert solve(two_sided(a, np.eye(45), y, 40), target_cost=target).rank == 17
