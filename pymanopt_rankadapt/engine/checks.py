@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..linalg import thin
-from ..manifolds.points import in_order, widened
+from ..manifolds.points import Point, in_order, widened
 from ..objective.iterate import Iterate
 from .accuracy import SLACK, TOLERANCE
 from .moves import Jump, Moves, Solve
@@ -59,9 +59,11 @@ def _leave_zero(run: Run) -> Iterate | None:
     at = best = run.current
     if run.variety.is_convex or run.accuracy.reference > run.accuracy.nothing:
         return None
-    direction = run.variety.random(1)
+    u, _, vt = run.variety.random(1)
     for exponent in range(-96, 97, 4):
-        trial = run.evaluate(direction._replace(s=np.array([2.0**exponent])))
+        s = np.array([2.0**exponent])
+        trials = (run.evaluate(Point(sign * u, s, vt)) for sign in (1, -1))
+        trial = min(trials, key=lambda x: x.cost)
         if trial.cost < best.cost - run.rounding():
             best = trial
         elif best is not at or trial.cost > at.cost + abs(at.cost):

@@ -42,6 +42,8 @@ class Trials:
         """Ranks that won at the end. If the run leaves one, it was too low."""
         self._start, self._work = run.monitor.work, 0.0
         self._tried_at: dict[int, float] = {}
+        self._has_swollen = False
+        """Whether a lower rank met the cost only by far larger entries, unseen."""
         self._norm, self._fitted = 0.0, 0
         """The last rank seen to fit single-precision data to their rounding."""
 
@@ -107,7 +109,8 @@ class Trials:
             return (yield from self._other_starts())
         if at.rank == 1 or (not run.is_slow and self._is_isometric()):
             return False
-        if run.truncation(at.rank - 1).cost <= at.cost + run.rounding():
+        is_level = run.truncation(at.rank - 1).cost <= at.cost + run.rounding()
+        if is_level and not run.has_vanished(run.threshold):
             return False  # the cost cannot tell, as the energy of an equation cannot
         return (yield from self._lower_ranks())
 
@@ -135,9 +138,8 @@ class Trials:
         self._tries.clear()
         self._tries.update(dict.fromkeys(self._outgrown, _TRIES))
         other = yield from nudge_and_descend(run, widens=False)
-        run.note_another_minimum(
-            other is not None and other.cost <= target and not run.accuracy.floor
-        )
+        is_tied = other is not None and other.cost <= target and not run.accuracy.floor
+        run.note_another_minimum(is_tied or self._has_swollen)
         limit = run.monitor.work + max(_WORK_RATIO * run.monitor.work, _LEAST_WORK)
         rank = self._next_rank(at.rank - 1)
         if other is None and s[rank] > NUDGE * s[rank - 1]:
@@ -145,7 +147,8 @@ class Trials:
         while self._tries[rank] < _TRIES and run.monitor.work < limit:
             if (yield from self._try(rank, target)) <= target:
                 self._outgrown.add(rank)
-                run.note_another_minimum(False)
+                self._has_swollen = is_tied and COMPARED * run.current.size > at.size
+                run.note_another_minimum(self._has_swollen)
                 return True
             if other is None:
                 break
