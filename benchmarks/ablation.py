@@ -48,6 +48,11 @@ TRIALS, SLOW = AUTO + "trials:Trials.", "inner.second_order:SecondOrder.step"
 KRYLOV = "varieties.krylov:KrylovModel.step"
 RULES = {
     "Blocks at a gap": Rule(AUTO + "increase:_GAP", math.inf),
+    "Leaps": Rule(AUTO + "increase:RankIncrease._leap", nothing),
+    "Whitening": Rule(GENERAL + "variety:whitened", nothing),
+    "Bold blocks where surplus is shed": Rule(
+        AUTO + "increase:_BOLD", 1, "varieties.semidefinite.variety:Semidefinite.local"
+    ),
     "Equilibrating N": Rule(
         "problems.matrix_completion:CompletionObjective.magnitudes", nothing
     ),

@@ -1,11 +1,16 @@
-"""Costs that users write: through ``Entries``, in stock solvers, and a Lyapunov one."""
+"""Costs that users write: a race on real data, ``Entries``, and a Lyapunov equation."""
 
+import argparse
 import re
 import statistics
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 
 import autograd.numpy as anp
 import peers
 import pymanopt
+import race
 from common import FIGURES, added_memory, print_machine, sampled, solve, table, timed
 from pymanopt.manifolds import FixedRankEmbedded
 from pymanopt.optimizers import ConjugateGradient
@@ -13,22 +18,32 @@ from pymanopt.optimizers import ConjugateGradient
 from pymanopt_rankadapt import BarzilaiBorwein, BoundedRank, Entries
 
 
-def through_entries(case, k):
+def through_entries(case, k, backend):
     values, cells = case.data
     manifold, entries = BoundedRank(*case.shape, k), Entries(*cells, case.shape)
+    decorate = getattr(pymanopt.function, backend)(manifold)
+    if backend != "autograd":
+        values = import_module("jax.numpy" if backend == "jax" else "torch").asarray(
+            values
+        )
 
-    @pymanopt.function.autograd(manifold)
+    @decorate
     def cost(u, s, vt):
-        return anp.sum((entries(u, s, vt) - values) ** 2) / 2
+        residual = entries(u, s, vt) - values
+        return residual @ residual / 2
 
-    return pymanopt.Problem(manifold, cost)
+    return solve(pymanopt.Problem(manifold, cost))
 
 
 def ways_to_complete():
     case = sampled(2000, 2000, 20, 3, 0)
     ways = {
         "`problems.completion`": lambda: solve(case.problem(20)),
-        "autograd through `Entries`": lambda: solve(through_entries(case, 20)),
+        **{
+            f"`Entries` in {name}": partial(through_entries, case, 20, name)
+            for name in ("autograd", "jax", "pytorch")
+            if find_spec(name.removeprefix("py"))
+        },
         "`inner=BarzilaiBorwein()`": lambda: solve(
             case.problem(20), inner=BarzilaiBorwein()
         ),
@@ -93,7 +108,14 @@ def adi(a, b):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("costs", nargs="*", help="to race, with nothing else")
+    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seconds", type=float, default=8, help="for each method")
+    options = parser.parse_args()
     print_machine()
-    lyapunov()
-    ways_to_complete()
-    stock_solver()
+    race.race(options.costs, options.seed, options.seconds)
+    if not options.costs:
+        lyapunov()
+        ways_to_complete()
+        stock_solver()
