@@ -57,6 +57,7 @@ RULES = {
         "problems.matrix_completion:CompletionObjective.magnitudes", nothing
     ),
     "An increase at ‖g‖ ≤ σ / 50": Rule(AUTO + "method:_SOLVED", 0.0),
+    "Believing a fall of σ": Rule(AUTO + "method:_CLEAR_FALL", math.inf),
     "Early growth where surplus is shed": Rule(
         AUTO + "method:_LEAD", 0.02, "varieties.semidefinite.variety:Semidefinite.local"
     ),
@@ -134,8 +135,16 @@ def outcome(suite, name, seed):
     """Whether a problem is solved, whether a claim is false, and the evaluations."""
     if suite == "speed":
         case, k = speed.generate(name, seed)
-        result = solve(case.problem(k), max_cost_evaluations=BUDGET // 10)
-        return case.error(result.point) < 1e-8, False, result.cost_evaluations
+        owner, name = located("observations.kernels.pattern:Pattern._run")
+        function, passes = getattr(owner, name), []
+
+        def counted(*arguments, **options):
+            passes.append(None)
+            return function(*arguments, **options)
+
+        with mock.patch.object(owner, name, counted):
+            result = solve(case.problem(k), max_cost_evaluations=BUDGET // 30)
+        return case.error(result.point) < 1e-8, False, len(passes)
     if suite == "convex":
         case = drawn_convex(name, seed)
         result = solve(case.problem, convex=True, max_cost_evaluations=BUDGET)
@@ -179,7 +188,7 @@ def main():
     seeds = range(options.first_seed, options.first_seed + options.runs)
     problems = [("hard", name, seed) for name in hard.FAMILIES for seed in seeds]
     problems += [("convex", x, seed) for x in convex.FAMILIES for seed in seeds[::2]]
-    problems += [("speed", name, seeds[0]) for name in speed.CASES]
+    problems += [("speed", name, seeds[0]) for name in list(speed.CASES)[:4]]
     with ProcessPoolExecutor(options.jobs) as pool:
         studies = list(pool.map(study, problems, [rules] * len(problems)))
     row = table(

@@ -137,11 +137,14 @@ class RankIncrease:
             return None
         floor = min(math.sqrt(spread), _RELIABLE) * top.top
         floor = max(floor, _MARGIN * noise, run.threshold)
+        # Slopes beyond the energy of the signal are noise, as that of one heavy row is.
+        signal = (norm**2 - explained**2) / (1 + spread)
+        if top.top**2 + floor**2 > signal:
+            return None
         most = min(run.spare, _WIDEST)
         if len(top.excess) < most and top.excess[-1] > floor / 2:
             top = run.spectrum(most, _ROUGH, is_rough=True)
-        # Slopes beyond the energy of the signal are noise, as that of one heavy row is.
-        signal, squares = (norm**2 - explained**2) / (1 + spread), top.excess**2
+        squares = top.excess**2
         seen = squares[(top.excess > floor) & (np.cumsum(squares) <= signal)]
         if len(seen) < 2:
             return None

@@ -29,6 +29,8 @@ _LEAD = 0.3
 # A new component must gain this many times what the last two steps did: about what
 # the remaining steps would, at a linear rate of 0.87.
 _GAIN_RATIO = 3
+# A fall of the estimated σ by this factor is believed without a partial SVD.
+_CLEAR_FALL = 3
 # λ leaves a normal part of its own, of up to about this many times λ.
 _EXPLAINED = 6.0
 # The factors by which λ shrinks, in turn.
@@ -176,6 +178,13 @@ class _Search:
                 self._relax()
             self._expect(self._regularization)
             return False
+        if self._normal_top and self._expected(at) < self._normal_top / _CLEAR_FALL:
+            self._expect(self._expected(at))
+            if self._normal_top < self._regularization:
+                self._relax()
+                return False
+            if not self._increase_is_due(seen, self._normal_top, run.step):
+                return False
         top = self._increase.spectrum()
         self._expect(top.top)
         if top.top and not self._increase_is_due(seen, top.top, math.inf):

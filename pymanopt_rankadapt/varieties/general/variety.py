@@ -145,6 +145,8 @@ class General(Variety):
 
     def expressed(self, at: Any, is_public: bool = False) -> Evaluation:
         objective = self.calls.objective
+        if objective.is_builtin:  # whose iterates are completed only on demand
+            return at
         if is_public or not isinstance(objective, Whitened):
             return unwhitened(at)
         return objective.expressed(at)
