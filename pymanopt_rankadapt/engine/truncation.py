@@ -85,6 +85,7 @@ def truncate_to_target(run: Run) -> Moves[None]:
     """Lower the rank for as long as the target cost can still be met."""
     target = run.accuracy.goal.target_cost
     assert target is not None
+    run.whiten()  # which a start that met the target has not had
     while (before := run.current).rank > run.min_rank:
         # Bisect for the shortest truncation that needs no further work.
         enough, low = before, run.min_rank - 1
@@ -97,16 +98,23 @@ def truncate_to_target(run: Run) -> Moves[None]:
         if cut.cost == math.inf:
             return
         yield Jump(cut)
-        if not (yield from descend_to(run, target, horizon=_TARGET_HORIZON)):
+        is_met = yield from descend_to(run, target, _TARGET_HORIZON)
+        if not is_met and run.variety.misfit(run.current) is None and not run.is_slow:
+            # First-order steps can crawl where a flat direction has much to give.
+            run.slow_down()
+            is_met = yield from descend_to(run, target, SLACK, 1)
+        if not is_met:
             yield Jump(before, Event.RESTORE)
             return
 
 
-def descend_to(run: Run, target: float, horizon: int) -> Moves[bool]:
+def descend_to(
+    run: Run, target: float, horizon: int, steps: int = _ROUND
+) -> Moves[bool]:
     """Descend to a cost, or give up if that is over ``horizon`` rounds away."""
     while run.current.cost > target:
         cost = run.current.cost
-        yield Solve(lambda at: at.cost <= target, _ROUND)
+        yield Solve(lambda at: at.cost <= target, steps)
         if run.stalled or horizon * (cost - run.current.cost) < cost - target:
             break
     return run.current.cost <= target

@@ -86,3 +86,27 @@ def test_a_target_is_met_at_the_least_rank():
     a, y = design(rng, 120, 50, 1e3), gaussian(rng, (120, 45))
     target = np.sum((best_fit(a, np.eye(45), y, 17) - y) ** 2) * (1 + 1e-4)
     assert solve(two_sided(a, np.eye(45), y, 40), target_cost=target).rank == 17
+
+
+@pytest.mark.parametrize("kind", ["timestamp", "duplicates"])
+def test_predictors_in_far_apart_units(kind):
+    rng = np.random.default_rng(5)
+    a, y = gaussian(rng, (100, 12)), gaussian(rng, (100, 8))
+    if kind == "timestamp":
+        a[:, 0], a[:, 1] = 1.7e9 + rng.uniform(0, 3e7, 100), 1
+    else:
+        a[:, -3:] = a[:, :3]
+        a *= np.logspace(-3, 3, 12)
+    result = solve(two_sided(a, np.eye(8), y, 3))
+    wanted = best_fit(a / np.linalg.norm(a, axis=0), np.eye(8), y, 3)
+    assert result.converged and result.point.s[0] < 1e5
+    assert error(a @ dense(result.point), wanted) < 1e-6
+
+
+def test_a_start_that_meets_the_target_is_cut_to_the_least_rank():
+    rng = np.random.default_rng(6)
+    a, y = gaussian(rng, (100, 25)) * np.logspace(0, 7, 25), gaussian(rng, (100, 12))
+    fits = [best_fit(a / a.std(axis=0), np.eye(12), y, k) for k in (2, 6)]
+    start = solve(two_sided(a, np.eye(12), y, 6)).point
+    target = np.sum((fits[0] - y) ** 2) * (1 + 1e-4)
+    assert solve(two_sided(a, np.eye(12), y, 8), start, target_cost=target).rank == 2

@@ -27,7 +27,7 @@ _SCATTER = 0.25
 _SKEW = 0.3
 # Where the form holds only roughly, each reading mends part of what the last has left.
 # They end at this condition number, or after so many.
-_LEVEL, _READINGS = 10.0, 4
+_LEVEL, _READINGS = 10.0, 6
 # The columns that one call may always have, however low k is.
 _LEAST_WIDTH = 16
 
@@ -105,10 +105,11 @@ def _whitening(read: Array, precision: float) -> tuple[Change, bool]:
     # The diagonal holds the units of the predictors, and by itself they would pass for
     # a null space. Its rows bound it from below.
     diagonal = np.maximum(np.abs(read.diagonal()), rows**2 / rows.max() / len(rows))
-    largest, rounding = diagonal.max(), _LEVEL * precision**0.75
-    is_live = (rows > rounding * rows.max())[:, None]
+    largest, is_live = diagonal.max(), (rows > 0)[:, None]
     units = np.where(is_live, diagonal[:, None] / largest, 1.0) ** 0.5
-    read = read / largest * (is_live / units) * (is_live / units).T
+    if _LEVEL * units.min() < 1:  # the columns of small units were read poorly
+        return Change(np.diagflat(1 / units), np.diagflat(units)), False
+    read, rounding = read / largest / units / units.T, _LEVEL * precision**0.75
     is_exact = thin.norm(read - read.conj().T) <= precision**0.5 * thin.norm(read)
     vectors, values, _ = np.linalg.svd(read, hermitian=is_exact)
     is_null = values <= rounding * values[0]

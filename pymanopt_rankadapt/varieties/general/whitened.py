@@ -117,8 +117,11 @@ def _mapped(point: Point, left: Array | None, right: Array | None) -> Point:
     u, s, vt = point
     if not len(s):
         return point
-    found = from_product(_times(left, u) * s, _times(right, vt.conj().T))
-    return found._replace(s=positive(found.s, found.s[0]))
+    factors = _times(left, u) * s, _times(right, vt.conj().T)
+    # With the largest rows first, a QR factorization keeps the digits of the smallest.
+    rows, cols = (np.argsort(-np.abs(x).sum(axis=1)) for x in factors)
+    u, s, vt = from_product(factors[0][rows], factors[1][cols])
+    return Point(u[np.argsort(rows)], positive(s, s[0]), vt[:, np.argsort(cols)])
 
 
 def _times(matrix: Array | None, block: Array) -> Array:
