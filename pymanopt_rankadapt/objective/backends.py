@@ -21,6 +21,8 @@ class Differentiated(NamedTuple):
 
     value: Callable[[list[Array]], Any]
     both: Callable[[list[Array]], tuple[Any, list[Array]]]
+    hessian: Callable[[list[Array], list[Array]], list[Array]] | None = None
+    """The product with a vector, where Pymanopt's will not do."""
 
 
 def differentiated(backend: str, cost: Callable[..., Any]) -> Differentiated | None:
@@ -67,16 +69,26 @@ def _in_torch(cost: Callable[..., Any]) -> Differentiated:
         with torch.no_grad():
             return from_torch(cost(*tensors(arguments)))
 
+    def gradient(output: Any, inputs: list[Any], **options: Any) -> list[Any]:
+        # Not ``backward``, which would add to the gradients of the user's model.
+        parts = [None] * len(inputs)
+        if getattr(output, "requires_grad", False):
+            parts = torch.autograd.grad(output, inputs, allow_unused=True, **options)
+        return [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, parts)]
+
     def both(arguments: list[Array]) -> tuple[Any, list[Array]]:
         with torch.inference_mode(False), torch.enable_grad():
             inputs = [x.requires_grad_() for x in tensors(arguments)]
-            found, parts = cost(*inputs), [None] * len(inputs)
-            # Not ``backward``, which would add to the gradients of the user's model.
-            if getattr(found, "requires_grad", False):
-                parts = torch.autograd.grad(found, inputs, allow_unused=True)
-        return from_torch(found), [
-            np.zeros_like(x) if part is None else from_torch(part)
-            for x, part in zip(arguments, parts)
-        ]
+            parts = gradient(found := cost(*inputs), inputs)
+        return from_torch(found), list(map(from_torch, parts))
 
-    return Differentiated(value, both)
+    def hessian(arguments: list[Array], vectors: list[Array]) -> list[Array]:
+        with torch.inference_mode(False), torch.enable_grad():
+            inputs = [x.requires_grad_() for x in tensors(arguments)]
+            parts = zip(
+                gradient(cost(*inputs), inputs, create_graph=True), tensors(vectors)
+            )
+            slope = sum((part.conj() * vector).sum().real for part, vector in parts)
+            return list(map(from_torch, gradient(slope, inputs)))
+
+    return Differentiated(value, both, hessian)

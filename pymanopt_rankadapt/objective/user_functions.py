@@ -116,10 +116,24 @@ class UserFunctions:
             return cost, *self._gradient(point, rest)
         cost, parts = self._call(self._spread(self._fused), point, rest)
         self._note_precision(value := np.asarray(cost), *parts)
+        return value.item(), *self._parted(parts)
+
+    def derivatives(
+        self, point: Point, rest: Rest, vector: Any
+    ) -> tuple[Any, Any] | None:
+        """The whole gradient and Hessian product, unless Pymanopt's serve."""
+        if not (self._own and self._own.hessian) or self.written:
+            return None
+        flat = self._spread(lambda arguments: arguments)
+        parts = self._own.hessian(flat(self._join(point, rest)), flat(vector))
+        join = self._layout.join
+        return join(*self.gradient(point, rest)), join(*self._parted(parts))
+
+    def _parted(self, parts: list[Array]) -> tuple[Any, Rest]:
         parts = [x.astype(np.result_type(x, float), copy=False) for x in parts]
         index, arity = self._layout.index, self._arity
         others, own = (*parts[:index], *parts[index + arity :]), parts[index:][:arity]
-        return value.item(), own if arity > 1 else own[0], others
+        return own if arity > 1 else own[0], others
 
     def _spread(self, function: Callable[[list[Any]], Any]) -> Callable[[Any], Any]:
         """A function of the cost's list of arguments, as one of a point."""

@@ -115,13 +115,15 @@ class UserObjective(Objective):
         if layout.is_product:
             others = [m.embedding(*x) for m, *x in zip(layout.others, at.rest, rest)]
             embedded = layout.join(derivatives.svd_derivative(point, vector), others)
+        ambient = (
+            embedded if layout.is_product else derivatives.svd_derivative(point, vector)
+        )
+        found = self._functions.derivatives(point, at.rest, ambient) or (
+            problem.euclidean_gradient(whole_point),
+            problem.euclidean_hessian(whole_point, embedded),
+        )
         return layout.split(
-            manifold.euclidean_to_riemannian_hessian(
-                whole_point,
-                problem.euclidean_gradient(whole_point),
-                problem.euclidean_hessian(whole_point, embedded),
-                whole_vector,
-            )
+            manifold.euclidean_to_riemannian_hessian(whole_point, *found, whole_vector)
         )
 
     def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner | None:

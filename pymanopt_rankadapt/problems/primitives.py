@@ -1,9 +1,10 @@
-"""NumPy functions that Autograd, JAX and PyTorch can differentiate, to any order."""
+"""NumPy functions that Autograd, JAX and PyTorch can differentiate, twice or more."""
 
 from __future__ import annotations
 
 import importlib
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from autograd.numpy import real
 from ..objective.backends import from_torch
 
 Arrays = tuple[Any, ...]
+_IS_INSIDE = ContextVar("is_inside_a_rule", default=False)
 
 
 class Primitive:
@@ -94,12 +96,22 @@ class Primitive:
             return jax.pure_callback(typed, likes, *arrays, vmap_method="sequential")
 
         def backward(arrays: Arrays, cotangents: Arrays) -> Arrays:
-            return tuple(map(_like, arrays, self.backward(arrays, cotangents)))
+            parts = _in_forward_mode(self.backward, arrays, cotangents)
+            return tuple(map(_like, arrays, parts))
 
-        call.defjvp(lambda x, tangents: (call(*x), self.forward(x, tangents)))
+        call.defjvp(lambda x, dx: (call(*x), _in_forward_mode(self.forward, x, dx)))
         function = jax.custom_vjp(lambda *arrays: call(*arrays))
         function.defvjp(lambda *arrays: (call(*arrays), arrays), backward)
-        return function
+        return lambda *arrays: (call if _IS_INSIDE.get() else function)(*arrays)
+
+
+def _in_forward_mode(rule: Callable[..., Arrays], *arguments: Arrays) -> Arrays:
+    """JAX gives a function one mode, and takes Hessians in the forward one."""
+    token = _IS_INSIDE.set(True)
+    try:
+        return rule(*arguments)
+    finally:
+        _IS_INSIDE.reset(token)
 
 
 def _like(argument: Any, cotangent: Any) -> Any:

@@ -4,6 +4,7 @@ import numpy as np
 import pymanopt
 import pytest
 import scipy.sparse
+from pymanopt.optimizers import TrustRegions
 from scipy.sparse.linalg import aslinearoperator
 from support import dense, error, gaussian, in_backend, low_rank, solve, truncated
 
@@ -143,3 +144,20 @@ def test_a_linear_map_names_what_is_wrong():
         LinearMap(np.eye(2))
     with pytest.raises(ValueError, match="2 rows"):
         LinearMap(scipy.sparse.eye(2)) @ np.ones(3)
+
+
+@pytest.mark.parametrize("backend", ["jax", "pytorch"])
+def test_trust_regions_get_the_hessian_through_both_primitives(torch, backend):
+    rng, manifold = np.random.default_rng(5), BoundedRank(8, 6, 1)
+    truth, (decorate, xp, take) = low_rank(rng, 8, 6, 1), in_backend(backend, manifold)
+    cells, twice = np.nonzero(truth), LinearMap(2 * scipy.sparse.eye(8))
+    entries, data = Entries(*cells, truth.shape), take(2 * truth[cells])
+    cost = decorate(
+        lambda u, s, vt: xp.sum(
+            (entries(twice @ u, s, vt) - data) ** 4
+            + (entries(u, s, vt) - data / 2) ** 2
+        )
+    )
+    with torch.no_grad():
+        result = solve(pymanopt.Problem(manifold, cost), inner=TrustRegions())
+    assert result.converged and error(result.point, truth) < 1e-8
