@@ -34,6 +34,7 @@ def least_eigenpairs(
     start: Array,
     rng: np.random.Generator,
     is_enough: Callable[[int, Array, Array], bool],
+    precondition: Callable[[Array], Array] | None = None,
 ) -> Eigenpairs:
     """Iterate on a block of the width of ``start``, orthogonal to ``exclude``.
 
@@ -66,6 +67,7 @@ def least_eigenpairs(
         residuals = np.sqrt(thin.column_dots(new, new))
         if is_enough(step, values[:width], residuals):
             return Eigenpairs(values[:width], found.copy(), residuals)
+        new = precondition(new) if precondition else new
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:

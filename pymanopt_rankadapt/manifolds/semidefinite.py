@@ -11,7 +11,7 @@ from .. import _checks
 from .._checks import Array
 from ..linalg import thin
 from .bounded_rank import RankBounded
-from .factor_sets import RowNorms
+from .factor_sets import Frames, RowNorms, by_rows
 
 # A relative asymmetry that is more than rounding error.
 _ASYMMETRY = 1e-6
@@ -30,11 +30,14 @@ class BoundedRankPSD(RankBounded):
         k: The bound on the rank, from 1 to n.
         trace: Fix the trace of X to this positive number.
         diagonal: Fix the diagonal of X to a positive number, or to n of them.
+        block: Fix the diagonal blocks of this order d to identities, as for rotations.
+            It divides n, and k is at least d.
         dtype: ``float``, or ``complex`` for Hermitian matrices. With ``np.float32`` or
             ``np.complex64`` the cost is handed a factor of that type.
 
     Raises:
-        ValueError: If the trace or the diagonal is not positive, or both are given.
+        ValueError: If the trace or the diagonal is not positive, or if more than one
+            of them and ``block`` is given.
 
     Example:
         >>> import autograd.numpy as np, pymanopt
@@ -55,16 +58,29 @@ class BoundedRankPSD(RankBounded):
         *,
         trace: float | None = None,
         diagonal: Any = None,
+        block: int | None = None,
         dtype: Any = float,
     ) -> None:
         n = _checks.integer("n", n, 1)
         self.shape, (self.dtype, self.is_single) = (n, n), _checks.field(dtype)
         self.max_rank = k = _checks.integer("The rank bound k", k, 1, n)
         self.constraint = RowNorms(_squares(n, trace, diagonal))
+        if block is not None:
+            if self.constraint.min_rank:
+                raise ValueError(
+                    "block fixes the diagonal and the trace too. Leave those out."
+                )
+            if n % (block := _checks.integer("block", block, 1, n)) or k < block:
+                raise ValueError(
+                    f"block must divide n = {n} and be at most the rank bound k = {k}, "
+                    f"got {block}."
+                )
+            self.constraint = Frames(np.ones((n, 1)), block, self.dtype is complex)
         kind = "Hermitian" if self.dtype is complex else "symmetric"
         name = f"Variety of {n}x{n} {kind} PSD matrices of rank at most {k}"
         if trace is not None or diagonal is not None:
             name += f" and fixed {'diagonal' if trace is None else 'trace'}"
+        name += " and identity diagonal blocks" * (block is not None)
         free = 2 * n * k - k * k if self.dtype is complex else n * k - k * (k - 1) // 2
         super().__init__(name, free - self.constraint.codimension)
 
@@ -88,12 +104,14 @@ class BoundedRankPSD(RankBounded):
 
     def feasible(self, name: str, y: Array) -> Array:
         """Scale a factor to the trace or the diagonal. ``name`` is for the error."""
-        if self.constraint.min_rank and not np.all(self.constraint.radial(y, y)):
+        with np.errstate(all="ignore"):
+            nearest = self.constraint.nearest(y)
+        if y.shape[1] < self.constraint.min_rank or not np.isfinite(nearest).all():
             raise ValueError(
-                f"{name} has a zero where the manifold fixes a positive trace or "
-                "diagonal. Give one that can be scaled to it."
+                f"{name} has a zero or a singular block where the manifold fixes a "
+                "positive trace or diagonal. Give one that can be scaled to it."
             )
-        return self.constraint.nearest(y)
+        return nearest
 
     def inner_product(
         self, point: Array, tangent_vector_a: Array, tangent_vector_b: Array
@@ -160,7 +178,7 @@ class BoundedRankPSD(RankBounded):
     ) -> Array:
         """Convert a Hessian-vector product with respect to Y."""
         pull = self.constraint.radial(point, np.asarray(euclidean_gradient))
-        return self.projection(point, euclidean_hessian - pull * tangent_vector)
+        return self.projection(point, euclidean_hessian - by_rows(pull, tangent_vector))
 
     def random_point(self) -> Array:
         """A point of width k, drawn from NumPy's global generator."""

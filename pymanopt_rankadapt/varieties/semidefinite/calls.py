@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...linalg import thin
+from ...manifolds.factor_sets import by_rows
 from ...objective.iterate import LARGEST
 from ...objective.layout import Layout, Rest
 from ...objective.probe import probe_size
@@ -48,10 +49,12 @@ class Calls:
         self.budget.spend_evaluation()
         stretch: Array | float = 1.0
         if self.constraint.min_rank and not is_free:
-            y = y * (stretch := self.constraint.radial(y, y) ** -0.5)
+            y = by_rows(stretch := self.constraint.stretch(y), y)
         cost, derivative = math.inf, (y, rest)
         if thin.dot(y, y) < LARGEST:
             cost, derivative = self.objective.evaluate(y, rest)
+        if cost == math.inf:
+            y = np.nan_to_num(y)
         pull = self.constraint.radial(y, derivative[0])
         return FactorIterate(y, rest, cost, derivative, pull, self.units, stretch)
 
@@ -109,5 +112,6 @@ class Calls:
         # A linear cost has the same G at zero, where the probe is narrower.
         y = at.y[:, :0] if self.is_linear(at) else at.y
         block = block if at.units is None else at.units * block
-        image = self.objective.gradient_times(y, at.rest, block) - at.pull / 2 * block
+        image = self.objective.gradient_times(y, at.rest, block)
+        image = image - by_rows(at.pull / 2, block)
         return image if at.units is None else at.units * image

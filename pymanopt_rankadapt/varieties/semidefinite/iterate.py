@@ -18,6 +18,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...linalg import thin
+from ...manifolds.factor_sets import by_rows
 from ...manifolds.points import Point
 from ...objective.iterate import Iterate, overflows
 from ...objective.layout import Rest
@@ -41,7 +42,9 @@ class FactorIterate(Iterate):
         self.derivative, self.rest_gradient = derivative
         self.pull = pull
         """Twice the multipliers."""
-        self.own = self.derivative - pull * y if np.any(pull) else self.derivative
+        self.own = self.derivative
+        if np.any(pull):
+            self.own = self.own - by_rows(pull, y)
         self.scaled = y if units is None else y / units
         self._image = self.own if units is None else self.own * units
         self.gram = self.scaled.conj().T @ self.scaled
@@ -105,7 +108,7 @@ class FactorIterate(Iterate):
         u, roots, turn = self._svd
         core = u.conj().T @ self._image @ turn.conj().T
         core /= np.where(roots, 2 * roots, np.inf)
-        a, b = (u.conj().T @ (self._stretch * x) for x in (left, right))
+        a, b = (u.conj().T @ by_rows(self._stretch, x) for x in (left, right))
         return thin.dot(a, core @ b)
 
     @cached_property

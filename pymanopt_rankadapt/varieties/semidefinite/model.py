@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...linalg import thin
+from ...manifolds.factor_sets import by_rows
 from ...objective.iterate import Penalty
 from ..interface import REFRESH, LocalModel
 from .calls import Calls
@@ -72,7 +73,7 @@ class FactorModel(LocalModel):
             slopes, others = calls.objective.derivative(at.y + step * own, rest)
             change = (slopes - at.derivative) / step
             others = tuple((a - b) / step for a, b in zip(others, at.rest_gradient))
-        change -= self._pull * own
+        change -= by_rows(self._pull, own)
         return self.tangent(flattened(change, others))
 
     def length(self, vector: Array) -> float:
@@ -140,6 +141,8 @@ class FactorModel(LocalModel):
 
     @cached_property
     def _pull(self) -> Array:
+        if np.ndim(self.at.pull) == 3:
+            return np.asarray(self.at.pull)
         # NumPy broadcasts slowly along short rows.
         return np.ascontiguousarray(np.broadcast_to(self.at.pull, self.at.y.shape))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from ...linalg import thin
 from ...linalg.lobpcg import all_eigenpairs, least_eigenpairs
 from ...linalg.partial_svd import Triplets
 from ...manifolds import BoundedRankPSD
+from ...manifolds.factor_sets import Frames
 from ...manifolds.points import Point, widened
 from ...objective.iterate import Penalty
 from ...objective.layout import Layout, Rest
@@ -45,7 +47,7 @@ class Semidefinite(Variety):
         self, problem: Problem, budget: Budget, rng: np.random.Generator
     ) -> None:
         super().__init__(Layout(problem.manifold), budget, rng)
-        objective = getattr(problem, "_objective", None) or FactorObjective(problem)
+        objective = self._objective_of(problem)
         self._objective, self.is_convex = objective, objective.is_builtin
         self._calls = Calls(objective, self.layout, budget, rng)
         self._constraint = self._calls.constraint
@@ -66,7 +68,8 @@ class Semidefinite(Variety):
         if initial_point is not None:
             y, rest = self._checked(initial_point, like)
         # Real rows of width one could not turn at all under a fixed diagonal.
-        width = min(max(0 if y is None else y.shape[1], 2), self.max_rank)
+        width = max(0 if y is None else y.shape[1], self.min_rank + 1, 2)
+        width = min(width, self.max_rank)
         generic = thin.normal_like(self.rng, (self.shape[0], width), self._zero)
         generic *= (thin.norm(y) if y is not None and y.size else 1) / thin.norm(
             generic
@@ -133,7 +136,7 @@ class Semidefinite(Variety):
                 return step >= most or (step >= least and residuals[0] <= allowed)
 
             values, vectors, residuals = least_eigenpairs(
-                multiply, u, start, self.rng, is_enough
+                multiply, u, start, self.rng, is_enough, self._preconditioner(at)
             )
         return Spectrum(Triplets(-vectors, -values, vectors, residuals), 0.0)
 
@@ -179,7 +182,8 @@ class Semidefinite(Variety):
         return size
 
     def calibrate(self, at: Any) -> None:
-        if not self._objective.preconditioner:
+        # The rows of a block share one unit, which the constraint has fixed.
+        if not (self._objective.preconditioner or isinstance(self._constraint, Frames)):
             self._calls.calibrate(at)
 
     def expressed(self, at: Any, is_public: bool = False) -> FactorIterate:
@@ -189,7 +193,7 @@ class Semidefinite(Variety):
         """The gradient at this rank, and below the bound the negative part of S."""
         if top is None and at.rank < self.shape[0]:
             return at.gradient_norm
-        return math.hypot(at.gradient_norm, self._least_eigenvalue(at, top))
+        return math.hypot(at.gradient_norm, self.least_eigenvalue(at, top))
 
     def duality_gap(self, at: Any, top: Spectrum) -> float | None:
         if self.trace == math.inf:
@@ -197,16 +201,23 @@ class Semidefinite(Variety):
         if self._constraint.codimension == 1 and at.units is not None:
             at = at.in_units(None)  # in which alone the trace is fixed
             top = self.normal_spectrum(at, 1, 0.1, 0.0)
-        return -at.trace * self._least_eigenvalue(at, top._replace(rounding=0.0))
+        return -at.trace * self.least_eigenvalue(at, top._replace(rounding=0.0))
 
     def stratum(self, rank: int) -> FactorStratum:
         return FactorStratum(self._calls)
+
+    def _objective_of(self, problem: Problem) -> FactorObjective:
+        return getattr(problem, "_objective", None) or FactorObjective(problem)
+
+    def _preconditioner(self, at: FactorIterate) -> Callable[[Array], Array] | None:
+        """A guess at the inverse of S, shifted until it is definite."""
+        return None
 
     def _factor(self, point: Point) -> Array:
         y, units = point.u * np.sqrt(point.s), self._calls.units
         return y if units is None else y * units
 
-    def _least_eigenvalue(self, at: FactorIterate, top: Spectrum | None) -> float:
+    def least_eigenvalue(self, at: FactorIterate, top: Spectrum | None) -> float:
         """A lower bound on the least eigenvalue of S, or zero if that is less.
 
         It joins what S does on the range of Y to the bound outside that range.
@@ -232,4 +243,6 @@ class Semidefinite(Variety):
         return self.layout.variety.feasible(name, y), rest
 
 
-variety_of.register(BoundedRankPSD, lambda _, *arguments: Semidefinite(*arguments))
+@variety_of.register(BoundedRankPSD)
+def _variety(_: Any, problem: Problem, *arguments: Any) -> Semidefinite:
+    return getattr(problem, "_variety", Semidefinite)(problem, *arguments)
