@@ -25,6 +25,7 @@ FLOORS = [
     "linalg",
     "manifolds",
     "objective observations",
+    "programs",
     "varieties",
     "engine problems",
     "inner",

@@ -1,0 +1,1 @@
+"""The data of a semidefinite program, and its linear algebra."""
