@@ -226,6 +226,10 @@ class Variety(abc.ABC):
         """An iterate in the form that the problem's manifold has."""
         return self.layout.join(at.point, at.rest)
 
+    def own_cost(self, at: Iterate) -> float:
+        """The cost without any terms that the run has added to the user's."""
+        return at.cost
+
     def forget(self) -> None:  # noqa: B027
         """Drop what was learned of the cost, which has been changed."""
 

@@ -1,0 +1,193 @@
+"""Exact Hessian products for a program, and the preconditioners that they allow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..._checks import Array
+from ...linalg import thin
+from ...manifolds.factor_sets import by_rows
+from ...objective.iterate import Iterate
+from ...programs.factorization import Factorization, Factorizer
+from ...programs.forms import Hermitian
+from ..semidefinite.calls import Calls
+from ..semidefinite.iterate import FactorIterate, flattened, parted
+from ..semidefinite.model import FactorModel
+from .objective import ProgramObjective, State
+
+# The multiplications that the Schur complement may take: about ten milliseconds.
+_SCHUR_WORK = 6e8
+# The multiplications that take as long as the overhead of one evaluation.
+_OVERHEAD = 3e6
+# The steps at which the cost is compared along a curve, as multiples of Newton's.
+_STEPS = 2 ** np.arange(-10, 6, 0.125)
+
+
+class Dual:
+    """The matrix S of a run's iterates, and its factorizations."""
+
+    def __init__(self, objective: ProgramObjective) -> None:
+        self.objective, program = objective, objective.program
+        self._last: tuple[FactorIterate, Factorization | None] | None = None
+        self._factorizer: Factorizer | None = None
+        is_plain = not (len(program.sides) or len(program.cost.scales))
+        if is_plain and not program.cost_forms.is_dense:
+            self._factorizer = Factorizer(program.cost.cells)
+        self._unit = float(program.cost_forms.norms[0]) / program.order**0.5
+
+    def at(self, at: FactorIterate) -> Hermitian:
+        whole, n = self.objective.gradient_in_x(at.y), len(at.y)
+        cells = whole.cells
+        if np.ndim(at.pull) == 3:
+            places = np.arange(len(np.asarray(at.pull)) + 1)
+            cells = (
+                cells
+                - scipy.sparse.bsr_array((at.pull / 2, places[:-1], places)).tocsr()
+            )
+        elif np.any(at.pull):
+            cells = cells - scipy.sparse.diags_array(
+                np.ravel(at.pull) * np.full(n, 0.5)
+            )
+        return whole._replace(cells=cells)
+
+    def of_cost(self) -> Factorization | None:
+        """That of C, if it is sparse and semidefinite."""
+        cells = self.objective.program.cost.cells
+        if self._factorizer is None:
+            return None
+        return self._factorizer.definite(cells, thin.EPS**0.5 * self._unit, 1)
+
+    def factored(self, at: FactorIterate) -> Factorization | None:
+        """That of S, shifted by little more than its least eigenvalue."""
+        if not (self._factorizer and self._factorizer.is_affordable):
+            return None
+        if self._last is None or self._last[0] is not at:
+            last = self._last[1].shift / 8 if self._last and self._last[1] else 0.0
+            shift = max(last, at.gradient_norm / 8, thin.EPS**0.75 * self._unit)
+            self._last = at, self._factorizer.definite(self.at(at).cells, shift)
+        return self._last[1]
+
+    def has_schur(self, rank: int) -> bool:
+        m, n = len(self.objective.weights), self.objective.program.order
+        return m > 0 and self.schur_work(m, n, rank) <= _SCHUR_WORK
+
+    @staticmethod
+    def schur_work(m: int, n: int, rank: int) -> float:
+        return (m + 2 * n) * m * n * max(rank, 1) + m**3 + 10 * n**3
+
+
+class ProgramModel(FactorModel):
+    """The Hessian is Z ↦ 2 S Z + 4 Jᴴ ρ J Z, where the rows of J are the Aᵢ Y."""
+
+    def __init__(self, calls: Calls, at: FactorIterate, dual: Dual) -> None:
+        self._dual, self._objective = dual, dual.objective
+        self._solve: Callable[[Array], Array] | None = None
+        super().__init__(calls, at)
+
+    def times(self, vector: Array, is_exact: bool = True) -> Array:
+        own, at = parted(vector, self.at)[0], self.at
+        self._calls.budget.spend_work(0.5)
+        change = self._objective.gradient_times(at.y, (), own)
+        if len(self._state.weights):
+            change += self._pushed(self._objective.program.forms.values(at.y, own))
+        change *= 2
+        if np.any(at.pull):
+            change -= by_rows(self._pull, own)
+        return self.tangent(flattened(change, ()))
+
+    def precondition(self, vector: Array) -> Array:
+        if self._solve is None:
+            return super().precondition(vector)
+        return flattened(self._solve(parted(vector, self.at)[0]), ())
+
+    def sharpen(self, like: Any = None) -> None:
+        at = self.at
+        if like is not None:
+            self._solve = like._solve
+        elif at.rank and self._dual.has_schur(at.rank):
+            self._solve = self._by_schur()
+        elif at.rank and (found := self._dual.factored(at)):
+            self._solve = found.solve
+            self._calls.budget.spend_work(found.products / at.rank)
+        if self._solve is None:
+            super().sharpen(like)
+
+    def retract(self, vector: Array) -> Iterate:
+        """Bend the step to keep the constraints' values, and search along the curve."""
+        objective, calls, y = self._objective, self._calls, self.at.y
+        if self._solve is None or not len(objective.weights):
+            return super().retract(vector)
+        forms, z = objective.program.forms, parted(vector, self.at)[0]
+        square = forms.values(z)
+        inward = by_rows(calls.constraint.radial(z, z), y) / -2
+        push = self._pushed(square + forms.values(y, inward))
+        bend = inward - 2 * calls.constraint.tangent(
+            y, self._solve(calls.constraint.tangent(y, push))
+        )
+        if calls.constraint.min_rank:
+            return calls.evaluate(y + z + bend, ())
+        # Along Y + t Z + t² B, the cost and each value are quartics.
+        cost, values = (
+            np.array(
+                [
+                    x.values(y, z),
+                    x.values(z) + x.values(y, bend),
+                    x.values(z, bend),
+                    x.values(bend),
+                ]
+            )
+            for x in (objective.program.cost_forms, forms)
+        )
+        powers = _STEPS[:, None] ** np.arange(1, 5)
+        costs = objective.penalty(self._state.values + powers @ values)
+        costs += objective.share * (powers @ cost)[:, 0]
+        is_clear = np.ptp(costs[np.abs(np.log2(_STEPS)) < 1]) > 1e3 * thin.EPS * abs(
+            self.at.cost
+        )
+        step = _STEPS[np.argmin(costs)] if is_clear else 1.0
+        return calls.evaluate(y + step * z + step**2 * bend, ())
+
+    def _place(self, at: FactorIterate) -> None:
+        vars(self).pop("_state", None)
+        super()._place(at)
+
+    @cached_property
+    def _state(self) -> State:
+        return self._objective.state(self.at.y)
+
+    def _pushed(self, change: Array) -> Array:
+        """The change of G Y that a change of the values makes."""
+        forms = self._objective.program.forms
+        return forms.combination(self._state.weights * change).times(self.at.y)
+
+    def _by_schur(self) -> Callable[[Array], Array]:
+        """Invert the Hessian with |S| for S, by Woodbury's identity."""
+        at, weights, program = self.at, self._state.weights, self._objective.program
+        values, turn = thin.eigh(self._dual.at(at).dense())
+        shift = max(at.gradient_norm, thin.EPS**0.75 * np.abs(values).max(), -values[0])
+        root = turn * (2 * (np.abs(values) + shift)) ** -0.5
+        images = program.forms.images(at.y)[weights > 0]
+        if self._calls.constraint.min_rank:
+            tangent = self._calls.constraint.tangent
+            images = np.array([tangent(at.y, x) for x in images]).reshape(images.shape)
+        rows = thin.rows_as_reals(root.conj().T @ images).reshape(
+            len(images), len(self.gradient)
+        )
+        rows *= 2 * np.sqrt(weights[weights > 0, None])
+        schur = rows @ rows.T
+        schur.flat[:: len(rows) + 1] += 1 + len(rows) * thin.EPS * schur.diagonal()
+        inverse = np.linalg.inv(np.linalg.cholesky(schur))
+        work = self._dual.schur_work(len(rows), *at.y.shape)
+        self._calls.budget.spend_work(work / _OVERHEAD)
+
+        def solve(block: Array) -> Array:
+            flat = thin.as_reals(root.conj().T @ block)
+            flat = flat - (inverse @ (rows @ flat)) @ inverse @ rows
+            return root @ thin.shaped_like(flat, block)
+
+        return solve

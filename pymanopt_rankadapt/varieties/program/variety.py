@@ -1,0 +1,88 @@
+"""A semidefinite program, as the engine sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+
+from ..._checks import Array
+from ...linalg import thin
+from ...objective.iterate import Penalty
+from ...objective.layout import Rest
+from ..interface import Budget
+from ..semidefinite.iterate import FactorIterate
+from ..semidefinite.variety import Semidefinite
+from .model import Dual, ProgramModel
+from .objective import ProgramObjective
+
+# Up to this order, all eigenvalues of S are cheaper than a sure search for the least.
+_SMALL = 300
+# Steps of inverse iteration for a start.
+_START_STEPS = 4
+
+
+class ProgramVariety(Semidefinite):
+    """The augmented Lagrangian of a program, on the matrices that its manifold has."""
+
+    is_warm = False
+    """Whether the start is so near the answer that Newton's steps should begin."""
+
+    def __init__(
+        self, problem: Problem, budget: Budget, rng: np.random.Generator
+    ) -> None:
+        self.objective = ProgramObjective(problem, problem._program)
+        super().__init__(problem, budget, rng)
+        self.program, self.dual = self.objective.program, Dual(self.objective)
+        self.objective.is_dense = self.program.order <= _SMALL
+
+    def start(self, initial_point: Any) -> tuple[Any, tuple[Any, Rest] | None]:
+        if (
+            initial_point is None
+            and self.min_rank > 1
+            and (found := self.dual.of_cost())
+        ):
+            # The least eigenvectors of C nearly agree with all its rotations.
+            y = self.layout.random_factors(self.rng, 2 * self.min_rank)[0]
+            for _ in range(_START_STEPS):
+                y = np.linalg.qr(found.solve(y))[0]
+            turn = thin.eigh(y.conj().T @ self.program.cost.times(y))[1]
+            y = self._constraint.nearest(y @ turn[:, : self.min_rank])
+            initial_point = y if np.isfinite(y).all() else None
+            self.is_warm = initial_point is not None
+        return super().start(initial_point)
+
+    def local(self, at: Any, regularization: Penalty, step: float) -> ProgramModel:
+        at.regularized(regularization)
+        return ProgramModel(self._calls, at, self.dual)
+
+    def own_cost(self, at: Any) -> float:
+        return self.objective.state(at.y).cost
+
+    def is_linear(self, at: Any) -> bool:
+        return not len(self.program.sides)
+
+    def calibrate(self, at: Any) -> None:
+        """Keep the user's units, in which the gap is reported."""
+
+    def packed(self, at: Any) -> FactorIterate:
+        """The same diagonal blocks of X, in as few columns as the widest needs."""
+        blocks, y = self.program.blocks, at.y
+        counts = np.bincount(blocks)
+        if len(counts) == 1 or not at.rank:
+            return at
+        packed, order = np.zeros_like(y), np.argsort(blocks, kind="stable")
+        for size in np.unique(counts):
+            rows = order[counts[blocks[order]] == size].reshape(-1, size)
+            u, s, _ = np.linalg.svd(y[rows], full_matrices=False)
+            packed[rows, : s.shape[1]] = u * s[:, None]
+        return self._calls.evaluate(packed[:, packed.any(axis=0)], ())
+
+    def _objective_of(self, problem: Problem) -> ProgramObjective:
+        return self.objective
+
+    def _preconditioner(self, at: FactorIterate) -> Callable[[Array], Array] | None:
+        found = self.dual.factored(at)
+        return found.solve if found else None
