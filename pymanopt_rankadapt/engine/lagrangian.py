@@ -43,6 +43,8 @@ class Outer:
         self._run, self.lagrangian = run, lagrangian
         self._goal, self._weight = run.accuracy.goal, _FIRST_WEIGHT
         self._cost_unit, self._steps = 0.0, _FIRST_STEPS
+        self.is_rank_limited = False
+        """Whether a higher rank would lower the violation that could not be."""
         self._tolerance = self._goal.tolerance or TOLERANCE
         if self._goal.target_cost is not None:
             raise ValueError(
@@ -120,6 +122,13 @@ class Outer:
         """Those of all constraints at the current point."""
         at = self._run.current
         return self.lagrangian.values(self._run.variety.arguments(at.point), at.rest)
+
+    def infeasibility(self) -> float:
+        """The most by which a constraint is broken, over the size of its terms."""
+        if not self._cost_unit:
+            self._measure()
+        shares = self.lagrangian.violation(self.values()) / self._units.constraints
+        return float(shares.max(initial=0))
 
     def _own_size(self) -> float:
         """The size at which the cost alone levels off, or zero if it never does."""
@@ -252,6 +261,8 @@ class Outer:
                 run.restate(goal, Effort(is_checked=False))
                 solve()
                 slope = run.stationarity(counts_rounding=True) * self._size
+                top = run.spectrum(1, COMPARED, is_rough=True).top * self._size
+                self.is_rank_limited = not run.spare and top > _CANCELLED * pull
                 allowed = _CANCELLED if run.stalled else SLACK * TOLERANCE
         except Stop as stop:
             if stop.status is not Status.TARGET_COST:

@@ -31,6 +31,7 @@ class Status(enum.Enum):
     PRECISION_LIMIT = "precision_limit"
     NOT_FINITE = "not_finite"
     INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
 
 
 REASONS = {
@@ -48,7 +49,8 @@ REASONS = {
         "must be written as sum(s))"
     ),
     Status.PRECISION_LIMIT: "rounding errors stopped it short of the tolerance",
-    Status.INFEASIBLE: "no point within the rank bound found to meet the constraints",
+    Status.INFEASIBLE: "the constraints shown to be infeasible",
+    Status.UNBOUNDED: "a feasible direction found along which the cost falls for ever",
     Status.NOT_FINITE: "cost or gradient not finite (is the cost bounded below?)",
 }
 
@@ -95,12 +97,21 @@ class Certificate:
         normal_norm: The spectral norm of the normal part. On ``BoundedRankPSD``, that
             of its negative part.
         rank_limited: The bound k, not the penalty, is what stopped the rank.
+        gap_is_estimate: The gap is no proven bound, but the usual estimate: it takes
+            the minimum to be no larger in size than the point.
+        primal_infeasibility: Under constraints, the most by which one is broken, over
+            the size of its terms. Otherwise None.
+        dual_infeasibility: Under constraints, the steepest slope of the Lagrangian
+            along a new component: on PSD matrices, −λ_min(S). Otherwise None.
     """
 
     global_minimum: bool
     duality_gap: float
     normal_norm: float
     rank_limited: bool
+    gap_is_estimate: bool = False
+    primal_infeasibility: float | None = None
+    dual_infeasibility: float | None = None
 
 
 @dataclass(frozen=True)

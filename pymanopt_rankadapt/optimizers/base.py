@@ -19,6 +19,7 @@ from ..engine.lagrangian import Outer
 from ..engine.loop import Loop
 from ..engine.monitor import Monitor, Stop
 from ..engine.records import Event, State, Status
+from ..engine.rounds import Rounds
 from ..engine.run import Run
 from ..inner import inner_solvers
 from ..linalg import thin
@@ -28,6 +29,7 @@ from ..objective.iterate import Iterate
 from ..objective.layout import Layout
 from ..strategies import Auto, RunView, Strategy
 from ..varieties import variety_of
+from ..varieties.program import ProgramVariety
 from .report import report
 from .result import RankAdaptiveResult
 
@@ -95,7 +97,11 @@ class VarietyOptimizer(BaseOptimizer):
         return run_with_effort(self, problem, initial_point, Effort(may_whiten=is_own))
 
     def _finish(
-        self, run: Run, outer: Outer | None, problem: Problem, initial_point: Any
+        self,
+        run: Run,
+        outer: Outer | Rounds | None,
+        problem: Problem,
+        initial_point: Any,
     ) -> Status:
         monitor, strategy = run.monitor, self._strategy
         has_start = initial_point is not None
@@ -107,7 +113,8 @@ class VarietyOptimizer(BaseOptimizer):
             loop = Loop(run, solvers, self._adapts)
             # Descent from zero has random directions. A start may lie on a ridge.
             may_be_saddle = run.current.rank > 0 and (has_start or run.min_rank > 0)
-            may_be_saddle &= not self._convex or run.max_rank < min(run.variety.shape)
+            is_convex = self._convex or run.variety.is_convex
+            may_be_saddle &= not is_convex or run.max_rank < min(run.variety.shape)
             if opening:
                 loop.carry_out(opening.pop())
             return loop.finish(lambda: strategy.moves(RunView(run)), may_be_saddle)
@@ -130,7 +137,8 @@ class VarietyOptimizer(BaseOptimizer):
             status = Status.NOT_FINITE
         assert monitor.best is not None
         has_arrived = Status.CONVERGED, Status.PRECISION_LIMIT, Status.TARGET_COST
-        if outer or status in has_arrived:
+        has_rounds = outer and not (isinstance(outer, Rounds) and outer.is_plain)
+        if has_rounds or status in has_arrived:
             run.end_at(run.current)
         else:
             run.end_at(monitor.best)
@@ -165,7 +173,7 @@ def run_with_effort(
 
     def own_cost(at: Iterate) -> float:
         if lagrangian is None:
-            return at.cost
+            return variety.own_cost(at)
         return lagrangian.cost(variety.arguments(at.point), at.rest)
 
     def smoothly(at: Iterate) -> AbstractContextManager[Any]:
@@ -177,7 +185,9 @@ def run_with_effort(
 
     monitor.watch(variety, own_cost)
     run = Run(variety, monitor, optimizer._goal, effort, smoothly)
-    outer = Outer(run, lagrangian) if lagrangian else None
+    outer: Outer | Rounds | None = Outer(run, lagrangian) if lagrangian else None
+    if isinstance(variety, ProgramVariety):
+        outer = Rounds(run, variety)
     try:
         # Overflow at a trial point is expected, and is dealt with.
         with variety.threads(), np.errstate(all="ignore"):

@@ -8,10 +8,12 @@ import math
 from pymanopt.manifolds import Euclidean
 
 from .._pymanopt import Settings
-from ..engine.accuracy import ROUGH, SLACK, Goal
+from ..engine.accuracy import COARSEST, ROUGH, SLACK, Goal
+from ..engine.lagrangian import Outer
 from ..engine.loop import Loop
 from ..engine.monitor import Monitor, Stop
 from ..engine.records import Certificate, Status
+from ..engine.rounds import Rounds
 from ..engine.run import COMPARED, Run
 from ..inner.automatic import Automatic
 from ..linalg import thin
@@ -25,11 +27,8 @@ _RELIEF, _ROUGH = 0.2, 0.03
 _EVALUATIONS = 500
 
 
-def certify(run: Run, status: Status, offset: float = 0.0) -> Certificate:
-    """The certificate of the run's current point, for a convex cost.
-
-    ``offset`` is what the user's cost exceeds the run's by.
-    """
+def certify(run: Run, status: Status, outer: Outer | None) -> Certificate:
+    """The certificate of the run's current point, for a convex cost."""
     at, variety, is_global = run.current, run.variety, status is Status.CONVERGED
     if at.rank == min(variety.shape) or is_global or not variety.is_convex:
         top = run.bounding_spectrum()
@@ -40,6 +39,10 @@ def certify(run: Run, status: Status, offset: float = 0.0) -> Certificate:
     gap = variety.duality_gap(at, top)
     if gap is None:
         gap = _penalized_gap(run, top.bound)
+    offset = run.monitor.history[-1].cost - at.cost  # the user's cost, less the run's
+    if is_estimate := outer is not None and gap == math.inf:
+        slope = at.gradient_norm + max(top.top, 0.0)
+        gap, offset = slope * at.size, abs(offset)
     gap = max(gap + offset, 0.0) + run.rounding()
     # On a curved factor, or inside a sphere, a stationary point proves nothing.
     is_global &= all(isinstance(other, Euclidean) for other in variety.layout.others)
@@ -49,8 +52,31 @@ def certify(run: Run, status: Status, offset: float = 0.0) -> Certificate:
     if public is not at:
         top = run.spectrum(1, COMPARED, public)
     norm = max(float(top.triplets.values[:1].sum()), 0.0)
+    constrained = (outer.infeasibility(), max(norm - top.penalty, 0.0)) if outer else ()
+    is_limited = bool(exceeds and not run.spare)
     return Certificate(
-        bool(is_global), float(gap), norm, bool(exceeds and not run.spare)
+        bool(is_global), float(gap), norm, is_limited, is_estimate, *constrained
+    )
+
+
+def certify_program(run: Run, status: Status, rounds: Rounds) -> Certificate:
+    """The same for a semidefinite program, from its multipliers."""
+    found, at = rounds.measures(), run.current
+    allowed = max(COARSEST, 2 * rounds.tolerance) * found.energy
+    exceeds = (
+        found.dual > SLACK * at.gradient_norm and found.trace * found.dual > allowed
+    )
+    gap = found.gap + run.rounding() / SLACK
+    if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        gap = math.inf
+    return Certificate(
+        bool(status is Status.CONVERGED and gap <= allowed),
+        gap,
+        found.dual,
+        bool(exceeds and not run.spare and gap < math.inf),
+        not found.is_proven,
+        found.primal,
+        found.dual,
     )
 
 

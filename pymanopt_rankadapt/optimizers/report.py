@@ -5,11 +5,15 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from ..engine.lagrangian import Outer
 from ..engine.records import REASONS, Record, Status
+from ..engine.rounds import Rounds
 from ..engine.run import Run
 from ..linalg import thin
-from .certificates import certify
+from ..objective import Multipliers
+from .certificates import certify, certify_program
 from .result import RankAdaptiveResult
 
 # The slopes behind the stationarity of a run that ended early, and their accuracy.
@@ -17,7 +21,11 @@ _SLOPES, _ACCURACY = 32, 1e-3
 
 
 def report(
-    run: Run, status: Status, is_convex: bool, outer: Outer | None, log: dict[str, Any]
+    run: Run,
+    status: Status,
+    is_convex: bool,
+    outer: Outer | Rounds | None,
+    log: dict[str, Any],
 ) -> RankAdaptiveResult:
     """The result at the run's current point."""
     at, monitor, variety = run.current, run.monitor, run.variety
@@ -26,12 +34,19 @@ def report(
     try:
         if run.effort.is_checked or outer:
             stationarity = _stationarity(run, status)
-            if is_convex or variety.is_convex:
-                certificate = certify(run, status, cost - at.cost)
+            if isinstance(outer, Rounds):
+                certificate = certify_program(run, status, outer)
+            elif is_convex or variety.is_convex:
+                certificate = certify(run, status, outer)
     except thin.NotFinite:
         pass
+    reason, is_limited = REASONS[status], bool(certificate and certificate.rank_limited)
+    if isinstance(outer, Outer) and status is Status.INFEASIBLE:
+        is_limited = outer.is_rank_limited
+    if outer and is_limited and status in (Status.INFEASIBLE, Status.STALLED):
+        reason = "no point within the rank bound found to meet the constraints"
     message = (
-        f"Terminated - {REASONS[status]} at rank {at.rank} after "
+        f"Terminated - {reason} at rank {at.rank} after "
         f"{monitor.iteration} iterations, {monitor.elapsed:.2f} seconds."
     )
     if status is Status.PRECISION_LIMIT:
@@ -41,7 +56,7 @@ def report(
         )
     if run.is_undetermined and status is Status.CONVERGED:
         message += " The minimum is not unique: other matrices reach the same cost."
-    if certificate and certificate.rank_limited:
+    if is_limited:
         message += " The bound k stopped the rank: raise max_rank for a lower cost."
     if log["iterations"] is not None:
         columns = map(list, zip(*monitor.history))
@@ -61,8 +76,10 @@ def report(
         history=monitor.history,
         certificate=certificate,
     )
-    if outer:
+    if isinstance(outer, Outer):
         _add_constraints(result, outer)
+    elif outer and status is not Status.UNBOUNDED:
+        _add_program(result, outer, at)
     return result
 
 
@@ -75,6 +92,16 @@ def _add_constraints(result: RankAdaptiveResult, outer: Outer) -> None:
         result.stopping_criterion += (
             f" {lagrangian.not_finite} returned NaN or infinity."
         )
+
+
+def _add_program(result: RankAdaptiveResult, rounds: Rounds, at: Any) -> None:
+    program, count = rounds.program, rounds.program.equalities
+    values = program.all.values(at.y) - program.all_sides
+    values[:count] = np.abs(values[:count])
+    result.violation = float(values.max(initial=0))
+    found = program.multipliers(rounds.state.updated, at.pull)
+    result.multipliers = Multipliers(found[:count], found[count:])
+    result.stopping_criterion += f" The largest violation is {result.violation:.2g}."
 
 
 def _stationarity(run: Run, status: Status) -> float:

@@ -1,0 +1,220 @@
+"""The method of multipliers for a semidefinite program, and what it can prove.
+
+Everything is known of a linear cost and linear constraints, so their units are their
+norms, and the run ends on the duality gap.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..linalg import thin
+from ..manifolds.points import Point
+from ..programs import evidence
+from ..varieties.program import ProgramVariety
+from ..varieties.program.objective import State
+from .accuracy import COARSEST, GAP_TOLERANCE, SLACK, Effort, Goal
+from .monitor import Stop
+from .multipliers import Schedule
+from .records import Event, Status
+from .run import COMPARED, Run
+
+# Beyond this ρ, the rounding of the constraints hides the cost.
+_HEAVY = 1e13
+# The steps after which a round is begun again, with twice as many.
+_FIRST_STEPS = 30
+# A cost below this share of ‖C‖ ‖X‖ / √n is zero, and has no digits to ask for.
+_ZERO = 1e-4
+# Stalled rounds that gain nothing, after which rounding is taken to be the cause.
+_PATIENCE = 6
+
+
+class Measures(NamedTuple):
+    """How far the current point and multipliers are from optimal."""
+
+    energy: float
+    """The size of the cost, against which the gap is small or not."""
+    primal: float
+    """The relative infeasibility."""
+    dual: float
+    """The size of the least eigenvalue of S, if that is negative."""
+    effect: float
+    """The Lagrangian less the cost, and less ⟨S, X⟩."""
+    trace: float
+    is_proven: bool
+    """Whether that bounds every feasible trace. If not, it is the point's own."""
+
+    @property
+    def gap(self) -> float:
+        return abs(self.effect) + self.trace * self.dual
+
+
+class Rounds:
+    """Adjusts the multipliers and ρ between solves."""
+
+    def __init__(self, run: Run, variety: ProgramVariety) -> None:
+        self._run, self._variety, self._goal = run, variety, run.accuracy.goal
+        self._objective, program = variety.objective, variety.program
+        self.program, self.tolerance = program, self._goal.tolerance or GAP_TOLERANCE
+        self._unit = float(program.cost_forms.norms[0]) or 1.0
+        norms = np.where(program.all.norms, program.all.norms, np.inf)
+        self._size = thin.norm(program.all_sides / norms) or 1.0
+        self._bound = evidence.trace_bound(program)
+        self.is_plain = variety.trace < math.inf and not len(program.sides)
+        """Whether the manifold keeps all constraints, so that one solve is enough."""
+        if self._goal.target_cost is not None and not self.is_plain:
+            raise ValueError(
+                "target_cost does not apply to a program with such constraints. Leave "
+                "it out, or give the bound on the cost as an inequality."
+            )
+
+    @property
+    def state(self) -> State:
+        at: Any = self._run.current
+        return self._objective.state(at.y)
+
+    def begin(self, initial_point: Any) -> None:
+        self._run.begin(initial_point)
+        if self._variety.is_warm:
+            self._run.slow_down()
+
+    def finish(self, solve: Callable[[], Status]) -> Status:
+        """Run to the end. ``solve`` runs the loop."""
+        run, program = self._run, self.program
+        if self.is_plain:
+            return self._solve_packed(solve)
+        status = self._rounds(solve, share := float(program.cost_forms.norms[0] > 0))
+        if status is Status.CONVERGED and not share:  # any feasible point is optimal
+            self._objective.restate(*np.zeros((2, len(program.sides))))
+            run.restate(self._goal, Effort(is_checked=False))
+        if status is not Status.UNBOUNDED:
+            return status
+        # A ray proves that only if some point is feasible.
+        direction = evidence.ray(program, self.state.y)
+        assert direction is not None
+        run.advance(run.truncation(0), Event.RESTORE)
+        if (status := self._rounds(solve, 0.0)) is not Status.CONVERGED:
+            return status
+        self._objective.restate(*np.zeros((2, len(program.sides))))
+        u, roots, _ = thin.svd(direction)
+        point = Point(u, roots**2, u.conj().T).select(roots > evidence.FAR**-1)
+        run.advance(run.evaluate(point), Event.RESTORE)
+        return Status.UNBOUNDED
+
+    def measures(self, is_over_all_ranks: bool = True) -> Measures:
+        """Those of the current point, for any rank or else for ranks up to k."""
+        run, state, program = self._run, self.state, self.program
+        at: Any = run.current
+        share = self._objective.share
+        size = thin.norm(at.singular_values) or self._size
+        zero = _ZERO * self._unit * size / program.order**0.5
+        trace = at.size or self._size
+        is_proven = self._bound <= SLACK * trace  # a loose bound would hide the gap
+        dual = at.gradient_norm
+        if run.spare or is_over_all_ranks:
+            top = run.bounding_spectrum()._replace(rounding=0.0)
+            dual = -self._variety.least_eigenvalue(at, top)
+        inside = 0.0 if self._variety.min_rank else at.radial_slope
+        return Measures(
+            max(abs(state.cost), zero) if share else zero / _ZERO,
+            float(
+                evidence.infeasibilities(program, state.y, state.values).max(initial=0)
+            ),
+            dual,
+            float(state.updated @ state.values) - inside,
+            self._bound if is_proven else trace,
+            is_proven,
+        )
+
+    def _rounds(self, solve: Callable[[], Status], share: float) -> Status:
+        """Minimize a share of the cost: all, or none to find a feasible point."""
+        run, schedule = self._run, Schedule(self.program, self._unit, self._size)
+        accuracy, steps, best, stalls = COMPARED, _FIRST_STEPS, math.inf, 0
+        scale = self._unit / self.program.order**0.5
+        while True:
+            threshold = max(accuracy, self.tolerance / 2) * scale
+            terms = schedule.multipliers, schedule.weights, share
+            is_done, state = self._round(solve, terms, threshold, steps), self.state
+            is_huge = share and run.current.size > evidence.FAR * self._size
+            if is_huge and evidence.ray(self.program, state.y) is not None:
+                return Status.UNBOUNDED
+            found = self.measures(False)
+            scale = found.energy / found.trace
+            primal = max(found.primal / 2, abs(found.effect) / found.energy)
+            dual = max(found.dual, run.current.gradient_norm) / scale * bool(share)
+            if (
+                error := max(primal if share else found.primal, dual)
+            ) <= self.tolerance:
+                return Status.CONVERGED
+            if self._is_infeasible(found):  # at this rank, and perhaps at any
+                is_proven = self._is_infeasible(self.measures())
+                return Status.INFEASIBLE if is_proven else Status.STALLED
+            stalls, best = (
+                min(stalls, 0) if error < best / 2 else stalls + run.stalled,
+                min(best, error),
+            )
+            if stalls >= _PATIENCE or schedule.weight > _HEAVY:
+                if self.tolerance == COARSEST / 2 or not self._goal.is_default:
+                    return Status.PRECISION_LIMIT
+                self.tolerance, stalls = COARSEST / 2, -_PATIENCE
+            is_stuck = (run.stalled or not is_done) and dual > primal
+            if is_stuck and dual > primal / COMPARED**0.5 and schedule.weight > 1:
+                schedule.lighten()  # ρ hides or slows the last descent
+            elif not is_done:
+                steps *= 2
+                continue
+            change = schedule.change(state) / found.energy
+            accuracy = min(accuracy, COMPARED * change, primal)
+            haste = 1 + self._variety.dual.has_schur(run.current.rank)
+            schedule.update(
+                state,
+                run.current.cost,
+                self.tolerance * found.energy / 4,
+                evidence.infeasibilities(self.program, state.y, state.values)
+                > self.tolerance,
+                haste * (primal > self.tolerance and not is_stuck),
+            )
+
+    def _round(
+        self, solve: Callable[[], Status], terms: Any, threshold: float, steps: int
+    ) -> bool:
+        """Solve under these multipliers and weights. False if the steps ran out."""
+        run, before = self._run, self._objective.weights
+        self._objective.restate(*terms)
+        goal, effort = Goal(None, threshold, is_linear=True), Effort(is_checked=False)
+        is_alike = np.allclose(before, self._objective.weights, 1 / 2, 0)
+        run.restate(
+            goal._replace(last_iteration=run.monitor.iteration + steps),
+            effort,
+            is_alike,
+        )
+        if self._variety.dual.has_schur(run.current.rank):
+            run.slow_down()
+        try:
+            self._solve_packed(solve)
+        except Stop as stop:
+            if stop.status is not Status.STOPPING_RULE:
+                raise
+            return False
+        return True
+
+    def _solve_packed(self, solve: Callable[[], Status]) -> Status:
+        """Packed, a component that vanishes has a column of its own, and is dropped."""
+        run, status = self._run, solve()
+        if (packed := self._variety.packed(run.current)) is run.current:
+            return status
+        run.advance(packed, Event.RESTORE)
+        return solve()
+
+    def _is_infeasible(self, found: Measures) -> bool:
+        """Whether the dual value exceeds what any matrix of a sane size could cost."""
+        share = self._objective.share
+        trace = min(self._bound, evidence.FAR * max(self._run.current.size, self._size))
+        value = share * self.state.cost + found.effect
+        return found.primal > COARSEST and value > 2 * trace * (
+            share * self._unit + found.dual
+        )
