@@ -1,4 +1,4 @@
-"""A demonstration: complete a generated matrix whose rank the solver is not told."""
+"""Solve the semidefinite program in an SDPA file, or complete a generated matrix."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
     add = parser.add_argument
+    add("file", nargs="?", help="a sparse SDPA file, gzipped or not")
+    add("--max-time", type=float, default=1000.0, help="seconds for a file")
     add("-m", "--rows", type=int, default=2000, help="rows of the matrix")
     add("-n", "--cols", type=int, default=2000, help="columns of the matrix")
     add("-r", "--rank", type=int, default=10, help="the hidden rank")
@@ -33,10 +35,36 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _solve_file(parser: argparse.ArgumentParser, options: argparse.Namespace) -> int:
+    try:
+        problem = problems.read_sdpa(options.file)
+        optimizer = RankAdaptive(
+            verbosity=2 * options.verbose, max_time=options.max_time
+        )
+    except (OSError, ValueError) as failure:
+        parser.error(str(failure))
+    result = optimizer.run(problem)
+    print(f"Status:     {result.status.value}")
+    if result.certificate and result.certificate.duality_gap < np.inf:
+        gap, is_estimate = (
+            result.certificate.duality_gap,
+            result.certificate.gap_is_estimate,
+        )
+        print(
+            f"Value:      {0.0 - result.cost:.8g} (the maximum of the file's <F0, X>)"
+        )
+        print(f"Rank:       {result.rank}")
+        print(f"Gap:        {gap:.1e} ({'an estimate' if is_estimate else 'a bound'})")
+    print(result.stopping_criterion)
+    return 0 if result.converged else 1
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the demonstration. The exit code is 0 if the run converged."""
+    """Run the command. The exit code is 0 if the run converged."""
     parser = _parser()
     options = parser.parse_args(argv)
+    if options.file is not None:
+        return _solve_file(parser, options)
     m, n, rank = options.rows, options.cols, options.rank
     if not 1 <= rank <= min(m, n):
         parser.error("--rank must be from 1 to the smaller of --rows and --cols")
