@@ -85,7 +85,7 @@ class _Reader:
         if not all(x and x.is_integer() for x in sizes):
             self.refuse("block sizes must be whole numbers other than zero")
         if (n := sum(map(abs, sizes))) > MAX_ORDER:
-            self.refuse(f"the order {n:.3g} is over the limit of {MAX_ORDER}")
+            self.refuse(f"the order {n:.3g} is over the limit, {MAX_ORDER}")
         sides = np.array(self._vector("right-hand sides", number))
         owners, rows, cols, values = self._entries(number, [int(x) for x in sizes])
         # A cell stands for its mirror image too.

@@ -68,11 +68,11 @@ def semidefinite(
         raise TypeError(
             "inequalities must be a pair (a, b), for ⟨Aᵢ, X⟩ ≤ bᵢ, or None."
         )
-    bounds: tuple[Any, Any] = tuple(inequalities or (None, None))
+    g, h = inequalities or (None, None)
     cost = read_matrices("c", [c], n)
     parts = [
         _constraints(("a", "b"), a, b, n),
-        _constraints(("inequalities[0]", "inequalities[1]"), *bounds, n),
+        _constraints(("inequalities[0]", "inequalities[1]"), g, h, n),
     ]
     if not (trace is None and diagonal is None and block is None):
         arrays = (
