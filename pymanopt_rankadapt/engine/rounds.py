@@ -91,15 +91,17 @@ class Rounds:
         if status is Status.CONVERGED and not share:  # any feasible point is optimal
             self._objective.restate(*np.zeros((2, len(program.sides))))
             run.restate(self._goal, Effort(is_checked=False))
-        if status is not Status.UNBOUNDED:
+        if status not in (Status.UNBOUNDED, Status.NOT_FINITE):
             return status
-        # A ray proves that only if some point is feasible.
+        # A cost that falls for ever shows nothing unless some point is feasible.
         direction = evidence.ray(program, self.state.y)
-        assert direction is not None
         run.advance(run.truncation(0), Event.RESTORE)
-        if (status := self._rounds(solve, 0.0)) is not Status.CONVERGED:
-            return status
+        if (feasibility := self._rounds(solve, 0.0)) is not Status.CONVERGED:
+            return feasibility
         self._objective.restate(*np.zeros((2, len(program.sides))))
+        run.restate(self._goal, Effort(is_checked=False))
+        if direction is None:
+            return Status.NOT_FINITE
         u, roots, _ = thin.svd(direction)
         point = Point(u, roots**2, u.conj().T).select(roots > evidence.FAR**-1)
         run.advance(run.evaluate(point), Event.RESTORE)
@@ -113,11 +115,11 @@ class Rounds:
         size = thin.norm(at.singular_values) or self._size
         zero = _ZERO * self._unit * size / program.order**0.5
         trace = at.size or self._size
-        is_proven = self._bound <= SLACK * trace  # a loose bound would hide the gap
+        is_proven = 0 < self._bound <= SLACK * trace  # a loose one would hide the gap
         dual = at.gradient_norm
         if run.spare or is_over_all_ranks:
             top = run.bounding_spectrum()._replace(rounding=0.0)
-            dual = -self._variety.least_eigenvalue(at, top)
+            dual = abs(self._variety.least_eigenvalue(at, top))
         inside = 0.0 if self._variety.min_rank else at.radial_slope
         return Measures(
             max(abs(state.cost), zero) if share else zero / _ZERO,
@@ -129,6 +131,11 @@ class Rounds:
             self._bound if is_proven else trace,
             is_proven,
         )
+
+    def dual_infeasibility(self, found: Measures) -> float:
+        """A bound on −λ_min(S) in the user's units."""
+        units = self._variety.units
+        return found.dual if units is None else found.dual / float(units.min()) ** 2
 
     def _rounds(self, solve: Callable[[], Status], share: float) -> Status:
         """Minimize a share of the cost: all, or none to find a feasible point."""
@@ -142,6 +149,8 @@ class Rounds:
             is_huge = share and run.current.size > evidence.FAR * self._size
             if is_huge and evidence.ray(self.program, state.y) is not None:
                 return Status.UNBOUNDED
+            if is_huge and run.current.size > evidence.FAR**3 * self._size:
+                return Status.NOT_FINITE
             found = self.measures(False)
             scale = found.energy / found.trace
             primal = max(found.primal / 2, abs(found.effect) / found.energy)
@@ -200,6 +209,8 @@ class Rounds:
             if stop.status is not Status.STOPPING_RULE:
                 raise
             return False
+        finally:
+            run.allow_any_steps()
         return True
 
     def _solve_packed(self, solve: Callable[[], Status]) -> Status:

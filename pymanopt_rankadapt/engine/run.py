@@ -176,6 +176,10 @@ class Run:
         """Try first-order steps again."""
         self.is_slow = False
 
+    def allow_any_steps(self) -> None:
+        """Go on past the goal's last iteration."""
+        self.accuracy.goal = self.accuracy.goal._replace(last_iteration=math.inf)
+
     def drop_target(self) -> None:
         """Go on past the target cost."""
         self._target = None

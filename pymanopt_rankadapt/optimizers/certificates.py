@@ -72,11 +72,11 @@ def certify_program(run: Run, status: Status, rounds: Rounds) -> Certificate:
     return Certificate(
         bool(status is Status.CONVERGED and gap <= allowed),
         gap,
-        found.dual,
+        dual := rounds.dual_infeasibility(found),
         bool(exceeds and not run.spare and gap < math.inf),
         not found.is_proven,
         found.primal,
-        found.dual,
+        dual,
     )
 
 

@@ -9,8 +9,8 @@ from ..linalg import thin
 from .program import Program
 
 FAR = 1e8
-"""Along a ray, constraints cancel to one part in this. A program is infeasible if no
-matrix within this many times the size of the last iterate is feasible."""
+"""A program is infeasible if no matrix within this many times its natural size, or that
+of the last iterate, is feasible. Along a ray, constraints cancel to its power 1.5."""
 
 
 def infeasibilities(program: Program, y: Array, values: Array) -> Array:
@@ -36,7 +36,7 @@ def ray(program: Program, y: Array) -> Array | None:
         values = program.forms.values(direction)
         values = np.where(program.is_equality, np.abs(values), values)
         fall = -program.cost_forms.values(direction)[0]
-        if (FAR * values <= program.forms.sizes(sizes)).all() and (
+        if (FAR**1.5 * values <= program.forms.sizes(sizes)).all() and (
             FAR**0.5 * fall > program.cost_forms.sizes(sizes)[0]
         ):
             return direction / thin.norm(direction)

@@ -18,7 +18,12 @@ class Program:
     """Minimize ⟨C, X⟩ over X ⪰ 0, with ⟨Aᵢ, X⟩ = bᵢ or, after those, ≤ bᵢ."""
 
     def __init__(
-        self, cost: Terms, terms: Terms, sides: Array, equalities: int
+        self,
+        cost: Terms,
+        terms: Terms,
+        sides: Array,
+        equalities: int,
+        keeps: bool = True,
     ) -> None:
         self.order, self.equalities = cost.order, equalities
         arrays = cost.values, cost.vectors, terms.values, terms.vectors
@@ -27,7 +32,9 @@ class Program:
         self.cost = self.cost_forms.combination(np.ones(1))
         self.all, self.all_sides = Forms(terms), sides
         is_equality = np.arange(terms.number) < equalities
-        self.constraint, self.is_kept = _kept(terms, sides, is_equality, self.dtype)
+        self.constraint, self.is_kept = _kept(
+            terms, sides, is_equality & keeps, self.dtype
+        )
         """What the manifold keeps, and which of the constraints that is."""
         left = ~self.is_kept
         self.forms = self.all if left.all() else Forms(terms.select(left))

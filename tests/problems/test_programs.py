@@ -130,11 +130,28 @@ def test_unbounded(a):
     assert np.allclose([np.vdot(m, ray) for m in a], 0, atol=1e-7)
 
 
-def test_a_large_answer_is_not_unbounded():
-    bound = [np.diag([1e-10, 1])], [1]
-    result = solve(problems.semidefinite(-cell(2, 0, 0), inequalities=bound))
-    assert result.status is not Status.UNBOUNDED
-    assert not result.converged or result.cost == pytest.approx(-1e10, 1e-5)
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_cost_that_falls_for_ever_is_told_from_an_infeasible_one(seed, side):
+    c = hermitian(gaussian(np.random.default_rng(seed), (5, 5))) - cell(5, 4, 4, 3.0)
+    result = solve(problems.semidefinite(c, [cell(5, 0, 0)], [side]))
+    assert result.status is (Status.UNBOUNDED if side > 0 else Status.INFEASIBLE)
+
+
+@pytest.mark.parametrize(
+    ("c", "a", "b", "value"),
+    [
+        ([-1, 0], [[1e-10, 1]], [1], -1e10),
+        ([1, 0], [[1e-9, -1]], [1], 1e9),
+        ([1, -1e-7, 0], [[1, 0, 0], [0, 1e-7, 1]], [1, 0.5], 0.5),
+        ([1] * 10, np.eye(10) - 10 * np.eye(10, k=-1), np.eye(10)[0], 1111111111),
+        ([1, -1], [[1, 1]], [0], 0),
+    ],
+)
+def test_linear_programs_in_far_apart_units(c, a, b, value):
+    result = solve(problems.semidefinite(np.diag(c), list(map(np.diag, a)), b))
+    assert result.converged and result.cost == pytest.approx(value, 2e-6)
+    assert np.sum(result.point**2, axis=1) @ c == pytest.approx(result.cost)
 
 
 def test_a_rank_bound_that_is_too_low_is_named():

@@ -12,6 +12,7 @@ from ..._checks import Array
 from ...linalg import thin
 from ...objective.iterate import Penalty
 from ...objective.layout import Rest
+from ...programs.scaling import in_units, row_units
 from ..interface import Budget
 from ..semidefinite.iterate import FactorIterate
 from ..semidefinite.variety import Semidefinite
@@ -33,7 +34,11 @@ class ProgramVariety(Semidefinite):
     def __init__(
         self, problem: Problem, budget: Budget, rng: np.random.Generator
     ) -> None:
-        self.objective = ProgramObjective(problem, problem._program)
+        program = problem._program
+        self.units = row_units(program)
+        """Those of the rows of Y, unless they are the user's."""
+        program = program if self.units is None else in_units(program, self.units)
+        self.objective = ProgramObjective(problem, program)
         super().__init__(problem, budget, rng)
         self.program, self.dual = self.objective.program, Dual(self.objective)
         self.objective.is_dense = self.program.order <= _SMALL
@@ -58,6 +63,10 @@ class ProgramVariety(Semidefinite):
         at.regularized(regularization)
         return ProgramModel(self._calls, at, self.dual)
 
+    def public_point(self, at: Any) -> Any:
+        y = at.y if self.units is None else at.y * self.units
+        return y @ thin.svd(y)[2].conj().T
+
     def own_cost(self, at: Any) -> float:
         return self.objective.state(at.y).cost
 
@@ -65,7 +74,7 @@ class ProgramVariety(Semidefinite):
         return not len(self.program.sides)
 
     def calibrate(self, at: Any) -> None:
-        """Keep the user's units, in which the gap is reported."""
+        """The units were chosen from the data."""
 
     def packed(self, at: Any) -> FactorIterate:
         """The same diagonal blocks of X, in as few columns as the widest needs."""
@@ -79,6 +88,10 @@ class ProgramVariety(Semidefinite):
             u, s, _ = np.linalg.svd(y[rows], full_matrices=False)
             packed[rows, : s.shape[1]] = u * s[:, None]
         return self._calls.evaluate(packed[:, packed.any(axis=0)], ())
+
+    def _checked(self, start: Any, like: Rest) -> tuple[Array, Rest]:
+        y, rest = super()._checked(start, like)
+        return y if self.units is None else y / self.units, rest
 
     def _objective_of(self, problem: Problem) -> ProgramObjective:
         return self.objective
