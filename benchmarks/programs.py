@@ -41,9 +41,9 @@ def planted(n, count, rank, rng):
     rows, cols = rng.integers(n, size=(2, 3 * count))
     a = scipy.sparse.csr_array((values, (owners, rows * n + cols)), (count, n * n))
     b = np.bincount(owners, values * np.sum(y[rows] * y[cols], axis=1))
-    dual = scipy.sparse.csr_array(
-        (values * rng.normal(size=count)[owners], (rows, cols)), (n, n)
-    )
+    # With these signs the value is a sum of positive terms, and does not cancel.
+    weights = np.sign(b) * np.abs(rng.normal(size=count))
+    dual = scipy.sparse.csr_array((values * weights[owners], (rows, cols)), (n, n))
     c = root.T @ root + dual
     return (c, a, b), np.vdot(y, c @ y)
 
