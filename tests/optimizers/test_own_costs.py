@@ -88,17 +88,19 @@ def test_a_target_is_met_at_the_least_rank():
     assert solve(two_sided(a, np.eye(45), y, 40), target_cost=target).rank == 17
 
 
-@pytest.mark.parametrize("kind", ["timestamp", "duplicates"])
+@pytest.mark.parametrize("kind", ["timestamp", "duplicates", "dead"])
 def test_predictors_in_far_apart_units(kind):
     rng = np.random.default_rng(5)
     a, y = gaussian(rng, (100, 12)), gaussian(rng, (100, 8))
     if kind == "timestamp":
         a[:, 0], a[:, 1] = 1.7e9 + rng.uniform(0, 3e7, 100), 1
+    elif kind == "dead":
+        a *= np.append(np.zeros(3), np.logspace(-3, 0, 9))
     else:
         a[:, -3:] = a[:, :3]
         a *= np.logspace(-3, 3, 12)
     result = solve(two_sided(a, np.eye(8), y, 3))
-    wanted = best_fit(a / np.linalg.norm(a, axis=0), np.eye(8), y, 3)
+    wanted = best_fit(a / (np.linalg.norm(a, axis=0) + 1e-300), np.eye(8), y, 3)
     assert result.converged and result.point.s[0] < 1e5
     assert error(a @ dense(result.point), wanted) < 1e-6
 

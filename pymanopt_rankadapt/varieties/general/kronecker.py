@@ -41,12 +41,19 @@ def whitened(calls: Calls, origin: Evaluation, size: float) -> Whitened | None:
     unsure: list[int] = []
     skewed = [i for i in np.argsort(shape).tolist() if found.skews[i] > _SKEW]
     for side in [i for i in skewed if shape[i] <= MAX_ORDER]:
+        is_felt = _is_felt(calls, origin, side)
         for _ in range(_READINGS):
             is_mixed = 1 - side in skewed and changes[1 - side].matrix is None
             change, is_last = _whitening(
                 _read(seen, side, short_length(calls, size), is_mixed),
                 objective.precision,
+                is_felt,
             )
+            if (
+                change.matrix is not None
+                and np.count_nonzero(change.matrix) > shape[side]
+            ):
+                is_felt[:] = False  # the rows are no longer the user's
             changes[side] = changes[side].then(change)
             seen = Calls(Whitened(objective, tuple(changes)), calls.budget, calls.rng)
             if is_last:
@@ -59,6 +66,18 @@ def whitened(calls: Calls, origin: Evaluation, size: float) -> Whitened | None:
     if left is None or any(left.skews[side] > 1 for side in unsure):
         return None
     return seen.objective if left.scatter <= _SCATTER else None
+
+
+def _is_felt(calls: Calls, origin: Evaluation, side: int) -> Array:
+    """Mark the rows that the gradient at zero, which is exact, shows to matter.
+
+    A reading cannot tell a predictor in a tiny unit from one that is zero.
+    """
+    operator = calls.normal_part(origin).operator
+    operator = operator.transposed() if side else operator
+    block = calls.layout.random_factors(calls.rng, 2)[1 - side]
+    sizes = np.linalg.norm(operator.matmat(np.linalg.qr(block)[0]), axis=1)
+    return sizes > _LEVEL**2 * thin.EPS * sizes.max()
 
 
 def _read(calls: Calls, side: int, length: float, is_mixed: bool) -> Array:
@@ -93,7 +112,7 @@ def _read(calls: Calls, side: int, length: float, is_mixed: bool) -> Array:
     return found
 
 
-def _whitening(read: Array, precision: float) -> tuple[Change, bool]:
+def _whitening(read: Array, precision: float, is_felt: Array) -> tuple[Change, bool]:
     """The inverse root of a matrix that was read, and whether to read no more.
 
     The errors of a reading lie in the range of A. So its left singular vectors leave
@@ -105,11 +124,12 @@ def _whitening(read: Array, precision: float) -> tuple[Change, bool]:
     # The diagonal holds the units of the predictors, and by itself they would pass for
     # a null space. Its rows bound it from below.
     diagonal = np.maximum(np.abs(read.diagonal()), rows**2 / rows.max() / len(rows))
-    largest, is_live = diagonal.max(), (rows > 0)[:, None]
+    largest, rounding = diagonal.max(), _LEVEL * precision**0.75
+    is_live = (rows > rounding * rows.max() * ~is_felt)[:, None]
     units = np.where(is_live, diagonal[:, None] / largest, 1.0) ** 0.5
     if _LEVEL * units.min() < 1:  # the columns of small units were read poorly
         return Change(np.diagflat(1 / units), np.diagflat(units)), False
-    read, rounding = read / largest / units / units.T, _LEVEL * precision**0.75
+    read = read / largest * (is_live / units) * (is_live / units).T
     is_exact = thin.norm(read - read.conj().T) <= precision**0.5 * thin.norm(read)
     vectors, values, _ = np.linalg.svd(read, hermitian=is_exact)
     is_null = values <= rounding * values[0]
