@@ -55,6 +55,10 @@ class Monitor:
             self._table = ColumnPrinter(columns=columns)
         self._table.print_header()
 
+    def release(self) -> None:
+        """Let go of the variety, which holds this too, to free its arrays."""
+        del self._variety, self.cost
+
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._started

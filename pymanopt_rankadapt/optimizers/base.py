@@ -198,6 +198,7 @@ def run_with_effort(
     finally:
         if monitor.best is not None:
             optimizer.best_point = variety.public_point(monitor.best)
+        monitor.release()
     if settings.verbosity >= 1:
         print(f"{result.stopping_criterion}\n")
     if effort.is_checked:

@@ -85,7 +85,7 @@ class _Reader:
         if not all(x and x.is_integer() for x in sizes):
             self.refuse("block sizes must be whole numbers other than zero")
         if (n := sum(map(abs, sizes))) > MAX_ORDER:
-            self.refuse(f"the order {n:.3g} is over the limit, {MAX_ORDER}")
+            self.refuse(f"order {n:.3g} is over the limit of {MAX_ORDER}")
         sides = np.array(self._vector("right-hand sides", number))
         owners, rows, cols, values = self._entries(number, [int(x) for x in sizes])
         # A cell stands for its mirror image too.
@@ -100,8 +100,8 @@ class _Reader:
         for words in self._lines:
             if len(words) != 5:
                 self.refuse(
-                    "an entry must be five numbers (matrix, block, row, column, value), "
-                    f"got {len(words)}. Only the sparse format can be read"
+                    "an entry must be five numbers (matrix, block, row, column, "
+                    f"value), got {len(words)}. Only the sparse format can be read"
                 )
             matrix = self._index("the matrix", words[0], 0, number)
             block = self._index("the block", words[1], 1, len(sizes)) - 1
