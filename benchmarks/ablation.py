@@ -19,11 +19,14 @@ from unittest import mock
 import convex
 import hard
 import numpy as np
+import race
 import speed
 from common import solve, table
 from threadpoolctl import threadpool_limits
 
 BUDGET = 6000
+SUITES = "hard", "convex", "speed", "race"
+RACED = "patch regression", "half seen photograph", "likes", "kernel matrix"
 
 
 class Rule(NamedTuple):
@@ -145,6 +148,18 @@ def outcome(suite, name, seed):
         with mock.patch.object(owner, name, counted):
             result = solve(case.problem(k), max_cost_evaluations=BUDGET // 30)
         return case.error(result.point) < 1e-8, False, len(passes)
+    if suite == "race":
+        cost, calls = race.COSTS[name](np.random.default_rng(seed)), []
+        counted = cost._replace(loss=lambda *x: calls.append(None) or cost.loss(*x))
+        problem = race.problem_on(race.manifold_of(cost), counted)
+        counts = [0]
+        result = solve(
+            problem,
+            max_cost_evaluations=BUDGET // 30,
+            callback=lambda _: counts.append(len(calls)),
+        )
+        trace = list(zip(counts, (x.cost for x in result.history)))
+        return True, False, min(race.arrival(trace, result.cost, 1e-3), len(calls))
     if suite == "convex":
         case = drawn_convex(name, seed)
         result = solve(case.problem, convex=True, max_cost_evaluations=BUDGET)
@@ -181,7 +196,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rules", nargs="*", help="words from their names")
     parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--runs", type=int, default=4, help="for each hard family")
+    parser.add_argument("--runs", type=int, default=2, help="for each hard family")
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
     rules = [x for x in RULES if any(word in x for word in options.rules or [""])]
@@ -189,25 +205,26 @@ def main():
     problems = [("hard", name, seed) for name in hard.FAMILIES for seed in seeds]
     problems += [("convex", x, seed) for x in convex.FAMILIES for seed in seeds[::2]]
     problems += [("speed", name, seeds[0]) for name in list(speed.CASES)[:4]]
+    problems += [("race", name, seeds[0]) for name in RACED]
+    problems = [x for x in problems if x[0] in options.suites]
     with ProcessPoolExecutor(options.jobs) as pool:
         studies = list(pool.map(study, problems, [rules] * len(problems)))
-    row = table(
-        "Without",
-        "Hard",
-        "Work",
-        "Convex",
-        "Work",
-        "Speed cases' work",
-        "Converged, wrong",
-    )
+    titles = {
+        "hard": ["Hard", "Work"],
+        "convex": ["Convex", "Work"],
+        "speed": ["Speed cases' work"],
+        "race": ["Race's work"],
+    }
+    headings = (title for suite in options.suites for title in titles[suite])
+    row = table("Without", *headings, "Converged, wrong")
     for rule in [None, *rules]:
         cells = []
-        for suite in "hard", "convex", "speed":
+        for suite in options.suites:
             chosen = [x for problem, x in zip(problems, studies) if problem[0] == suite]
             work = statistics.geometric_mean(x[rule][2] / x[None][2] for x in chosen)
             solved = f"{sum(x[rule][0] for x in chosen)}"
             solved += f" of {len(chosen)}" * (rule is None)
-            cells += [solved, f"{work:.2f}"][suite == "speed" :]
+            cells += [solved, f"{work:.2f}"][-len(titles[suite]) :]
         row(rule or "Nothing", *cells, sum(x[rule][1] for x in studies))
 
 

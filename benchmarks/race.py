@@ -33,13 +33,15 @@ def problem_on(manifold, cost):
     return pymanopt.Problem(manifold, pymanopt.function.autograd(manifold)(function))
 
 
+def manifold_of(cost):
+    if cost.is_semidefinite:
+        return BoundedRankPSD(cost.shape[0], cost.rank)
+    return BoundedRank(*cost.shape, cost.rank)
+
+
 def ours(cost, seconds):
     """The result, and the time and cost of each iterate."""
-    if cost.is_semidefinite:
-        manifold = BoundedRankPSD(cost.shape[0], cost.rank)
-    else:
-        manifold = BoundedRank(*cost.shape, cost.rank)
-    result = solve(problem_on(manifold, cost), max_time=seconds)
+    result = solve(problem_on(manifold_of(cost), cost), max_time=seconds)
     return result, [(x.time, x.cost) for x in result.history]
 
 
