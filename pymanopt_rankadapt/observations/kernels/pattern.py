@@ -267,6 +267,19 @@ class Pattern:
             left, right, is_fitting=True, values=values, weights=weights
         )
 
+    def losses(
+        self, loss: Any, values: Array, weights: Array | None, left: Array, right: Array
+    ) -> tuple[float, Array, Array]:
+        """The same for another loss: its weighted sum, and G of its slopes."""
+        self._check(values=values, left=left, right=right)
+        if self._is_compiled and left.shape[1] <= _WIDTHS[-1]:
+            return self._both_sides(
+                left, right, loss=loss, values=values, weights=weights
+            )
+        terms = loss.terms(self.entries(left, right), values)
+        value, slope = (x if weights is None else weights * x for x in terms)
+        return float(value.sum()), *self.products(slope, left, right)
+
     def _both_sides(
         self, left: Array, right: Array, **data: Any
     ) -> tuple[float, Array, Array]:
@@ -292,12 +305,14 @@ class Pattern:
             shares = np.arange(1, count, dtype=np.int64) * self.size // count
             cuts[1:1] = np.searchsorted(self.indptr, shares).tolist()
 
-        def visit(thread: int, is_fitting: bool = False, **arrays: Any) -> float:
+        def visit(
+            thread: int, is_fitting: bool = False, loss: Any = None, **arrays: Any
+        ) -> float:
             kernels = compiled_kernels()
             given = {name: x for name, x in arrays.items() if x is not None}
             for name in given.keys() & ("values", "weights"):
                 given[name] = np.ascontiguousarray(given[name], float)
-            kernel = kernels.kernel(width, frozenset(given), is_fitting)
+            kernel = kernels.kernel(width, frozenset(given), is_fitting, loss)
             addresses = [
                 given[name].ctypes.data if name in given else None
                 for name in kernels.ARRAYS
