@@ -122,6 +122,8 @@ class Objective(abc.ABC):
     layout: Layout
     is_builtin = True
     """False for the user's own cost, of which nothing may be assumed."""
+    is_quadratic = True
+    """Whether a built-in cost is, but for its penalty."""
     penalty = 0.0
     """The weight of the term sum(s) in a built-in cost."""
     has_unit_weights = False

@@ -75,7 +75,9 @@ class FeatureObjective(OffsetObjective):
 
     def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner:
         u, _, vt = at.point
-        rows, cols = self.samples.weight_sums(self._rows(u) ** 2, self._cols(vt.T) ** 2)
+        rows, cols = self._near(at).weight_sums(
+            self._rows(u) ** 2, self._cols(vt.T) ** 2
+        )
         diagonals = self._rows.diagonal(rows), self._cols.diagonal(cols)
 
         def apply(at: Evaluation, sides: Sides) -> Sides:

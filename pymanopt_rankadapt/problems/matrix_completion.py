@@ -1,4 +1,4 @@
-"""Least-squares matrix completion with a nuclear-norm penalty."""
+"""Matrix completion with a nuclear-norm penalty."""
 
 from __future__ import annotations
 
@@ -24,8 +24,9 @@ from ..objective.interface import (
 )
 from ..objective.iterate import Penalty
 from ..objective.layout import Layout, Rest
-from ..observations import readers
+from ..observations import losses, readers
 from ..observations.kernels.threads import single_threaded_blas
+from ..observations.loss_samples import LossSamples
 from ..observations.samples import LocalSamples, Samples
 from .builtin import BuiltinProblem
 from .preconditioner import BlockJacobi
@@ -38,6 +39,7 @@ def completion(
     shape: tuple[int, int] | None = None,
     weights: Any = None,
     penalty: float = 0.0,
+    loss: str = "squared",
 ) -> BoundedRankProblem:
     """Minimize ½ Σ wᵢⱼ (Xᵢⱼ − Aᵢⱼ)² + penalty · ‖X‖_* subject to rank(X) ≤ k.
 
@@ -53,13 +55,18 @@ def completion(
         weights: An m×n dense or sparse matrix, or one number per observation in the
             order of the triplets, of ``data.tocoo()``, or else row by row.
         penalty: The weight of the nuclear norm, the sum of the singular values.
+        loss: What replaces ½ (x − a)². ``"huber"`` is linear beyond a misfit of 1, so
+            divide the data by the threshold that you want. ``"logistic"`` is
+            log(1 + eˣ) − a x, for 0 and 1, or else −1 and 1. ``"poisson"`` is eˣ − a x,
+            for counts. These two seldom have a minimum without a penalty.
 
     Returns:
         A problem on ``BoundedRank``, for ``RankAdaptive`` or a stock solver. Its
         result has a certificate.
 
     Raises:
-        ValueError: If the data hold no observation, an infinity or a repeated cell.
+        ValueError: If the data hold no observation, an infinity, a repeated cell, or a
+            value that the loss cannot take.
 
     Example:
         >>> from numpy import nan
@@ -69,7 +76,10 @@ def completion(
         >>> print(((u * s) @ vt)[2, 1].round(6))
         6.0
     """
-    samples = LocalSamples(readers.read(data, shape, weights, complex))
+    chosen, seen = losses.named(loss), readers.read(data, shape, weights, complex)
+    samples = (
+        LossSamples(chosen.checked(seen), chosen) if chosen else LocalSamples(seen)
+    )
     return completion_of(samples, max_rank, penalty)
 
 
@@ -89,6 +99,7 @@ class CompletionObjective(Objective):
     def __init__(self, samples: Samples, layout: Layout, penalty: float) -> None:
         self.samples, self.layout, self.penalty = samples, layout, penalty
         self.has_unit_weights = not samples.is_weighted
+        self.is_quadratic = not isinstance(samples, LossSamples)
 
     def describe(self) -> str:
         return self.samples.describe()
@@ -105,10 +116,12 @@ class CompletionObjective(Objective):
         return NormalPart(samples.weighted(*factors, True), self.penalty, is_rounding)
 
     def least_squares(self) -> Samples | None:
-        return self.samples
+        return self.samples if self.is_quadratic else None
 
     def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
-        change = self.samples.weighted(*vectors.as_product(at.point, vector), False)
+        change = self._near(at, True).weighted(
+            *vectors.as_product(at.point, vector), False
+        )
         gradient = self.normal_part(at).operator
         image = derivatives.hessian_from_matrices(at.point, gradient, change, vector)
         if self.penalty:
@@ -121,7 +134,7 @@ class CompletionObjective(Objective):
     def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner | None:
         if not at.rank:
             return None
-        scaling = BlockJacobi(self.samples, at.point, penalty)
+        scaling = BlockJacobi(self._near(at), at.point, penalty)
 
         def apply(at: Evaluation, sides: Sides) -> Sides:
             return *scaling.solve(at.point, *sides[:2]), ()
@@ -136,11 +149,14 @@ class CompletionObjective(Objective):
         # G = −λ U Vᵀ + N + ξ, so this multiple of G is feasible for the dual.
         bound = max(normal_norm, self.penalty) + at.gradient_norm
         scale = self.penalty / bound if bound else 1.0
-        assert at.residual is not None
         s = at.point.s
+        if isinstance(self.samples, LossSamples):
+            slack = self.samples.slack(*self._factors(at.point, at.rest), scale)
+        else:
+            slack = (1 - scale) ** 2 * (at.residual or 0.0) ** 2 / 2
         return max(
             0.0,
-            (1 - scale) ** 2 * at.residual**2 / 2
+            slack
             + (1 - scale) * self.penalty * float(s.sum())
             + scale * thin.dot(s, at.core.diagonal()),
         )
@@ -164,6 +180,12 @@ class CompletionObjective(Objective):
     def threads(self) -> AbstractContextManager[Any]:
         return single_threaded_blas()
 
+    def _near(self, at: Evaluation, is_exact: bool = False) -> Samples:
+        """The samples, weighted by the loss's curvature at a point."""
+        if not isinstance(self.samples, LossSamples):
+            return self.samples
+        return self.samples.near(*self._factors(at.point, at.rest), is_exact)
+
     def _factors(self, point: Point, rest: Rest) -> tuple[Array, Array]:
         """Return ``left, right`` with ``left @ right.T`` the fitted matrix."""
         u, s, vt = point
@@ -181,5 +203,9 @@ class CompletionObjective(Objective):
             gv, gtu = gv + self.penalty * u, gtu + self.penalty * vt.conj().T
         residual = math.sqrt(square) if square >= 0 else math.inf
         return self.from_sides(
-            point, rest, cost, (gv, gtu, sides[2]), residual=residual
+            point,
+            rest,
+            cost,
+            (gv, gtu, sides[2]),
+            residual=residual if self.is_quadratic else None,
         )

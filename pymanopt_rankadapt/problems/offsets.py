@@ -77,7 +77,7 @@ class OffsetObjective(CompletionObjective):
         raise NotImplementedError("The problem with offsets is first-order only.")
 
     def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner:
-        scaling = BlockJacobi(self.samples, at.point, penalty) if at.rank else None
+        scaling = BlockJacobi(self._near(at), at.point, penalty) if at.rank else None
 
         def apply(at: Evaluation, sides: Sides) -> Sides:
             a, b = scaling.solve(at.point, *sides[:2]) if scaling else sides[:2]

@@ -20,7 +20,9 @@ class Calls:
     ) -> None:
         self.objective, self.budget, self.rng = objective, budget, rng
         self.layout = objective.layout
-        self.is_quadratic: bool | None = objective.is_builtin or None
+        self.is_quadratic: bool | None = (
+            objective.is_quadratic if objective.is_builtin else None
+        )
         """None until a Hessian has been asked for."""
         self._normal: tuple[Evaluation, NormalPart] | None = None
         self._penalty: float | None = None

@@ -21,7 +21,7 @@ class Relieved(Objective):
         self.layout = layout = copy.copy(inner.layout)
         layout.variety = variety = copy.copy(layout.variety)
         variety.max_rank = min(_ROOM * (variety.max_rank + 5), *variety.shape)
-        self.is_builtin = inner.is_builtin
+        self.is_builtin, self.is_quadratic = inner.is_builtin, inner.is_quadratic
 
     def describe(self) -> str:
         return self._inner.describe()

@@ -51,7 +51,8 @@ class General(Variety):
         super().__init__(objective.layout, budget, rng)
         self.objective = objective
         self.min_rank = self.layout.variety.constraint.min_rank
-        self.is_convex, self.is_quadratic = objective.is_convex, objective.is_builtin
+        self.is_convex = objective.is_convex
+        self.is_quadratic = objective.is_builtin and objective.is_quadratic
         self.trusts_gradient = objective.trusts_gradient
         self._origin: Evaluation | None = None
         self._samples: Samples | None = objective.least_squares()
