@@ -20,9 +20,10 @@ except ImportError as error:
 from . import _checks
 from ._checks import Array
 from .fitting.choices import Choices
-from .fitting.folding import Folding
+from .fitting.folding import Folding, LossFolding
 from .fitting.outliers import Fences
 from .fitting.search import fit_best
+from .observations import losses
 from .observations.readers import read
 
 __all__ = ["LowRankImputer"]
@@ -39,6 +40,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rank: Fix the rank.
         penalty: Fix the weight of a nuclear norm, in the units of the scaled columns.
         scale: Whether each column is in a unit of its own. None decides from the data.
+        loss: As for ``complete``. With ``"logistic"`` and ``"poisson"`` the fills are
+            probabilities and rates, and ``scale`` does not apply.
         random_state: The seed for the held-out cells.
         missing_values: The value that marks a missing cell. NaN, nulls and masked
             cells always do.
@@ -66,6 +69,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     # What an imputer stored by an earlier release lacks.
     missing_values: Any = np.nan
     add_indicator, keep_empty_features = False, True
+    loss, _is_signed = "squared", False
     _fences: Fences | None = None
     _groups: Array | None = None
 
@@ -76,6 +80,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rank: int | None = None,
         penalty: float | None = None,
         scale: bool | None = True,
+        loss: str = "squared",
         random_state: Any = 0,
         missing_values: Any = np.nan,
         add_indicator: bool = False,
@@ -85,6 +90,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.rank = rank
         self.penalty = penalty
         self.scale = scale
+        self.loss = loss
         self.random_state = random_state
         self.missing_values = missing_values
         self.add_indicator = add_indicator
@@ -93,25 +99,32 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> LowRankImputer:
         """Learn the model from a table with missing cells. ``y`` is ignored."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        loss = losses.named(self.loss)
         choices = Choices(
             self.max_rank,
             self.rank,
             self.penalty,
-            self.scale,
+            self.scale if loss is None or loss.is_plain else False,
             seed,
             reports_scaled=True,
+            loss=loss,
         )
         X = self._validated(X, reset=True)
         if np.isnan(X).all():
             raise ValueError("X holds no observations. Give at least one value.")
         self._indicated = np.flatnonzero(np.isnan(X).any(axis=0))
-        data, (_, self._columns) = read(X, X.shape).without_empty()
+        data = read(X, X.shape)
+        data = loss.checked(data) if loss else data
+        self._is_signed = self.loss == "logistic" and bool((X == -1).any())
+        data, (_, self._columns) = data.without_empty()
         found = fit_best(data, choices)
-        factors, method, self.penalty_, error, gaussian = found.outcome
+        factors, method, self.penalty_, error, gaussian, loss = found.outcome
         self.rank_, self.validation_error_ = factors.rank, error
         self._centres, self._units, _ = found.columns
         noise = 0.0 if method == "exact" else error
-        self._folding = gaussian or Folding(factors, found.data, noise)
+        self._folding = gaussian or (
+            LossFolding(factors, loss) if loss else Folding(factors, found.data, noise)
+        )
         self._bounds = (-np.inf, np.inf) if found.bounds is None else found.bounds
         self._fences = found.fences
         self._groups = found.groups[1] if found.groups else None
@@ -124,7 +137,13 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         is_missing = np.isnan(X)
         rows = np.flatnonzero(is_missing.any(axis=1))
         fitted = np.zeros((len(rows), X.shape[1]))
-        fitted[:, self._columns] = self._expected(X[np.ix_(rows, self._columns)])
+        table = X[np.ix_(rows, self._columns)]
+        if (loss := losses.named(self.loss)) and not is_missing.all():
+            loss.checked(read(X, X.shape))
+        if self._is_signed:  # the fills are then means on the scale of the other cells
+            fitted[:, self._columns] = 2 * self._expected(np.maximum(table, 0)) - 1
+        else:
+            fitted[:, self._columns] = self._expected(table)
         X[rows] = np.where(is_missing[rows], fitted, X[rows])
         if not self.keep_empty_features:
             X = X[:, self._columns]

@@ -9,9 +9,12 @@ import numpy as np
 from .._checks import Array
 from ..linalg import thin
 from ..observations.container import Observations
+from ..observations.losses import Loss
 
 # The most sweeps, and the change of the offsets, over the noise, that ends them.
 _SWEEPS, _SETTLED = 30, 1e-3
+# Rounds of reweighting under another loss.
+_ROUNDS = 8
 
 
 class Baseline(NamedTuple):
@@ -54,3 +57,23 @@ def fit_baseline(data: Observations, sides: tuple[bool, bool]) -> Baseline:
         if change <= _SETTLED**2 * noise:
             break
     return Baseline(mean, (offsets[0], offsets[1]), (ridges[0], ridges[1]))
+
+
+def reweighted_baseline(
+    data: Observations, sides: tuple[bool, bool], loss: Loss
+) -> Baseline:
+    """The same under a loss, by least squares on its quadratic models in turn."""
+    values, rows, cols = data.values, data.pattern.rows, data.pattern.cols
+    given = 1.0 if data.weights is None else data.weights
+    fitted = np.full(data.size, np.median(values))
+    if not loss.is_plain:  # halfway to the mean, no value is at an end of the domain
+        middle = (values.sum() + 0.5) / (data.size + 1)
+        fitted = loss.link((values + middle) / 2)
+    for _ in range(_ROUNDS):
+        weights = np.maximum(loss.stiffness(fitted, values), thin.EPS)
+        targets = fitted - loss.terms(fitted, values)[1] / weights
+        found = fit_baseline(
+            Observations(data.pattern, targets, given * weights), sides
+        )
+        fitted = found.mean + found.offsets[0][rows] + found.offsets[1][cols]
+    return found

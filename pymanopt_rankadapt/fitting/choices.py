@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from .. import _checks
+from ..observations.losses import Loss
 
 DEFAULT_MAX_RANK = 100
 
@@ -25,6 +26,8 @@ class Choices:
     verbosity: int = 0
     reports_scaled: bool = False
     """Whether errors are reported in the columns' standard deviations, if scaled."""
+    loss: Loss | None = None
+    """None for least squares."""
 
     def __post_init__(self) -> None:
         if self.max_rank is not None:
@@ -35,6 +38,10 @@ class Choices:
             _checks.number("penalty", self.penalty, 0)
         if self.scale not in (None, True, False):
             raise ValueError(f"scale must be True, False or None, got {self.scale!r}.")
+        if self.scale and self.loss and not self.loss.is_plain:
+            raise ValueError(
+                f'scale does not apply to loss="{self.loss.name}". Leave it out.'
+            )
         _checks.fraction("validation_fraction", self.validation_fraction)
         _checks.integer("seed", self.seed, 0)
         _checks.integer("verbosity", self.verbosity, 0)

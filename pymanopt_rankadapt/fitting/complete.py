@@ -11,6 +11,7 @@ from .. import _checks
 from .._checks import Array
 from ..linalg import thin
 from ..manifolds.points import Point, in_order
+from ..observations import losses
 from .choices import Choices
 from .columns import piled_bounds, warn_if_transposed
 from .groups import group_means
@@ -30,6 +31,7 @@ def complete(
     seed: int = 0,
     shape: tuple[int, int] | None = None,
     weights: Any = None,
+    loss: str = "squared",
     index: Any = None,
     columns: Any = None,
     values: Any = None,
@@ -59,6 +61,9 @@ def complete(
         shape: The matrix's shape, for triplets.
         weights: As for ``problems.completion``, a frame or Series like ``data``, or
             the name of a column of a long frame.
+        loss: ``"squared"``, ``"huber"`` for gross errors, ``"logistic"`` for 0 and 1
+            (or −1 and 1), or ``"poisson"`` for counts. The last two predict
+            probabilities of a 1, and rates.
         index: In a long frame, the column that holds each cell's row label.
         columns: The column that holds its column label.
         values: The column that holds its value.
@@ -81,7 +86,8 @@ def complete(
 
     Raises:
         ValueError: If the data hold no numbers, text, dates or infinities, give a
-            cell twice, or look like a long table that was not declared as one.
+            cell twice or a value that the loss cannot take, or look like a long table
+            that was not declared as one.
 
     Example:
         >>> import numpy as np
@@ -101,14 +107,17 @@ def complete(
         clip,
         validation_fraction,
         verbosity,
+        loss=losses.named(loss),
     )
     observations, labels = read_labelled(
         data, shape, weights, Pivot(index, columns, values)
     )
+    if choices.loss:
+        observations = choices.loss.checked(observations, labels)
     if rank:
         _checks.integer("rank", rank, 0, min(observations.shape))
     compact, (rows, cols) = observations.without_empty()
-    if scale is None:
+    if scale is None and not choices.loss:
         warn_if_transposed(compact)
     found = fit_best(compact, choices)
     outcome, groups = found.outcome, found.groups
@@ -138,6 +147,7 @@ def complete(
         observed=(rows, cols),
         labels=labels,
         method=outcome.method,
+        loss=loss,
         is_scaled=is_scaled,
         column_bounds=column_bounds,
         groups=groups and (_expanded(groups[0], rows), _expanded(groups[1], cols)),

@@ -24,6 +24,8 @@ from ..manifolds import BoundedRank
 from ..manifolds.points import Point, zero_point
 from ..objective.layout import Layout
 from ..observations.container import Observations
+from ..observations.loss_samples import LossSamples
+from ..observations.losses import Loss
 from ..observations.samples import LocalSamples
 from ..optimizers import RankAdaptive, RankAdaptiveResult
 from ..optimizers.base import run_with_effort
@@ -31,7 +33,7 @@ from ..problems.builtin import BuiltinProblem
 from ..problems.features import FeatureObjective, Features
 from ..problems.matrix_completion import CompletionObjective
 from ..problems.offsets import OffsetObjective, Offsets
-from .baseline import Baseline, fit_baseline
+from .baseline import Baseline, fit_baseline, reweighted_baseline
 from .outcome import Factors
 
 # Each count is raised by this share of the mean, so that short rows are not let loose.
@@ -51,6 +53,8 @@ class Form(NamedTuple):
     """Whether rows, and whether columns, have offsets."""
     pattern_weight: float = 0.0
     """The weight of the observed pattern as features."""
+    loss: Loss | None = None
+    """None for least squares."""
 
 
 class Fit(NamedTuple):
@@ -90,6 +94,12 @@ class Fitter:
         # Penalties are quoted for all the data. They balance the noise, whose
         # spectral norm goes with the square root of the share that is used.
         self._unit = (part.size / data.size) ** 0.5
+        self._samples: LocalSamples
+        if form.loss:
+            self.baseline = baseline or reweighted_baseline(part, form.sides, form.loss)
+            offsets = self.empty().factors[2:]
+            self._samples = LossSamples(part, form.loss, self._scales, offsets)
+            return
         self.baseline = baseline or fit_baseline(part, form.sides)
         rows, cols = part.pattern.rows, part.pattern.cols
         residual = part.values - self.empty().factors.predict(rows, cols)
@@ -110,7 +120,9 @@ class Fitter:
 
     def without_offsets(self) -> Fitter:
         """The same observations, fitted by the low-rank part alone."""
-        return Fitter(self._data, Form((False, False)), self._seed, self._part)
+        return Fitter(
+            self._data, self.form._replace(sides=(False, False)), self._seed, self._part
+        )
 
     def with_pattern(self, weight: float) -> Fitter:
         """The same observations, with this weight on their pattern."""

@@ -6,12 +6,15 @@ import numpy as np
 
 from .._checks import Array
 from ..observations.container import Observations
+from ..observations.losses import Huber, Loss
 from .outcome import Factors
 
 # Numbers in the normal equations that are held at a time.
 _CHUNK = 2_000_000
 # Residuals understate the noise. A column's is at least this share of the held-out one.
 _LEAST_NOISE = 0.1
+# Newton's steps under a loss, and the most that one may change a logarithm by.
+_STEPS, _LONGEST = 30, 2.0
 
 
 class Folding:
@@ -42,14 +45,41 @@ class Folding:
 
     def rows(self, table: Array) -> Array:
         """The fitted values of rows that have NaN for missing cells."""
+        return self._regressed(table, np.broadcast_to(self._precisions, table.shape))
+
+    def _regressed(self, table: Array, precisions: Array) -> Array:
         loadings = self._loadings
         width, fitted = loadings.shape[1], np.empty(table.shape)
         step = _CHUNK // ((len(loadings) + width) * width) + 1
         for start in range(0, len(table), step):
             part = table[start : start + step] - self._centres
-            weights = np.where(np.isnan(part), 0, self._precisions)
+            weights = np.where(np.isnan(part), 0, precisions[start : start + step])
             grams = (loadings.T * weights[:, None, :]) @ loadings + np.eye(width)
             targets = (weights * np.nan_to_num(part)) @ loadings
             factors = np.linalg.solve(grams, targets[..., None])[..., 0]
             fitted[start : start + step] = factors @ loadings.T + self._centres
         return fitted
+
+
+class LossFolding(Folding):
+    """The same under another loss, by reweighting. It gives the means."""
+
+    def __init__(self, factors: Factors, loss: Loss) -> None:
+        self._centres, self._loadings = factors.row_distribution(slice(None))
+        self._loss = loss
+        # Huber's threshold is 1.345 deviations of the noise.
+        self._noise = (loss.threshold / 1.345) ** 2 if isinstance(loss, Huber) else 1.0
+
+    def rows(self, table: Array) -> Array:
+        loss, fitted = self._loss, np.tile(self._centres, (len(table), 1))
+        for _ in range(_STEPS):
+            weights = np.maximum(loss.stiffness(fitted, table), 1e-12)
+            targets = fitted - loss.terms(fitted, table)[1] / weights
+            step = self._regressed(targets, weights / self._noise) - fitted
+            longest = np.abs(step).max(axis=1, keepdims=True, initial=0)
+            fitted += (
+                step if loss.is_plain else step / np.maximum(longest / _LONGEST, 1)
+            )
+            if (longest <= 1e-6 * self._noise**0.5).all():
+                break
+        return loss.mean(fitted)

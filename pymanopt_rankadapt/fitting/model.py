@@ -10,6 +10,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from ..manifolds.points import Point
+from ..observations import losses
 from ..observations.indices import index_array
 from ..observations.kernels.pattern import gathered_entries
 from .labels import label_positions, labelled_frame
@@ -50,6 +51,9 @@ class CompletionModel:
         groups: The number of each row's and column's group, if the observed cells
             form groups that share no row or column. Otherwise None.
         outliers: The positions ``(rows, cols)`` of cells left out as mistyped.
+        loss: The name of the loss. For ``"logistic"`` and ``"poisson"``, the offsets
+            and ``point`` add up to log-odds and to logarithms of rates. For any but
+            ``"squared"``, ``validation_error`` is the root of the mean deviance.
 
     Example:
         >>> from pymanopt_rankadapt import complete
@@ -74,6 +78,7 @@ class CompletionModel:
     column_bounds: Array | None = None
     groups: tuple[Array, Array] | None = None
     outliers: tuple[Array, Array] = (np.zeros(0, dtype=int), np.zeros(0, dtype=int))
+    loss: str = "squared"
 
     @property
     def rank(self) -> int:
@@ -98,6 +103,7 @@ class CompletionModel:
         values = np.array(values + np.where(j < 0, 0, self.column_offsets[j]))
         known = ~self._is_fallback(i, j)
         values[known] += gathered_entries(i[known], j[known], u * s, vt.T)
+        values = self._means(values)
         if self.column_bounds is not None:
             values = np.where(j < 0, values, np.clip(values, *self.column_bounds[:, j]))
         return np.clip(values, *self.bounds)
@@ -123,6 +129,7 @@ class CompletionModel:
             matrix[self.groups[0][:, None] != self.groups[1]] = 0
         matrix += self.mean + self.row_offsets[:, None]
         matrix += self.column_offsets
+        matrix = self._means(matrix)
         if self.column_bounds is not None:
             np.clip(matrix, *self.column_bounds, out=matrix)
         np.clip(matrix, *self.bounds, out=matrix)
@@ -133,6 +140,10 @@ class CompletionModel:
             f"CompletionModel(shape={self.shape}, rank={self.rank}, "
             f"penalty={self.penalty:.4g}, validation_error={self.validation_error:.4g})"
         )
+
+    def _means(self, fitted: Array) -> Array:
+        loss = losses.named(self.loss)
+        return loss.mean(fitted) if loss else fitted
 
     def _is_fallback(self, i: Array, j: Array) -> Array:
         is_unseen = (i < 0) | (j < 0) | ~self.observed[0][i] | ~self.observed[1][j]

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array
 from ..observations.kernels.pattern import gathered_entries
-from .gaussian import Gaussian
+from ..observations.losses import Loss
 
 
 class Factors(NamedTuple):
@@ -43,5 +43,7 @@ class Outcome(NamedTuple):
     method: str
     penalty: float
     validation_error: float
-    gaussian: Gaussian | None = None
-    """The distribution of the rows, if that is what was fitted."""
+    gaussian: Any = None
+    """The distribution of the rows, with a method ``rows``, if that was fitted."""
+    loss: Loss | None = None
+    """The loss with its threshold, unless it is least squares."""

@@ -16,6 +16,7 @@ from .choices import Choices
 from .columns import Columns, column_ranges, describe
 from .fitter import Fit, Fitter, Form, is_ragged
 from .groups import connected_groups
+from .losses import search_under_loss
 from .model import PathStep
 from .narrow import NarrowSearch, is_narrow
 from .outcome import Outcome
@@ -54,6 +55,10 @@ def fit_best(data: Observations, choices: Choices) -> Found:
     """Choose a model and fit it, to data in which no row or column is empty."""
     groups, path = connected_groups(data), Path(choices.verbosity)
     with single_threaded_blas():
+        if choices.loss:
+            outcome, columns, data, bounds = search_under_loss(data, choices, path)
+            none = np.zeros(data.size, dtype=bool)
+            return Found(outcome, columns, data, bounds, None, none, groups, path.steps)
         search = _Search(data, choices, path)
         limits = fences(data, search.is_pooled)
         rows, cols = data.pattern.rows, data.pattern.cols

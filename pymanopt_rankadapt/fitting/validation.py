@@ -12,10 +12,11 @@ import numpy as np
 
 from .._checks import Array
 from ..observations.container import Observations
+from ..observations.losses import Loss
 from .model import PathStep
 
 # Seconds after which a run counts as long, and shows its progress.
-_QUIET = 10.0
+QUIET = 10.0
 # Draws of missing cells, of which the median is reported, and their least size.
 _DRAWS, _LEAST_DRAW = 101, 50
 # Draws larger than this are as good as the mean.
@@ -44,7 +45,7 @@ class Path:
     def add(self, penalty: float, rank: int, error: float) -> None:
         self.steps.append(PathStep(penalty, rank, error))
         elapsed = time.perf_counter() - self._started
-        if self._verbosity > 1 or (self._verbosity and elapsed > _QUIET):
+        if self._verbosity > 1 or (self._verbosity and elapsed > QUIET):
             print(
                 f"complete: {elapsed:5.1f} s, penalty {penalty:<9.4g} rank {rank:<4} "
                 f"validation error {error:.5g}",
@@ -87,8 +88,14 @@ class Split:
     """The observations, parted into those to train on and those held out."""
 
     def __init__(
-        self, data: Observations, fraction: float, report: Report, seed: int
+        self,
+        data: Observations,
+        fraction: float,
+        report: Report,
+        seed: int,
+        loss: Loss | None = None,
     ) -> None:
+        self._loss = loss
         rng = np.random.default_rng(seed)
         count = min(int(fraction * data.size), data.size - 1)
         self.is_held = np.zeros(data.size, dtype=bool)
@@ -100,7 +107,9 @@ class Split:
         self.error = Estimator(self.cells[1], report, rng)
 
     def losses(self, predictions: Array) -> Array:
-        """The weighted squared errors of predictions for the held-out cells."""
+        """The weighted squared errors, or deviances, on the held-out cells."""
+        if self._loss:
+            return self._weights * self._loss.deviance(predictions, self._values)
         return self._weights * (predictions - self._values) ** 2
 
 

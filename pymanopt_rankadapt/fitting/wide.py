@@ -32,6 +32,8 @@ _SPARSE = 0.5
 _RACE = 3
 # Standard errors by which one fit is clearly better than another.
 _CLEAR = 2.0
+# Gaps among components this many times below the largest do not count.
+_BELOW_GAP = 20
 # Random cells on which the final fit is compared with the validated one.
 _WITNESSES = 10_000
 
@@ -136,7 +138,7 @@ class WideSearch:
             if best.fitter.form.pattern_weight:
                 best = self._weigh_pattern(best)
             if best.rank and not fixed:
-                self._refine(best)
+                self._refine(best if start else self._cut_at_gap(best))
         if not fixed:
             return simplest(list(self._kept.values()))
         if self._highest not in self._kept:
@@ -202,6 +204,15 @@ class WideSearch:
             if new.loss < best.loss:
                 return new
         return best
+
+    def _cut_at_gap(self, best: Candidate) -> Candidate:
+        """Components below a wide gap may only make up for the others' shrinkage."""
+        s = best.fit.point.s
+        ratios = (s[1:] + s[0] / _BELOW_GAP) / (s[:-1] + s[0] / _BELOW_GAP)
+        if ratios.min(initial=1) > _RATIO**2:
+            return best
+        cut = self._attempt(best, int(np.argmin(ratios)) + 1, _RATIO * best.penalty)
+        return min(best, self._tune_penalty(cut, _RATIO), key=lambda x: x.loss)
 
     def _refine(self, best: Candidate) -> None:
         """Search below the path's best. A lower rank often needs less shrinkage."""
