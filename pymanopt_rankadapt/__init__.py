@@ -17,6 +17,7 @@ from .observations.kernels.threads import get_num_threads, set_num_threads
 from .optimizers import ProjectedDescent, RankAdaptive, RankAdaptiveResult
 from .problems.entries import Entries
 from .problems.linear_map import LinearMap
+from .robust import RobustPCAResult, robust_pca
 
 __version__ = "0.2.0"
 
@@ -35,10 +36,12 @@ __all__ = [
     "ProjectedDescent",
     "RankAdaptive",
     "RankAdaptiveResult",
+    "RobustPCAResult",
     "Status",
     "complete",
     "get_num_threads",
     "problems",
+    "robust_pca",
     "set_num_threads",
     "strategies",
 ]

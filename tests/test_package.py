@@ -32,7 +32,7 @@ FLOORS = [
     "strategies",
     "optimizers",
     "fitting",
-    "imputer plotting distributed _compat",
+    "imputer robust plotting distributed _compat",
 ]
 
 
