@@ -2,53 +2,45 @@ r"""
 Background subtraction
 ======================
 
-Separate a video into a background and what moves across it. With a column for each
-frame, the background has low rank even when the lighting changes. A robust loss lets
-the moving pixels go unfitted, and a nuclear norm finds the rank:
+Separate a video into a background and what moves across it. With a row for each frame,
+the background has low rank even when the lighting changes, and what moves is a sparse
+error. ``robust_pca`` finds the rank, the noise and the moving pixels.
 
-.. math:: \min_X \; \sum_{ij} \sqrt{\delta^2 + (X_{ij} - A_{ij})^2} + \lambda \| X \|_*
-
-The video is generated, so that the true background is known: a bright square crosses
-scikit-image's photograph ``camera`` (by Lav Varshney), under two lights that flicker.
+The clip has 100 frames of 200×300 pixels. It is put together from scikit-image's
+photographs, so that the true background is known: the face from ``chelsea`` (by Stefan
+van der Walt) crosses ``coffee`` (by Rachel Michetti), under two lights that flicker.
 The baseline is each pixel's median.
 """
 
-import autograd.numpy as np
 import matplotlib.pyplot as plt
-import pymanopt
+import numpy as np
 import skimage.data
+from skimage.color import rgb2gray
 
-from pymanopt_rankadapt import BoundedRank, RankAdaptive
+from pymanopt_rankadapt import robust_pca
 
-scene = skimage.data.camera().reshape(32, 16, 32, 16).mean(axis=(1, 3)) / 255
-times, from_left = np.arange(28)[:, None, None], np.linspace(1, 0, 32)
-light = from_left * np.sin(times) + (1 - from_left) * np.cos(times / 3)
+scene = rgb2gray(skimage.data.coffee())[::2, ::2]
+face = rgb2gray(skimage.data.chelsea())[30:280:5, 110:360:5]
+times, from_left = np.arange(100)[:, None, None], np.linspace(1, 0, 300)
+light = from_left * np.sin(times / 2) + (1 - from_left) * np.cos(times / 7)
 background = scene * (0.7 + 0.3 * light)
-video = background.copy()
-for time, frame in enumerate(video):
-    frame[20:25, time : time + 5] = 1
-frames = video.reshape(28, -1).T
-manifold = BoundedRank(*frames.shape, 10)
+video, is_moving = background.copy(), np.zeros(background.shape, dtype=bool)
+for time in range(100):
+    top, left = 75 + int(60 * np.sin(time / 9)), 5 * time // 2
+    place = time, slice(top, top + 50), slice(left, left + 50)
+    video[place], is_moving[place] = face, True
+video += np.random.default_rng(0).normal(0, 0.005, video.shape)
 
+result = robust_pca(video.reshape(100, -1).astype(np.float32))
+found, marked = (x.reshape(video.shape) for x in (result.low_rank, result.outliers))
+errors = [np.std(x - background) for x in (found, np.median(video, axis=0))]
+print(result, f"has an error of {errors[0]:.4f}, and the median {errors[1]:.4f}")
+assert errors[0] < errors[1] / 20 and np.mean(marked == is_moving) > 0.99
 
-@pymanopt.function.autograd(manifold)
-def cost(u, s, vt):
-    return np.sum(np.sqrt(0.01**2 + ((u * s) @ vt - frames) ** 2)) + 20 * np.sum(s)
-
-
-result = RankAdaptive(verbosity=0).run(pymanopt.Problem(manifold, cost))
-u, s, vt = result.point
-found = ((u * s) @ vt).T.reshape(video.shape)
-ours, median = (
-    np.abs(x - background).mean() for x in (found, np.median(video, axis=0))
-)
-print(f"Rank {result.rank}: mean error {ours:.4f}, of the median {median:.4f}")
-assert result.converged and ours < median / 10
-
-_, axes = plt.subplots(1, 3, figsize=(7, 2.8), layout="constrained")
-parts = {"A frame": video, "Background": found, "The rest": np.abs(video - found)}
-for ax, (title, part) in zip(axes, parts.items()):
-    ax.imshow(part[14], cmap="gray", vmin=0, vmax=1)
-    ax.set_title(title)
-    ax.axis("off")
+_, axes = plt.subplots(1, 3, figsize=(10, 2.6), layout="constrained")
+for ax, title, clip in zip(
+    axes, ("Frame", "Background", "Outliers"), (video, found, marked)
+):
+    ax.imshow(clip[30], cmap="gray", vmin=0, vmax=1)
+    ax.set(title=title, xticks=[], yticks=[])
 plt.show()
