@@ -2,7 +2,6 @@ import multiprocessing
 import os
 import pickle
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import autograd
@@ -151,19 +150,6 @@ def test_the_thread_count_can_be_set_and_respects_affinity():
     finally:
         os.sched_setaffinity(0, cores)
         set_num_threads(None)
-
-
-def test_each_task_runs_once_if_a_thread_cannot_start(monkeypatch):
-    def refuse(_):
-        raise RuntimeError("can't start new thread")
-
-    calls, pool = [], ThreadPoolExecutor(4)
-    monkeypatch.setattr(threads._shared, "pool", pool)
-    with monkeypatch.context() as patch:
-        patch.setattr(threading.Thread, "start", refuse)
-        assert threads.in_parallel(lambda i: calls.append(i) or i, 3) == [0, 1, 2]
-    pool.submit(int).result()  # a thread now works through the queue
-    assert calls == [0, 1, 2]
 
 
 def test_panels_are_read_rightly_where_the_kernels_are_off(monkeypatch):

@@ -8,8 +8,6 @@ Nothing here checks an index.
 from __future__ import annotations
 
 import ctypes
-import threading
-from functools import lru_cache
 from typing import Any
 
 from llvmlite import binding, ir
@@ -28,13 +26,11 @@ ARRAYS = "values", "weights", "order", "left", "right", "by_row", "by_column", "
 
 # The entries of a row whose losses are taken together.
 _BATCH = 64
-_LOCK = threading.Lock()
 _SIGNATURE = ctypes.CFUNCTYPE(
     ctypes.c_double, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * (2 + len(ARRAYS))
 )
 
 
-@lru_cache(maxsize=1024)
 def kernel(
     width: int, given: frozenset[str], is_fitting: bool, loss: Any = None
 ) -> Any:
@@ -56,12 +52,12 @@ def kernel(
         _write(Writer(function, width), function.args, given, is_fitting)
     else:
         _write_loss(Writer(function, width), function.args, "weights" in given, loss)
-    with _LOCK:
-        engine = binding.create_mcjit_compiler(
-            binding.parse_assembly(str(module)), _machine()
-        )
-        engine.finalize_object()
-        compiled: Any = _SIGNATURE(engine.get_function_address("run"))
+    engine = binding.create_mcjit_compiler(
+        binding.parse_assembly(str(module)), _machine()
+    )
+    engine.finalize_object()
+    compiled: Any = _SIGNATURE(engine.get_function_address("run"))
+    compiled.arrays = ARRAYS
     compiled.engine = engine  # which owns the code
     return compiled
 

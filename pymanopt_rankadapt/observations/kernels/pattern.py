@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import copy
-import os
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..._checks import Array
+from .compiler import compiled_kernels, kernel, or_in_numpy
 from .threads import get_num_threads, in_parallel
 
 # The widths for which kernels are compiled. Wider factors go in several passes.
@@ -33,24 +33,12 @@ _Visit = Callable[..., float]
 """Runs the kernel for the arrays that it is given, on one thread's rows."""
 
 
-@cache
-def compiled_kernels() -> Any:
-    """The module of compiled kernels, or None without llvmlite or if turned off."""
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
-        return None
-    try:
-        from . import compiled
-    except (ImportError, OSError):
-        return None
-    return compiled
-
-
 def describe_kernels(size: int) -> str:
     """Which kernels serve this many entries, for the printed header."""
     if size < _LEAST_COMPILED:
         return "NumPy kernels"
     if compiled_kernels() is None:
-        return "NumPy kernels (install the extra 'fast' for compiled ones)"
+        return "NumPy kernels (install the extra 'fast', or allow compilation)"
     return f"compiled kernels, up to {get_num_threads()} threads"
 
 
@@ -164,6 +152,7 @@ class Pattern:
         indptr = self.indptr.astype(np.int32 if self.size < 2**31 else np.int64)
         return scipy.sparse.csr_array((values, self.cols, indptr), self.shape)
 
+    @or_in_numpy
     def entries(self, left: Array, right: Array, order: Array | None = None) -> Array:
         """The entries of ``left @ right.T``, placed at ``order`` if that is given.
 
@@ -190,6 +179,7 @@ class Pattern:
 
         return _sum(list(map(part, _slices(left), _slices(right))))
 
+    @or_in_numpy
     def products(
         self, values: Array, left: Array, right: Array, order: Array | None = None
     ) -> tuple[Array, Array]:
@@ -204,6 +194,7 @@ class Pattern:
             return self.matmat(values, right), self.rmatmat(values, left)
         return self._both_sides(left, right, values=values, order=order)[1:]
 
+    @or_in_numpy
     def matmat(self, values: Array, right: Array) -> Array:
         """``S @ right``."""
         self._check(values=values, right=right)
@@ -222,6 +213,7 @@ class Pattern:
 
         return _joined_slices(part, right)
 
+    @or_in_numpy
     def rmatmat(self, values: Array, left: Array) -> Array:
         """``S.T @ left``."""
         self._check(values=values, left=left)
@@ -243,6 +235,7 @@ class Pattern:
 
         return _joined_slices(part, left)
 
+    @or_in_numpy
     def least_squares(
         self, values: Array, weights: Array | None, left: Array, right: Array
     ) -> tuple[float, Array, Array]:
@@ -267,6 +260,7 @@ class Pattern:
             left, right, is_fitting=True, values=values, weights=weights
         )
 
+    @or_in_numpy
     def losses(
         self, loss: Any, values: Array, weights: Array | None, left: Array, right: Array
     ) -> tuple[float, Array, Array]:
@@ -308,18 +302,17 @@ class Pattern:
         def visit(
             thread: int, is_fitting: bool = False, loss: Any = None, **arrays: Any
         ) -> float:
-            kernels = compiled_kernels()
             given = {name: x for name, x in arrays.items() if x is not None}
             for name in given.keys() & ("values", "weights"):
                 given[name] = np.ascontiguousarray(given[name], float)
-            kernel = kernels.kernel(width, frozenset(given), is_fitting, loss)
+            compiled = kernel(width, frozenset(given), is_fitting, loss)
             addresses = [
                 given[name].ctypes.data if name in given else None
-                for name in kernels.ARRAYS
+                for name in compiled.arrays
             ]
             span, indices = cuts[thread : thread + 2], self._indices.ctypes.data
             return sum(
-                kernel(*span, starts.ctypes.data, indices, *addresses)
+                compiled(*span, starts.ctypes.data, indices, *addresses)
                 for starts in self._panels
             )
 

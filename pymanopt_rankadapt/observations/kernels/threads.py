@@ -11,7 +11,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
 from pathlib import Path
@@ -22,6 +22,37 @@ from threadpoolctl import ThreadpoolController
 from ... import _checks
 
 T = TypeVar("T")
+
+
+class _Pool:
+    """Threads where they can be had, and otherwise the caller's own."""
+
+    def __init__(self, size: int | None, name: str) -> None:
+        self._new = partial(ThreadPoolExecutor, size, name)
+        self._executor = self._new()
+
+    def start(self, task: Callable[[], T]) -> Callable[[], T]:
+        """Start a task, and return a function that waits for its result."""
+        claim, result = threading.Lock(), Future[T]()
+
+        def run_once() -> None:
+            if claim.acquire(blocking=False):
+                try:
+                    result.set_result(task())
+                except BaseException as error:
+                    result.set_exception(error)
+
+        def run_here() -> T:
+            run_once()
+            return result.result()
+
+        try:
+            self._executor.submit(run_once)
+        except RuntimeError:
+            # The task is already queued, and its arrays with it. Drop that queue.
+            self._executor = self._new()
+            return run_here
+        return result.result
 
 
 class _Shared:
@@ -35,8 +66,8 @@ class _Shared:
     def reset(self) -> None:
         """Start afresh, as a forked child must: it inherits no threads."""
         self.lock = threading.Lock()
-        self.pool = ThreadPoolExecutor(os.cpu_count(), "rankadapt")
-        self.keeper = ThreadPoolExecutor(1, "rankadapt-limit")
+        self.pool = _Pool(os.cpu_count(), "rankadapt")
+        self.keeper = _Pool(1, "rankadapt-limit")
         """Only the thread that set a process-wide limit may lift it."""
         self.solves = 0
         self.limit.close()
@@ -51,9 +82,9 @@ if hasattr(os, "register_at_fork"):
 def set_num_threads(count: int | None) -> None:
     """Set the most threads that the sparse kernels use, or None for the default.
 
-    The default is ``NUMBA_NUM_THREADS``, else ``OMP_NUM_THREADS``, else all cores.
-    The count never exceeds the cores that the process may run on, nor a container's
-    CPU quota.
+    The default is the first of ``RANKADAPT_NUM_THREADS``, ``NUMBA_NUM_THREADS`` and
+    ``OMP_NUM_THREADS`` that is set, else all cores. The count never exceeds the cores
+    that the process may run on, nor a container's CPU quota.
 
     Args:
         count: A positive number, or None.
@@ -86,7 +117,7 @@ def get_num_threads() -> int:
         cores = os.cpu_count() or 1
     cores = min(cores, _quota() or cores)
     count = _local_count.get() or _shared.requested
-    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+    for name in ("RANKADAPT_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         # OpenMP takes a list, with a count for each level of nesting.
         first = os.environ.get(name, "").partition(",")[0].strip()
         if not count and first.isdecimal():
@@ -128,31 +159,9 @@ def kernel_threads(count: int) -> Iterator[None]:
         _local_count.reset(token)
 
 
-def _start(pool: ThreadPoolExecutor, task: Callable[[], T]) -> Callable[[], T]:
-    """Start a task, and return a function that waits for its result."""
-    claim, result = threading.Lock(), Future[T]()
-
-    def run_once() -> None:
-        if claim.acquire(blocking=False):
-            try:
-                result.set_result(task())
-            except BaseException as error:
-                result.set_exception(error)
-
-    def run_here() -> T:
-        run_once()
-        return result.result()
-
-    # A pool that cannot start a thread raises this with the task already in its queue.
-    with suppress(RuntimeError):
-        pool.submit(run_once)
-        return result.result
-    return run_here
-
-
 def in_parallel(task: Callable[[int], T], count: int) -> list[T]:
     """Run ``task(0)`` to ``task(count - 1)`` at once."""
-    others = [_start(_shared.pool, partial(task, index)) for index in range(1, count)]
+    others = [_shared.pool.start(partial(task, index)) for index in range(1, count)]
     return [task(0), *(wait() for wait in others)]
 
 
@@ -169,11 +178,11 @@ def single_threaded_blas() -> Iterator[None]:
         with _shared.lock:
             _shared.solves += 1
             if _shared.solves == 1:
-                _start(_shared.keeper, lambda: _shared.limit.enter_context(limit()))()
+                _shared.keeper.start(lambda: _shared.limit.enter_context(limit()))()
         with limit():  # for the libraries whose limits are per thread
             yield
     finally:
         with _shared.lock:
             _shared.solves = max(_shared.solves - 1, 0)
             if not _shared.solves:
-                _start(_shared.keeper, _shared.limit.close)()
+                _shared.keeper.start(_shared.limit.close)()
