@@ -109,3 +109,21 @@ def test_memory_is_a_few_arrays():
 def test_bad_input_is_named(data, message):
     with pytest.raises((TypeError, ValueError), match=message):
         robust_pca(data)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_table_and_wholly_wrong_rows(seed):
+    rng = np.random.default_rng(seed)
+    small = low_rank(rng, 12, 8, 2)
+    assert error(robust_pca(small).low_rank, small) < 1e-9
+    truth = low_rank(rng, 200, 150, 3)
+    data = np.vstack([10 * rng.normal(size=(3, 150)), truth[3:]])
+    assert error(robust_pca(data).low_rank[3:], truth[3:]) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_largest_cells_of_skewed_data_are_no_outliers(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.lognormal(0, 1.5, (100, 3)) @ rng.lognormal(0, 1.5, (3, 80))
+    result = robust_pca(truth)
+    assert result.rank == 3 and not result.outliers.any()

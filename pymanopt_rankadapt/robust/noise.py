@@ -73,8 +73,11 @@ def new_components(
         np.linalg.qr(x / np.where(y, y, 1)[:, None])[0]
         for x, y in zip((point.u, point.vt.T), scales)
     ]
-    unit = thin.norm(gradient) / math.sqrt(max((m - rank) * (n - rank), 1))
-    count, floor = _FIRST_LOOK, edge((m, n), rank) * unit
+    whole, count = thin.norm(gradient) ** 2, _FIRST_LOOK
+    # Noise that fills only a few rows has about this norm (Latała, 2005).
+    uneven = sum(
+        math.sqrt(np.einsum("ij,ij->i", x, x).max()) for x in (gradient, gradient.T)
+    )
     while True:
         options: dict[str, Any] = {
             "exclude": tuple(bases),
@@ -82,7 +85,12 @@ def new_components(
             "max_steps": 5,
         }
         top = partial_svd(single_operator(gradient), min(count, room), rng, **options)
-        size = int(np.sum(top.values[:room] > max(floor, _ECHO * top.values[:1].sum())))
+        first = float(top.values[:1].sum())
+        # In a small matrix one component is much of the whole, and is no noise.
+        cells = max((m - rank - 1) * (n - rank - 1), 1)
+        floor = edge((m, n), rank) * math.sqrt(max(whole - first**2, 0) / cells)
+        floor = max(floor, _ECHO * first, min(m, n) > _FIRST_LOOK and uneven)
+        size = int(np.sum(top.values[:room] > floor))
         if size < count or count >= room:
             break
         count *= 4

@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ from .search import Search
 
 # A row is in a unit of its own if its median is this many times the typical one.
 _UNEVEN = 10.0
+# Outliers this many times as common in the largest cells call for a second search, and
+# for a warning.
+_CROWDED, _PACKED = 1.4, 3.0
 # About the cells behind that median: at most, and at least.
 _WITNESSES, _FEW = 100, 20
 
@@ -120,8 +124,29 @@ def robust_pca(
     unit = float(_power_of_two(np.median(sample[sample > 0]) if sample.any() else 1))
     matrix /= unit
     rows, cols = _level(matrix), _level(matrix.T)
-    search = Search(matrix, is_seen, SINGLE_ERROR if is_rounded else thin.EPS, bound)
-    if not (converged := search.run(report)):
+    precision = SINGLE_ERROR if is_rounded else thin.EPS
+    new_search = partial(Search, matrix, is_seen, precision, bound)
+    converged = (search := new_search()).run(report)
+    if search.crowding() > _CROWDED:
+        # Large cells are fitted last, and may have been given up as outliers by then.
+        a, b = _level(matrix, True), _level(matrix.T, True)
+        (even := new_search()).run(report)
+        matrix *= a
+        matrix *= b.T
+        u, s, vt = even.point
+        del even
+        verdict = (other := new_search()).resume(
+            from_product(a * u * s, b * vt.T), report
+        )
+        if other.length() < search.length():
+            search, converged = other, verdict
+    if search.crowding() > _PACKED:
+        warnings.warn(
+            "The outliers crowd among the largest cells, so they may be data whose "
+            "errors grow with their size. If so, take logarithms.",
+            stacklevel=2,
+        )
+    if not converged:
         warnings.warn(
             "robust_pca did not converge: the data may have too many errors or gaps "
             "for their rank, or no clear rank. Set max_rank.",
@@ -142,15 +167,17 @@ def _power_of_two(sizes: Any) -> Any:
     return 2.0 ** (np.frexp(sizes)[1] - 1)
 
 
-def _level(matrix: Array) -> Array:
-    """If some rows are in far larger units, divide by those. Return the units."""
+def _level(matrix: Array, is_whole: bool = False) -> Array:
+    """Divide rows that are in far larger units, or all, by those. Return the units."""
     sample = np.sort(np.abs(matrix[:, :: matrix.shape[1] // _WITNESSES + 1]), axis=1)
     middles = sample.shape[1] - 1 - np.count_nonzero(sample, axis=1) // 2
     sizes = sample[np.arange(len(sample)), middles, None].astype(float)
     typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
-    if sample.shape[1] < _FEW or sizes.max() < _UNEVEN * typical:
+    if is_whole:
+        sizes = np.where(sizes > 0, sizes, typical)
+    elif sample.shape[1] < _FEW or sizes.max() < _UNEVEN * typical:
         return np.ones((len(matrix), 1))
-    matrix /= (units := _power_of_two(np.maximum(sizes / typical, 1)))
+    matrix /= (units := _power_of_two(np.maximum(sizes / typical, not is_whole)))
     return units
 
 

@@ -11,7 +11,8 @@ from .._checks import Array
 from ..engine.accuracy import ROUGH, SLACK, Effort
 from ..engine.records import Status
 from ..linalg import thin
-from ..manifolds.points import from_product, zero_point
+from ..manifolds.points import Point, from_product, zero_point
+from ..observations.kernels.pattern import gathered_entries
 from ..optimizers import RankAdaptive, RankAdaptiveResult
 from ..optimizers.base import run_with_effort
 from ..problems.builtin import BuiltinProblem
@@ -38,6 +39,10 @@ _FASTEST = 8
 # A row is lone if it has this many times its share of the components, and one over it
 # of a whole one. The search goes back for such rows at most so often.
 _LEVERAGE, _RESTARTS = 4.0, 5
+# The share of the cells that count as the largest.
+_LARGEST = 0.1
+# The nats that it takes to say where an outlier is.
+_PLACE = 3.0
 
 
 class Search:
@@ -66,10 +71,10 @@ class Search:
             )
         self._first, self._restarts, self._is_kept = self.noise, 0, is_seen
 
-    def run(self, report: Callable[[int, float], None]) -> bool:
+    def run(self, report: Callable[[int, float], None], is_fresh: bool = True) -> bool:
         """Return whether the fit has converged."""
         fall, calm = 1.0, 0
-        if self.noise:
+        if self.noise and is_fresh:
             self._judge(may_trim=False)
         for _ in range(_ROUNDS if self.noise else 0):
             rank, before = len(self.point.s), self.noise
@@ -83,6 +88,31 @@ class Search:
             if calm == 2 or (self.noise <= self._floor and not is_changed):
                 return self._finish()
         return not self.noise
+
+    def resume(self, point: Point, report: Callable[[int, float], None]) -> bool:
+        """``run``, from a fit that is nearly right."""
+        self.point = point
+        for _ in range(_ROUNDS):  # the noise is only let fall by steps
+            before = self.noise
+            self._judge(may_trim=True)
+            if self.noise > _SETTLED * before or self.noise <= self._floor:
+                break
+        return self.run(report, is_fresh=False)
+
+    def crowding(self) -> float:
+        """How many times their share of the outliers the largest fitted cells hold."""
+        (u, s, vt), is_outlier = self.point, self.is_outlier.ravel()[self._sample]
+        rows, cols = np.divmod(self._sample, self._data.shape[1])
+        sizes = np.abs(gathered_entries(rows, cols, u * s, vt.T))
+        count = np.sum(is_outlier[sizes > np.quantile(sizes, 1 - _LARGEST)])
+        return float(count / (_LARGEST * is_outlier.sum() + 1))
+
+    def length(self) -> float:
+        """About the nats that it takes to write the data down by way of this fit."""
+        noise = max(self.noise, SLACK * self._floor)
+        numbers = self._unknowns(len(self.point.s)) + int(self.is_outlier.sum())
+        each = math.log(1 + self._first / noise) + _PLACE
+        return self._count * math.log(noise) + numbers * each
 
     @property
     def _floor(self) -> float:
