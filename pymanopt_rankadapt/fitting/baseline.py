@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
+from ..observations.cells import Cells, sample, sums
 from ..observations.container import Observations
 from ..observations.losses import Loss
+from ..observations.samples import LocalSamples
 
 # The most sweeps, and the change of the offsets, over the noise, that ends them.
 _SWEEPS, _SETTLED = 30, 1e-3
@@ -25,32 +28,34 @@ class Baseline(NamedTuple):
     ridges: tuple[float, float]
 
 
-def fit_baseline(data: Observations, sides: tuple[bool, bool]) -> Baseline:
+def fit_baseline(data: Cells, sides: tuple[bool, bool]) -> Baseline:
     """Fit offsets as random effects: each ridge is noise variance over their own.
 
     ``sides`` says whether rows, and whether columns, have offsets.
     """
-    cells = data.pattern.rows, data.pattern.cols
-    weights = np.ones(data.size) if data.weights is None else data.weights
-    mean = float(np.average(data.values, weights=weights)) * any(sides)
-    residual = data.values - mean
-    totals = [np.bincount(x, weights, size) for x, size in zip(cells, data.shape)]
+    by_row, by_column = sums(data, lambda x: (x.masses, x.masses * x.values))
+    totals = by_row[0], by_column[0]
+    mean = float(by_row[1].sum() / totals[0].sum()) * any(sides)
+    samples = data.samples(lambda x: LocalSamples(x.with_values(x.values - mean), 0.0))
     offsets = [np.zeros(size) for size in data.shape]
-    ridges = [float(weights.mean())] * 2
-    freedoms = [0.0, 0.0]
+    ridges, freedoms = [float(totals[0].sum() / data.size)] * 2, [0.0, 0.0]
+
+    def misfits() -> tuple[float, Array, Array]:
+        a, b = (np.column_stack([x, np.ones(len(x))]) for x in offsets)
+        square, rows, cols = samples.least_squares(a, b[:, ::-1])
+        return square, rows[:, 0], cols[:, 1]
+
+    square, *slopes = misfits()
     for _ in range(_SWEEPS):
         change = noise = 0.0
-        for side, (index, total) in enumerate(zip(cells, totals)):
-            if not sides[side]:
-                continue
-            sums = np.bincount(index, weights * residual, len(total))
-            new = (sums + total * offsets[side]) / (total + ridges[side])
-            residual -= (new - offsets[side])[index]
-            change += float(total @ (new - offsets[side]) ** 2) / data.size
-            offsets[side] = new
+        for side in np.flatnonzero(sides):
+            total, old = totals[side], offsets[side]
+            new = offsets[side] = (total * old - slopes[side]) / (total + ridges[side])
+            square, *slopes = misfits()
+            change += float(total @ (new - old) ** 2) / data.size
             freedoms[side] = float(np.sum(total / (total + ridges[side])))
             # MacKay's fixed point for the ratio of the two variances.
-            noise = thin.dot(weights, residual**2) / max(data.size - sum(freedoms), 1)
+            noise = square / max(data.size - sum(freedoms), 1)
             spread = new @ new / freedoms[side]
             ratio = noise / spread if spread else np.inf
             ridges[side] = float(np.clip(ratio, 1e-12 * total.max(), 100 * total.max()))
@@ -59,21 +64,25 @@ def fit_baseline(data: Observations, sides: tuple[bool, bool]) -> Baseline:
     return Baseline(mean, (offsets[0], offsets[1]), (ridges[0], ridges[1]))
 
 
-def reweighted_baseline(
-    data: Observations, sides: tuple[bool, bool], loss: Loss
-) -> Baseline:
+def reweighted_baseline(data: Cells, sides: tuple[bool, bool], loss: Loss) -> Baseline:
     """The same under a loss, by least squares on its quadratic models in turn."""
-    values, rows, cols = data.values, data.pattern.rows, data.pattern.cols
-    given = 1.0 if data.weights is None else data.weights
-    fitted = np.full(data.size, np.median(values))
-    if not loss.is_plain:  # halfway to the mean, no value is at an end of the domain
-        middle = (values.sum() + 0.5) / (data.size + 1)
-        fitted = loss.link((values + middle) / 2)
-    for _ in range(_ROUNDS):
-        weights = np.maximum(loss.stiffness(fitted, values), thin.EPS)
-        targets = fitted - loss.terms(fitted, values)[1] / weights
-        found = fit_baseline(
-            Observations(data.pattern, targets, given * weights), sides
-        )
-        fitted = found.mean + found.offsets[0][rows] + found.offsets[1][cols]
+    values = sample(data).values
+    middle = (values.sum() + 0.5) / (len(values) + 1)
+    centre = float(np.median(values))
+
+    def model(found: Baseline | None, block: Observations) -> Observations:
+        if found:
+            by_row, by_column = found.offsets
+            fitted = found.mean + by_row[block.rows] + by_column[block.cols]
+        elif loss.is_plain:
+            fitted = np.full(block.size, centre)
+        else:  # halfway to the mean, no value is at an end of the domain
+            fitted = loss.link((block.values + middle) / 2)
+        weights = np.maximum(loss.stiffness(fitted, block.values), thin.EPS)
+        targets = fitted - loss.terms(fitted, block.values)[1] / weights
+        return block.reweighted(targets, block.masses * weights)
+
+    found = fit_baseline(data.derived(partial(model, None)), sides)
+    for _ in range(_ROUNDS - 1):
+        found = fit_baseline(data.derived(partial(model, found)), sides)
     return found

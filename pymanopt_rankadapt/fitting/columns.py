@@ -10,6 +10,7 @@ import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
+from ..observations.cells import Cells, sample, sums
 from ..observations.container import Observations
 
 # A column needs about this many values to show a spread of its own.
@@ -31,24 +32,31 @@ class Columns(NamedTuple):
     is_scaled: bool
     """Whether the columns have centres and units of their own."""
 
-    def standardized(self, data: Observations) -> Observations:
-        cols = data.pattern.cols
-        return data.with_values((data.values - self.centres[cols]) / self.units[cols])
+    def standardized(self, data: Cells) -> Cells:
+        centres, units, _ = self
+        return data.derived(
+            lambda x: x.with_values((x.values - centres[x.cols]) / units[x.cols])
+        )
 
 
-def moments(data: Observations) -> tuple[Array, Array]:
+def moments(data: Cells, by_row: bool = False) -> tuple[Array, Array]:
     """Each column's mean, and its standard deviation or zero if that is rounding."""
-    cols, n = data.pattern.cols, data.shape[1]
-    weights = np.ones(data.size) if data.weights is None else data.weights
-    totals = np.bincount(cols, weights, n)
-    means = np.bincount(cols, weights * data.values, n) / totals
-    means += np.bincount(cols, weights * (data.values - means[cols]), n) / totals
-    squares = np.bincount(cols, weights * (data.values - means[cols]) ** 2, n)
-    spreads = np.sqrt(squares / totals)
+    means = np.zeros(data.shape[not by_row])
+
+    def powers(block: Observations) -> tuple[Array, Array, Array]:
+        weights = block.masses
+        offsets = block.values - means[block.rows if by_row else block.cols]
+        return weights, weights * offsets, weights * offsets**2
+
+    for _ in range(2):  # the second pass makes up for the rounding of the first
+        totals, shifts, squares = sums(data, powers)[not by_row]
+        totals = np.where(totals > 0, totals, 1)
+        means = means + (shifts := shifts / totals)
+    spreads = np.sqrt(np.maximum(squares / totals - shifts**2, 0))
     return means, np.where(spreads > 4 * thin.EPS * np.abs(means), spreads, 0.0)
 
 
-def describe(data: Observations, scale: bool | None, is_centred: bool) -> Columns:
+def describe(data: Cells, scale: bool | None, is_centred: bool) -> Columns:
     """The columns of data in which none is empty."""
     means, spreads = moments(data)
     if scale is None:
@@ -63,7 +71,7 @@ def describe(data: Observations, scale: bool | None, is_centred: bool) -> Column
     )
 
 
-def _share_a_unit(data: Observations, spreads: Array) -> bool:
+def _share_a_unit(data: Cells, spreads: Array) -> bool:
     has_spread = data.counts()[1] >= min(_LEAST_COUNT, data.shape[0] / 2)
     spreads = spreads[has_spread & (spreads > 0)]
     if has_spread.mean() < 0.5 or not len(spreads):
@@ -71,23 +79,18 @@ def _share_a_unit(data: Observations, spreads: Array) -> bool:
     low, middle = np.quantile(spreads, [0.05, 0.5], method="lower")
     return bool(
         spreads.max() <= _ABOVE * middle
-        and (middle <= _BELOW * low or len(np.unique(data.values)) <= _LEVELS)
+        and (middle <= _BELOW * low or len(np.unique(sample(data).values)) <= _LEVELS)
     )
 
 
-def warn_if_transposed(data: Observations) -> None:
+def warn_if_transposed(data: Cells) -> None:
     """Warn of a short, wide table in which it is the rows that have their own units."""
     m, n = data.shape
     if not 1 < m < n or data.counts()[0].min() < _LEAST_COUNT:
         return
-    rows = data.pattern.rows
-    means = np.bincount(rows, data.values) / data.counts()[0]
-    spreads = np.sqrt(
-        np.bincount(rows, (data.values - means[rows]) ** 2) / data.counts()[0]
-    )
     by_row, by_column = (
         np.ptp(np.log(np.quantile(x[x > 0], [0.1, 0.9]))) if x.any() else 0.0
-        for x in (spreads, moments(data)[1])
+        for x in (moments(data, True)[1], moments(data)[1])
     )
     if by_row > max(math.log(_BELOW), by_column):
         warnings.warn(

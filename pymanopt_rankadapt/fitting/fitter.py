@@ -10,23 +10,24 @@ times a and a weight, and H is the same for the columns.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .._checks import Array
 from ..engine.accuracy import ROUGH, Effort
 from ..linalg import thin
+from ..linalg.operators import Operator
 from ..linalg.partial_svd import partial_svd
 from ..manifolds import BoundedRank
 from ..manifolds.points import Point, zero_point
 from ..objective.layout import Layout
+from ..observations.cells import Cells
 from ..observations.container import Observations
 from ..observations.loss_samples import LossSamples
 from ..observations.losses import Loss
-from ..observations.samples import LocalSamples
+from ..observations.samples import LocalSamples, Samples
 from ..optimizers import RankAdaptive, RankAdaptiveResult
 from ..optimizers.base import run_with_effort
 from ..problems.builtin import BuiltinProblem
@@ -64,7 +65,7 @@ class Fit(NamedTuple):
     factors: Factors
 
 
-def is_ragged(data: Observations) -> bool:
+def is_ragged(data: Cells) -> bool:
     """Whether so many rows are nearly empty that only shrinkage can fit them."""
     return any(np.mean(count <= 2) > _RAGGED for count in data.counts())
 
@@ -74,10 +75,10 @@ class Fitter:
 
     def __init__(
         self,
-        data: Observations,
+        data: Cells,
         form: Form,
         seed: int,
-        part: Observations | None = None,
+        part: Cells | None = None,
         rounding: float = 0.0,
         baseline: Baseline | None = None,
     ) -> None:
@@ -94,27 +95,34 @@ class Fitter:
         # Penalties are quoted for all the data. They balance the noise, whose
         # spectral norm goes with the square root of the share that is used.
         self._unit = (part.size / data.size) ** 0.5
-        self._samples: LocalSamples
-        if form.loss:
-            self.baseline = baseline or reweighted_baseline(part, form.sides, form.loss)
-            offsets = self.empty().factors[2:]
-            self._samples = LossSamples(part, form.loss, self._scales, offsets)
+        self._samples: Samples
+        if loss := form.loss:
+            self.baseline = baseline or reweighted_baseline(part, form.sides, loss)
+            rows, cols = self.empty().factors[2:]
+            self._samples = part.samples(
+                lambda x: LossSamples(x, loss, [a[x.span], b], (rows[x.span], cols))
+            )
             return
         self.baseline = baseline or fit_baseline(part, form.sides)
-        rows, cols = part.pattern.rows, part.pattern.cols
-        residual = part.values - self.empty().factors.predict(rows, cols)
-        self.mean_square = float(np.mean(residual**2))
-        if np.abs(residual).max() <= 1e-11 * np.abs(part.values).max():
-            residual = 0 * residual  # the offsets explain all but rounding
-        factors = a[rows] * b[cols]
-        weights = (1 if part.weights is None else part.weights) / factors**2
+        offsets = self.empty().factors
+        squares, misfits, values = np.transpose(part.gathered(partial(_sizes, offsets)))
+        self.mean_square = float(squares.sum() / part.size)
+        is_left = (
+            misfits.max() > 1e-11 * values.max()
+        )  # else all is offsets, or rounding
         is_visible = rounding**2 > thin.EPS**1.5 * self.mean_square
-        self._samples = LocalSamples(
-            Observations(part.pattern, factors * residual, weights),
-            is_visible * rounding * thin.norm(factors),
-        )
 
-    def on(self, part: Observations) -> Fitter:
+        def scaled(block: Observations) -> LocalSamples:
+            factors = a[block.rows] * b[block.cols]
+            residual = is_left * factors * offsets.residuals(block)
+            return LocalSamples(
+                block.reweighted(residual, block.masses / factors**2),
+                is_visible * rounding * thin.norm(factors),
+            )
+
+        self._samples = part.samples(scaled)
+
+    def on(self, part: Cells) -> Fitter:
         """The same form, for other observations out of the same data."""
         return Fitter(self._data, self.form, self._seed, part, self._rounding)
 
@@ -235,15 +243,19 @@ class Fitter:
         objective.warns = False
         return objective
 
-    def _pattern_features(self, part: Observations) -> tuple[Features, Features]:
-        pattern = part.pattern.matrix(np.full(part.size, self.form.pattern_weight))
+    def _pattern_features(self, part: Cells) -> tuple[Features, Features]:
+        ones = part.samples(lambda x: LocalSamples(x.reweighted(x.values, None), 0.0))
+        pattern = ones.weights()
+        turned = Operator(pattern.shape[::-1], pattern.rmatmat, pattern.matmat)
         rows, cols = (
-            Features(
-                scipy.sparse.diags_array(scale / np.maximum(count, 1) ** 0.5).tocsr()
-                @ matrix
-            )
-            for matrix, count, scale in zip(
-                (pattern, pattern.T), part.counts(), self._scales
-            )
+            Features(x, self.form.pattern_weight * scale / np.maximum(count, 1) ** 0.5)
+            for x, count, scale in zip((pattern, turned), part.counts(), self._scales)
         )
         return rows, cols
+
+
+def _sizes(fit: Factors, block: Observations) -> tuple[float, float, float]:
+    """The sum of the squared residuals, the largest of them, and the largest value."""
+    residual = fit.residuals(block)
+    misfit, value = (np.abs(x).max(initial=0) for x in (residual, block.values))
+    return thin.dot(residual, residual), misfit, value

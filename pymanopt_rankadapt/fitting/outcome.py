@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
+from ..observations.container import Observations
 from ..observations.kernels.pattern import gathered_entries
 from ..observations.losses import Loss
 
@@ -26,6 +27,9 @@ class Factors(NamedTuple):
     def predict(self, rows: Array, cols: Array) -> Array:
         low_rank = gathered_entries(rows, cols, self.left, self.right)
         return low_rank + self.row_offsets[rows] + self.column_offsets[cols]
+
+    def residuals(self, block: Observations) -> Array:
+        return block.values - self.predict(block.rows, block.cols)
 
     def row_distribution(self, rows: Array | slice) -> tuple[Array, Array]:
         """The mean of the chosen rows, and a root W of their covariance W Wᵀ."""

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
 from .kernels.pattern import Pattern
+
+T = TypeVar("T")
 
 # The relative error of data in single precision: a few roundings, as a product has.
 SINGLE_ERROR = 2 * thin.SINGLE_EPS
@@ -26,11 +31,42 @@ def is_single(values: Array) -> bool:
 
 
 class Observations:
-    """Values and positive weights on a pattern, which this object owns."""
+    """Values and positive weights on a pattern, which this object owns.
 
-    def __init__(self, pattern: Pattern, values: Array, weights: Array | None) -> None:
+    They may be a block of a larger matrix's rows. Alone they are ``Cells`` too.
+    """
+
+    def __init__(
+        self, pattern: Pattern, values: Array, weights: Array | None, first_row: int = 0
+    ) -> None:
         self.pattern, self.values, self.weights = pattern, values, weights
         self.shape, self.size = pattern.shape, pattern.size
+        self.is_weighted = weights is not None
+        self.span = slice(first_row, first_row + self.shape[0])
+
+    @property
+    def rows(self) -> Array:
+        """Each cell's row in the whole matrix."""
+        rows = self.pattern.rows
+        return rows + self.span.start if self.span.start else rows
+
+    @property
+    def cols(self) -> Array:
+        return self.pattern.cols
+
+    @property
+    def masses(self) -> Array:
+        """The weights, or else ones."""
+        return np.ones(self.size) if self.weights is None else self.weights
+
+    def gathered(self, read: Callable[[Observations], T]) -> list[T]:
+        return [read(self)]
+
+    def derived(self, change: Callable[[Observations], Observations]) -> Observations:
+        return change(self)
+
+    def samples(self, make: Callable[[Observations], Any]) -> Any:
+        return make(self)
 
     def subset(self, keep: Array) -> Observations:
         """The observations that a mask marks."""
@@ -40,11 +76,16 @@ class Observations:
             Pattern(indptr, pattern.cols[keep], self.shape),
             self.values[keep],
             None if self.weights is None else self.weights[keep],
+            self.span.start,
         )
 
     def with_values(self, values: Array) -> Observations:
         """Other values in the same cells."""
-        return Observations(self.pattern, values, self.weights)
+        return self.reweighted(values, self.weights)
+
+    def reweighted(self, values: Array, weights: Array | None) -> Observations:
+        """Other values and other weights."""
+        return Observations(self.pattern, values, weights, self.span.start)
 
     def without_empty(self) -> tuple[Observations, tuple[Array, Array]]:
         """Drop empty rows and columns. Also return masks of those that stay."""

@@ -24,6 +24,8 @@ class LossSamples(LocalSamples):
     the samples come from ``near``.
     """
 
+    is_quadratic = False
+
     def __init__(
         self,
         observations: Observations,
@@ -42,11 +44,10 @@ class LossSamples(LocalSamples):
         self._data = self.near(left, right)._data
 
     def near(self, left: Array, right: Array, is_exact: bool = False) -> LocalSamples:
-        """The same cells, weighted by the curvatures at X."""
         given, twin = self._given, copy.copy(self)
         curvature = self.loss.curvature if is_exact else self.loss.stiffness
         weights = curvature(self._fitted(left, right), given.values)
-        if not is_exact:
+        if not is_exact and self.size:
             weights = np.maximum(weights, _LEAST_STIFFNESS * weights.mean())
         twin._data = Observations(
             self._pattern, given.values, self._weighted(weights) / self._factors**2

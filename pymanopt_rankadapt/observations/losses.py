@@ -18,6 +18,8 @@ from .container import Observations
 
 # A rate beyond the exponential of this overflows in any sum.
 _LARGEST_LOG = 700.0
+# A held-out error counts as at most this many of Huber's thresholds.
+_GROSS = 10.0
 
 
 class Loss(abc.ABC):
@@ -99,6 +101,11 @@ class Huber(Loss):
 
     def conjugate(self, slope: Array, a: Array) -> Array:
         return slope * (a + slope / 2)
+
+    def deviance(self, x: Array, a: Array) -> Array:
+        """Capped, or errors that no fit predicts would drown the rest."""
+        sizes = np.minimum(np.abs(x - a), _GROSS * self.threshold)
+        return 2 * self.terms(sizes, 0.0)[0]
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,12 @@ class Samples(Protocol):
     is_local: bool
     """Whether the samples are in this process, and have a ``weight_matrix``."""
 
+    is_quadratic: bool
+    """False under another loss."""
+
+    def near(self, left: Array, right: Array, is_exact: bool = False) -> Samples:
+        """The same cells, weighted by the loss's curvatures at X."""
+
     def describe(self) -> str:
         """Where and how the passes run."""
 
@@ -61,7 +67,7 @@ class Samples(Protocol):
 class LocalSamples:
     """Samples in this process."""
 
-    is_local = True
+    is_local = is_quadratic = True
 
     def __init__(
         self, observations: Observations, rounding: float | None = None
@@ -72,6 +78,9 @@ class LocalSamples:
         self.shape, self.size = observations.shape, observations.size
         self.dtype: type = complex if np.iscomplexobj(observations.values) else float
         self.is_weighted = observations.weights is not None
+
+    def near(self, left: Array, right: Array, is_exact: bool = False) -> LocalSamples:
+        return self
 
     def describe(self) -> str:
         return describe_kernels(self.size)

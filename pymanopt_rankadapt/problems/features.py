@@ -7,7 +7,6 @@ is Z. The cost is still convex in Z.
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse
 
 from .._checks import Array
 from ..linalg.operators import Operator
@@ -27,20 +26,21 @@ from .offsets import OffsetObjective, Offsets
 class Features:
     """The map [I, F], from the rows of a factor of Z to those of the matrix."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
-        self._matrix, self._transposed = matrix, matrix.T.tocsr()
-        self.size = sum(matrix.shape)
+    def __init__(self, pattern: Operator, scales: Array) -> None:
+        """F is a matrix of zeros and ones, with each row times its scale."""
+        self._pattern, self._scales = pattern, scales[:, None]
+        self.size = sum(pattern.shape)
 
     def __call__(self, factor: Array) -> Array:
-        own = self._matrix.shape[0]
-        return factor[:own] + self._matrix @ factor[own:]
+        own = len(self._scales)
+        return factor[:own] + self._scales * self._pattern.matmat(factor[own:])
 
     def adjoint(self, block: Array) -> Array:
-        return np.vstack([block, self._transposed @ block])
+        return np.vstack([block, self._pattern.rmatmat(self._scales * block)])
 
     def diagonal(self, weights: Array) -> Array:
         """The diagonal of [I, F]ᵀ diag(w) [I, F], for each column w of weights."""
-        return np.vstack([weights, self._transposed.power(2) @ weights])
+        return np.vstack([weights, self._pattern.rmatmat(self._scales**2 * weights)])
 
 
 class FeatureObjective(OffsetObjective):

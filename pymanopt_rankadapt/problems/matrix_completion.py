@@ -99,7 +99,7 @@ class CompletionObjective(Objective):
     def __init__(self, samples: Samples, layout: Layout, penalty: float) -> None:
         self.samples, self.layout, self.penalty = samples, layout, penalty
         self.has_unit_weights = not samples.is_weighted
-        self.is_quadratic = not isinstance(samples, LossSamples)
+        self.is_quadratic = samples.is_quadratic
 
     def describe(self) -> str:
         return self.samples.describe()
@@ -182,7 +182,7 @@ class CompletionObjective(Objective):
 
     def _near(self, at: Evaluation, is_exact: bool = False) -> Samples:
         """The samples, weighted by the loss's curvature at a point."""
-        if not isinstance(self.samples, LossSamples):
+        if self.is_quadratic:
             return self.samples
         return self.samples.near(*self._factors(at.point, at.rest), is_exact)
 
