@@ -100,7 +100,10 @@ def real_array(name: str, value: Any) -> Array:
         ) from None
     if array.dtype.kind == "c":
         raise ValueError(_complex_refusal(name))
-    raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    raise ValueError(
+        f"{name} must hold real numbers, got dtype {array.dtype}. Convert it first: "
+        "dates, for instance, to days since some date."
+    )
 
 
 def _complex_refusal(name: str) -> str:
@@ -119,18 +122,31 @@ def _without_nulls(array: Array) -> Array:
 
 def _real_column(name: str, column: Any) -> Array:
     """A column of pandas or polars, whose nullable types have no NumPy twin."""
-    kind = column.dtype
+    kind, title = column.dtype, getattr(column, "name", None)
+    where = name if title in (None, "") else f"The column {title!r} of {name}"
+    if str(kind) == "category":
+        raise ValueError(
+            f"{where} is categorical, and a fill would be none of its categories. Drop "
+            "it, or if they are amounts, convert it with .astype(float)."
+        )
     if library(column) == "polars":
         if kind.is_numeric() or str(kind) in ("Boolean", "Null"):
             return column.cast(float).to_numpy()
+        if str(kind) == "String":
+            marks = column.filter(
+                column.cast(float, strict=False).is_null()
+            ).drop_nulls()
+            if marks.n_unique() <= 2 and len(marks) < column.count():
+                raise ValueError(
+                    f"{where} holds numbers as text. Read it with null_values="
+                    f"{sorted(marks.unique())}, or use .cast(float, strict=False)."
+                )
     elif kind.kind in "biuf":
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     elif kind.kind == "O":
         cells = _without_nulls(np.asarray(column, object))
         if all(isinstance(x, numbers.Real | Decimal | np.bool_) for x in cells):
             return cells.astype(float)
-    title = getattr(column, "name", None)
-    where = name if title in (None, "") else f"The column {title!r} of {name}"
     if getattr(kind, "kind", None) == "c":
         raise ValueError(_complex_refusal(where))
     raise ValueError(

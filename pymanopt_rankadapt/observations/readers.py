@@ -29,7 +29,7 @@ def _is_triplets(data: Any) -> bool:
 
 def are_cells(rows: Array, cols: Array) -> bool:
     """Whether two arrays look like indices: each repeats itself, their pairs do not."""
-    if any(x.dtype.kind not in "iuf" or (x % 1 != 0).any() for x in (rows, cols)):
+    if any(x.dtype.kind not in "iuf" or (x != np.floor(x)).any() for x in (rows, cols)):
         return False
     (a, i), (b, j) = (np.unique(x, return_inverse=True) for x in (rows, cols))
     pairs = len(np.unique(i * len(b) + j))
