@@ -83,6 +83,42 @@ def sample(data: Cells, count: int = SAMPLE) -> Observations:
     return picked(data, lambda block: lots(block.rows, block.cols, -1) < share)
 
 
+def some_rows(data: Cells, cells: int) -> tuple[Array, Array]:
+    """Rows with about so many cells in all: their numbers, and a table of them."""
+    (m, n), numbers = data.shape, np.arange(data.shape[0])
+    is_chosen = lots(numbers, 0, -1) < cells / (m * n)
+
+    def read(block: Observations) -> Array:
+        own = is_chosen[block.span]
+        table, part = (
+            np.full((own.sum(), n), np.nan),
+            block.subset(is_chosen[block.rows]),
+        )
+        table[(own.cumsum() - 1)[part.pattern.rows], part.cols] = part.values
+        return table
+
+    return numbers[is_chosen], np.vstack(data.gathered(read))
+
+
+def without_empty(data: Cells) -> tuple[Cells, tuple[Array, Array]]:
+    """Drop empty rows and columns. Also return masks of those that stay."""
+    rows, cols = (count > 0 for count in data.counts())
+
+    def compact(block: Observations) -> Observations:
+        own, first = rows[block.span], int(rows[: block.span.start].sum())
+        indptr = block.pattern.indptr[np.append(own, True)]
+        indices = (np.cumsum(cols, dtype=np.int32) - 1)[block.cols]
+        pattern = Pattern(indptr, indices, (int(own.sum()), int(cols.sum())))
+        return Observations(pattern, block.values, block.weights, first)
+
+    return data if rows.all() and cols.all() else data.derived(compact), (rows, cols)
+
+
+def whole(data: Cells) -> Observations:
+    """All of a few cells, in this process."""
+    return picked(data, lambda block: np.ones(block.size, dtype=bool))
+
+
 def lots(rows: Array, cols: Any, seed: int) -> Array:
     """A uniform draw for each cell, the same in whichever block it lies.
 
