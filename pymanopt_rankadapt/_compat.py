@@ -9,9 +9,12 @@ import abc
 import sys
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
-from . import optimizers, strategies  # noqa: F401  (the parents of old modules)
+import numpy as np
+
+from . import fitting, optimizers, strategies  # noqa: F401  (the parents of old modules)
+from ._checks import Array
 from .engine import moves, records
 from .engine.run import Run
 from .strategies.interface import RunView, state_of
@@ -36,12 +39,29 @@ def _solve(
     return moves.Solve(until, max_steps, damping, sheds)
 
 
+class Fences(NamedTuple):
+    """How an imputer stored by release 0.2.0 tells typos in new rows."""
+
+    middles: Array
+    widths: Array
+    is_pooled: bool
+
+    def outliers(self, rows: Array, cols: Array, values: Array) -> Array:
+        """Mark cells two widths beyond their column's range, in an ordinary row."""
+        beyond = np.abs(values - self.middles[cols]) / self.widths[cols] - 0.5
+        is_gross, is_unusual = beyond > 2.0, beyond > 0.25
+        for index in (rows, cols) if self.is_pooled else (rows,):
+            is_gross &= np.bincount(index, is_unusual)[index] == 1
+        return is_gross
+
+
 def _named(*members: Any) -> dict[str, Any]:
     return {member.__name__: member for member in members}
 
 
 # Parents come before their children.
 _MOVED: dict[str, dict[str, Any]] = {
+    "fitting.outliers": _named(Fences),
     "problem": {},
     "problem.objective": _named(records.Certificate),
     "objective.interface": _named(records.Certificate),

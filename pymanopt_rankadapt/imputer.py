@@ -20,10 +20,13 @@ except ImportError as error:
 from . import _checks
 from ._checks import Array
 from .fitting.choices import Choices
+from .fitting.doubts import warn_of_freedom, warn_of_outliers
 from .fitting.folding import Folding, LossFolding
-from .fitting.outliers import Fences
-from .fitting.search import fit_best
+from .fitting.screening import Screen
+from .fitting.search import Found, fit_best
 from .observations import losses
+from .observations.cells import whole
+from .observations.container import Observations
 from .observations.readers import read
 
 __all__ = ["LowRankImputer"]
@@ -70,7 +73,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     missing_values: Any = np.nan
     add_indicator, keep_empty_features = False, True
     loss, _is_signed = "squared", False
-    _fences: Fences | None = None
+    _screen: tuple[Screen | None, Any] = None, None
+    # Only such an imputer has this.
+    _fences: Any = None
     _groups: Array | None = None
 
     def __init__(
@@ -116,17 +121,17 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         data = read(X, X.shape)
         data = loss.checked(data) if loss else data
         self._is_signed = self.loss == "logistic" and bool((X == -1).any())
-        data, (_, self._columns) = data.without_empty()
         found = fit_best(data, choices)
-        factors, method, self.penalty_, error, gaussian, loss = found.outcome
-        self.rank_, self.validation_error_ = factors.rank, error
+        names = getattr(self, "feature_names_in_", None)
+        warn_of_outliers(found, None if names is None else (range(len(X)), names))
+        warn_of_freedom(found)
+        outcome, self._columns = found.outcome, found.observed[1]
+        self.rank_, self.penalty_ = outcome.factors.rank, outcome.penalty
+        self.validation_error_ = outcome.validation_error
         self._centres, self._units, _ = found.columns
-        noise = 0.0 if method == "exact" else error
-        self._folding = gaussian or (
-            LossFolding(factors, loss) if loss else Folding(factors, found.data, noise)
-        )
+        self._folding = _folding(found)
         self._bounds = (-np.inf, np.inf) if found.bounds is None else found.bounds
-        self._fences = found.fences
+        self._fences, self._screen = None, (found.screen, found.screened)
         self._groups = found.groups[1] if found.groups else None
         return self
 
@@ -137,7 +142,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         is_missing = np.isnan(X)
         rows = np.flatnonzero(is_missing.any(axis=1))
         fitted = np.zeros((len(rows), X.shape[1]))
-        table = X[np.ix_(rows, self._columns)]
+        table = self._screened(X[rows])[:, self._columns]
         if (loss := losses.named(self.loss)) and not is_missing.all():
             loss.checked(read(X, X.shape))
         if self._is_signed:  # the fills are then means on the scale of the other cells
@@ -164,6 +169,25 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def _screened(self, table: Array) -> Array:
+        """The rows, with NaN in place of codes and typos."""
+        screen, known = self._screen
+        if screen is None:
+            return table
+        cells = Observations.of_table(table[:, known].astype(float))
+        rows, cols = cells.rows, np.flatnonzero(known)[cells.cols]
+
+        def predict(is_out: Array) -> Array:
+            rest = table.astype(float)
+            rest[rows[is_out], cols[is_out]] = np.nan
+            rest[:, self._columns] = self._expected(rest[:, self._columns])
+            return np.nan_to_num(screen.deviations(cells.with_values(rest[rows, cols])))
+
+        if screen.pilot or screen.suspects(cells).any():
+            is_out = screen.outliers(cells, predict)
+            table[rows[is_out], cols[is_out]] = np.nan
+        return table
 
     def _expected(self, table: Array) -> Array:
         if self._fences is not None:
@@ -194,7 +218,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             kinds = {str(kind).lower() for kind in X.dtypes}
             X = _checks.real_array("X", X)
             X = X.astype(np.float32) if kinds == {"float32"} else X
-        elif _has_nulls(X):
+        elif _has_nulls(X) or (isinstance(X, np.ndarray) and X.dtype.kind in "mM"):
             X = _checks.real_array("X", X)
         X = check_array(
             X,
@@ -211,11 +235,31 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 f"missing_values must be a number, None or pandas.NA, got {marker!r}."
             )
         if np.isinf(X).any():
-            cell = tuple(np.argwhere(np.isinf(X))[0].tolist())
+            i, j = np.argwhere(np.isinf(X))[0].tolist()
+            j = getattr(self, "feature_names_in_", range(j + 1))[j]
             raise ValueError(
-                f"X holds infinity at {cell}. Mark a missing cell with NaN."
+                f"X holds infinity at {i, j}. Mark a missing cell with NaN."
             )
         return X
+
+
+def _folding(found: Found) -> Any:
+    """What fills new rows, given the columns' part of a fit."""
+    outcome, fallback = found.outcome, found.fallback
+    if outcome.gaussian:
+        return outcome.gaussian
+    if outcome.loss:
+        return LossFolding(outcome.factors, outcome.loss)
+    data = whole(found.columns.standardized(found.raw))
+    if outcome.method != "exact":
+        return Folding(outcome.factors, data, outcome.validation_error)
+    is_free = outcome.is_free(*np.indices(data.shape).reshape(2, -1)).reshape(
+        data.shape
+    )
+    is_typical = np.logical_not(is_free.sum(axis=1))
+    if fallback and fallback.gaussian and is_typical.mean() < 0.5:
+        return fallback.gaussian
+    return Folding(outcome.factors, data, 0.0, is_typical | ~is_typical.any())
 
 
 def _has_nulls(table: Any) -> bool:

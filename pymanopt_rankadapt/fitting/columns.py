@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +19,10 @@ _LEAST_COUNT = 10
 _ABOVE, _BELOW = 6, 30
 # Data with no more distinct values than a byte has are on one scale, as pixels are.
 _LEVELS = 256
-# A prediction may pass the observed range by this share of its width.
-_MARGIN = 0.25
+# A prediction comes no nearer to zero than the data do, or this many deviations.
+_NEAR_ZERO = 0.25
+# The signs that make both ends of a range lower ones.
+_SIDES = np.array([[1.0], [-1.0]])
 
 
 class Columns(NamedTuple):
@@ -78,48 +79,21 @@ def _share_a_unit(data: Cells, spreads: Array) -> bool:
         return True
     low, middle = np.quantile(spreads, [0.05, 0.5], method="lower")
     return bool(
-        spreads.max() <= _ABOVE * middle
+        np.quantile(spreads, 0.99, method="higher") <= _ABOVE * middle
         and (middle <= _BELOW * low or len(np.unique(sample(data).values)) <= _LEVELS)
     )
 
 
-def warn_if_transposed(data: Cells) -> None:
-    """Warn of a short, wide table in which it is the rows that have their own units."""
-    m, n = data.shape
-    if not 1 < m < n or data.counts()[0].min() < _LEAST_COUNT:
-        return
+def rows_have_units(data: Cells) -> bool:
+    """Whether this is a short, wide table in which the rows differ widely in scale."""
+    (m, n), counts = data.shape, data.counts()[0]
+    if not 1 < m < n or counts[counts > 0].min() < _LEAST_COUNT:
+        return False
     by_row, by_column = (
         np.ptp(np.log(np.quantile(x[x > 0], [0.1, 0.9]))) if x.any() else 0.0
         for x in (moments(data, True)[1], moments(data)[1])
     )
-    if by_row > max(math.log(_BELOW), by_column):
-        warnings.warn(
-            "The rows of data differ widely in scale, as variables in their own units "
-            "do. If that is what they are, complete the transpose. If not, set scale.",
-            stacklevel=3,
-        )
-
-
-def piled_bounds(values: Array, always: bool) -> tuple[float, float]:
-    """The ends of the observed range: both, or those on which the values pile up."""
-    low, high = (
-        float(end)
-        if always or np.sum(values == end) > 5 + len(values) / 200
-        else beyond
-        for end, beyond in ((values.min(), -math.inf), (values.max(), math.inf))
-    )
-    return low, high
-
-
-def plausible_range(values: Array, zero: float = 0.0) -> tuple[float, float]:
-    """The observed range with a margin, which crosses neither a pile nor ``zero``."""
-    least, most = float(values.min()), float(values.max())
-    low, high = piled_bounds(values, False)
-    margin = _MARGIN * (most - least)
-    return (
-        max(low, least - margin, zero if least >= zero else -math.inf),
-        min(high, most + margin, zero if most <= zero else math.inf),
-    )
+    return bool(by_row > max(math.log(_BELOW), by_column))
 
 
 def by_column(data: Observations) -> list[Array]:
@@ -128,8 +102,41 @@ def by_column(data: Observations) -> list[Array]:
     return np.split(matrix.data, matrix.indptr[1:-1])
 
 
-def column_ranges(data: Observations, is_pooled: bool) -> Array:
-    """The least and the greatest plausible value of each column, in two rows."""
-    parts = [data.values] if is_pooled else by_column(data)
-    ranges = np.transpose([plausible_range(part) for part in parts])
-    return np.broadcast_to(ranges, (2, data.shape[1])).copy()
+def ends(data: Cells, is_pooled: bool) -> tuple[Array, Array]:
+    """Each column's least and greatest value, and whether values pile up on them.
+
+    Pooled columns share those of the whole matrix.
+    """
+    n = data.shape[1]
+
+    def read(block: Observations) -> Array:
+        found = np.full((2, n), np.inf)
+        for row, values in zip(found, (block.values, -block.values)):
+            if is_pooled:
+                row[:] = values.min(initial=np.inf)
+            else:
+                np.minimum.at(row, block.cols, values)
+        return found
+
+    found = np.min(data.gathered(read), axis=0) * _SIDES
+    piles = sums(data, lambda x: [x.values == end[x.cols] for end in found])[1]
+    if is_pooled:
+        piles = np.tile(piles.sum(axis=1, keepdims=True), n)
+    return found, piles > 5 + (data.size if is_pooled else data.counts()[1]) / 200
+
+
+def column_ranges(data: Cells, is_pooled: bool) -> Array:
+    """The least and the greatest plausible value of each column, in two rows.
+
+    A trend may go on, but not past a pile, nor as far as a zero that was never reached.
+    """
+    (found, is_piled), spreads = ends(data, is_pooled), moments(data)[1]
+    near = _NEAR_ZERO * (np.median(spreads) if is_pooled else spreads)
+    inward = _SIDES * found
+    return _SIDES * np.where(
+        is_piled, inward, np.where(inward >= 0, np.minimum(inward, near), -np.inf)
+    )
+
+
+def unbounded(n: int) -> Array:
+    return np.full(n, -np.inf) * _SIDES

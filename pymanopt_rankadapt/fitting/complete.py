@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-import math
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from .. import _checks
-from .._checks import Array
-from ..linalg import thin
-from ..manifolds.points import Point, in_order
 from ..observations import losses
+from .assembly import model_of
 from .choices import Choices
-from .columns import piled_bounds, warn_if_transposed
-from .groups import group_means
+from .doubts import (
+    warn_if_constant,
+    warn_if_transposed,
+    warn_of_freedom,
+    warn_of_outliers,
+)
 from .model import CompletionModel
-from .outcome import Factors
-from .search import Found, fit_best
+from .search import fit_best
 from .tables import Pivot, read_labelled
-
-# A component that was itself an offset is left at this share of the whole, or less.
-_GONE = 1e-11
 
 
 def complete(
@@ -57,7 +53,7 @@ def complete(
             DataFrame, a long one with ``index``, ``columns`` and ``values``, or a
             pandas Series with a two-level index.
         max_rank: The highest rank to try. By default 100.
-        seed: For the held-out cells and the partial SVDs.
+        seed: For the held-out cells and the partial SVDs. Gaussian rows need none.
         shape: The matrix's shape, for triplets.
         weights: As for ``problems.completion``, a frame or Series like ``data``, or
             the name of a column of a long frame.
@@ -74,10 +70,10 @@ def complete(
         penalty: Fix the weight of the nuclear norm, and so choose that model.
         offsets: Whether to fit offsets.
         clip: Whether to keep predictions within the observed range. By default they
-            may pass it by a quarter of its width, but not where the observations pile
-            up on an end, nor across zero. An exact fit is not clipped.
-        validation_fraction: The share of the cells to hold out. Narrow tables are
-            cross-validated instead.
+            may pass it, but not where the observations pile up on an end, nor across
+            zero. An exact fit is not clipped.
+        validation_fraction: The share of the cells to hold out, up to 250,000 of them.
+            Narrow tables are cross-validated instead.
         verbosity: 0 is silent, 1 shows progress on standard error once a run has
             taken ten seconds, and 2 shows it from the start.
 
@@ -109,84 +105,17 @@ def complete(
         verbosity,
         loss=losses.named(loss),
     )
-    observations, labels = read_labelled(
+    observations, labels, pivot = read_labelled(
         data, shape, weights, Pivot(index, columns, values)
     )
     if choices.loss:
         observations = choices.loss.checked(observations, labels)
     if rank:
         _checks.integer("rank", rank, 0, min(observations.shape))
-    compact, (rows, cols) = observations.without_empty()
+    warn_if_constant(observations)
     if scale is None and not choices.loss:
-        warn_if_transposed(compact)
-    found = fit_best(compact, choices)
-    outcome, groups = found.outcome, found.groups
-    factors = _centred(found) if offsets else outcome.factors
-    (u, s, vt), (centres, units, is_scaled) = _svd(factors, found), found.columns
-    column_offsets = centres + units * factors.column_offsets
-    mean = 0.0 if is_scaled else float(column_offsets.mean())
-    bounds = -math.inf, math.inf
-    if clip or found.bounds is not None:
-        bounds = piled_bounds(compact.values, bool(clip))
-    column_bounds = None
-    if found.bounds is not None:
-        column_bounds = np.outer([-np.inf, np.inf], np.ones(len(cols)))
-        column_bounds[:, cols] = found.bounds
-    left_out = compact.subset(found.outliers).pattern
-    return CompletionModel(
-        point=Point(_expanded(u, rows), s, _expanded(vt.T, cols).T),
-        mean=mean,
-        row_offsets=_expanded(factors.row_offsets, rows),
-        column_offsets=_expanded(column_offsets - mean, cols),
-        bounds=bounds,
-        penalty=outcome.penalty,
-        validation_error=outcome.validation_error,
-        path=found.path,
-        rank_limited=rank is None
-        and choices.rank_bound(compact.shape) == factors.rank < min(compact.shape),
-        observed=(rows, cols),
-        labels=labels,
-        method=outcome.method,
-        loss=loss,
-        is_scaled=is_scaled,
-        column_bounds=column_bounds,
-        groups=groups and (_expanded(groups[0], rows), _expanded(groups[1], cols)),
-        outliers=(
-            np.flatnonzero(rows)[left_out.rows],
-            np.flatnonzero(cols)[left_out.cols],
-        ),
-    )
-
-
-def _centred(found: Found) -> Factors:
-    """The same cells within each group, with offsets that are row and column means."""
-    left, right, row_offsets, column_offsets = found.outcome.factors
-    rows, cols = found.groups or [np.zeros(len(x), dtype=int) for x in (left, right)]
-    shift = group_means(left, rows)
-    left = left - shift[rows]
-    column_offsets = column_offsets + np.sum(right * shift[cols], axis=1)
-    if not found.columns.is_scaled:
-        shift = group_means(right, cols)
-        right = right - shift[cols]
-        row_offsets = row_offsets + np.sum(left * shift[rows], axis=1)
-    level = group_means(row_offsets, rows)
-    return Factors(left, right, row_offsets - level[rows], column_offsets + level[cols])
-
-
-def _svd(factors: Factors, found: Found) -> Point:
-    """The low-rank part in the data's units, with each column to its own accuracy."""
-    whole = found.outcome.factors
-    size = thin.norm(whole.left @ thin.triangular(whole.right).T) if whole.rank else 0.0
-    u, s, v = thin.svd_of_product(factors.left, factors.right)
-    kept = s > _GONE * size
-    rows = (v * s)[:, kept].T * found.columns.units
-    turn = thin.svd(rows)[0]
-    rows = turn.T @ rows
-    s = np.linalg.norm(rows, axis=1)
-    return in_order(Point(u[:, kept] @ turn, s, rows / np.where(s, s, 1)[:, None]))
-
-
-def _expanded(compact: Array, observed: Array) -> Array:
-    full = np.zeros((len(observed), *compact.shape[1:]), compact.dtype)
-    full[observed] = compact
-    return full
+        warn_if_transposed(observations)
+    found = fit_best(observations, choices)
+    warn_of_outliers(found, labels)
+    warn_of_freedom(found)
+    return replace(model_of(found, choices, labels), _pivot=pivot)

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..linalg import blocks, thin
+from ..linalg import thin
+from ..manifolds.points import from_product
+from ..observations.cells import Cells, whole
 from ..observations.container import Observations
 from .fitter import Fit, Fitter, Form, is_ragged
-from .folding import Folding
 from .narrow import is_narrow
 from .outcome import Factors, Outcome
+from .spread import constant
 from .validation import Path, Split
 
 # Iterations for which the fit may fail to predict better, by this factor. With plenty
@@ -34,6 +36,9 @@ _DETERMINED = 0.8
 _PLENTIFUL, _AMPLIFIED = 2, 1e8
 # A row is not determined if its cells see some factor with under this share of it.
 _UNSEEN = 1e-10
+# The share by which a fit is disturbed, and the errors of an exact fit by which a cell
+# must then stay off to count as moved.
+_NUDGE, _MOVED = 0.03, 100.0
 
 
 class Growth(NamedTuple):
@@ -45,7 +50,7 @@ class Growth(NamedTuple):
 
 
 def grow(
-    data: Observations,
+    data: Cells,
     split: Split,
     fitter: Fitter,
     max_rank: int,
@@ -60,7 +65,7 @@ def grow(
         max_rank -= 1
     if fitter.redundancy(max_rank) <= 1 or not max_rank:
         return Growth(None, None)
-    is_hopeless = is_ragged(data) and not is_narrow(data)
+    is_hopeless = is_ragged(data) and not is_narrow(data, True)
     best, least, deadline = fitter.empty(), math.inf, (_PATIENCE, max_rank)
 
     def watch(fit: Fit, iteration: int) -> bool:
@@ -75,7 +80,7 @@ def grow(
             deadline = iteration + patience, rank + _EXTRA_RANKS
         return iteration > deadline[0] or fit.factors.rank > deadline[1]
 
-    is_watched = not is_tiny and split.is_held.any()
+    is_watched = not is_tiny and split.size > 0
     budget = _MAX_EVALUATIONS if is_watched else 4 * _PATIENCE
     fit, result = fitter.fit(
         max_rank, 0.0, best, watch if is_watched else None, max_cost_evaluations=budget
@@ -83,23 +88,52 @@ def grow(
     noise = max(_EXACT * fitter.mean_square, rounding**2)
     if result.cost > noise * fitter.size:
         return Growth(None, best if is_watched else None)
-    trained = _with_short_rows(fit.factors, data if is_tiny else split.training, form)
-    losses = split.losses(trained.predict(*split.cells))
-    if is_watched and not _predicts(split, losses, fit, noise, is_narrow(data)):
+    losses = split.losses(fit.factors.predict(*split.cells))
+    if is_watched and not _predicts(split, losses, fit, noise, is_narrow(data, True)):
         return Growth(None, best)
-    if data.size < _SMALL and _confirmed_share(fit.factors, data, form) < _DETERMINED:
+    if (
+        data.size < _SMALL
+        and _confirmed_share(fit.factors, whole(data), form) < _DETERMINED
+    ):
         return Growth(None, best if is_watched else None)
-    error = split.error(losses) if len(losses) else math.sqrt(result.cost / data.size)
+    error = math.sqrt(result.cost / data.size)
+    if split.size:  # cells that the data do not determine are reported apart
+        error = split.error(losses * (losses <= _AMPLIFIED * noise))
     path.add(0.0, fit.factors.rank, error)
     if not is_tiny:
-        whole = fitter.on(data)
-        fit, result = whole.fit(
-            max(fit.factors.rank, 1), 0.0, fit, is_tight=True, max_iterations=1000
-        )
-        if result.cost > noise * data.size:
+        fit, cost = _solved(fitter := fitter.on(data), fit)
+        if cost > noise * data.size:
             return Growth(None, best)  # a held-out cell does not fit
-    factors = _with_short_rows(fit.factors, data, form)
-    return Growth(Outcome(factors, "exact", 0.0, error), fit)
+    freedom = _freedom(fitter, fit, noise) if data.size < math.prod(data.shape) else ()
+    spread = constant(data.shape, error / float(np.mean(split.units)))
+    return Growth(
+        Outcome(fit.factors, "exact", 0.0, error, spread, freedom=freedom), fit
+    )
+
+
+def _solved(fitter: Fitter, start: Fit, is_tight: bool = True) -> tuple[Fit, float]:
+    rank = max(start.factors.rank, 1)
+    fit, result = fitter.fit(rank, 0.0, start, is_tight=is_tight, max_iterations=1000)
+    return fit, result.cost
+
+
+def _freedom(fitter: Fitter, fit: Fit, noise: float) -> tuple[Factors, ...]:
+    """Disturb the fit and solve again. What does not come back was not determined."""
+    (u, s, vt), old, rng = fit.point, fit.factors, np.random.default_rng(0)
+    least, found = _MOVED * math.sqrt(noise), []
+    for _ in range(2 * bool(len(s))):  # one change could pass through zero at a cell
+        left, right = (
+            x + _NUDGE * rng.standard_normal(x.shape) / len(x) ** 0.5 for x in (u, vt.T)
+        )
+        start = fit._replace(point=from_product(left * s, right))
+        new, cost = _solved(fitter, start, is_tight=False)
+        if cost > noise * fitter.size:
+            break
+        change = new.factors.minus(old, least)
+        if change.bound() <= 1:
+            break
+        found.append(change)
+    return tuple(found)
 
 
 def _predicts(
@@ -136,23 +170,3 @@ def _confirmed_share(factors: Factors, data: Observations, form: Form) -> float:
     u, s, _ = thin.svd(np.hstack(parts))
     leverages = np.sum(u[:, s > _UNSEEN**0.5 * s[0]] ** 2, axis=1)
     return float(np.mean(leverages < 1 - _UNSEEN**0.5))
-
-
-def _with_short_rows(factors: Factors, data: Observations, form: Form) -> Factors:
-    """Give rows with too few cells to be determined their most likely values."""
-    if not (factors.rank and is_narrow(data)):
-        return factors
-    table, ones = data.dense(), np.full(len(factors.right), form.sides[0])
-    basis = np.column_stack([factors.right, ones])
-    span = np.linalg.qr(basis[:, : factors.rank + form.sides[0]])[0]
-    grams = blocks.unpacked(
-        ~np.isnan(table) @ blocks.packed_squares(span), span.shape[1]
-    )
-    is_short = np.linalg.eigvalsh(grams.T)[:, 0] < _UNSEEN
-    if is_short.all() or not is_short.any():
-        return factors
-    rows = Folding(factors, data, 0.0, ~is_short).rows(table[is_short])
-    found = np.linalg.lstsq(basis, (rows - factors.column_offsets).T, rcond=None)[0].T
-    left, offsets = factors.left.copy(), factors.row_offsets.copy()
-    left[is_short], offsets[is_short] = found[:, :-1], found[:, -1]
-    return factors._replace(left=left, row_offsets=offsets)

@@ -49,7 +49,7 @@ def connected_groups(data: Cells) -> tuple[Array, Array] | None:
             f"Nothing determines the {between:.0%} of cells between groups, so they "
             "get offsets only, and validation_error does not cover them. Observe "
             "cells that link the groups.",
-            stacklevel=4,
+            stacklevel=6,
         )
     return rows, cols
 

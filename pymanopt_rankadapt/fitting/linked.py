@@ -12,14 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
+from ..observations.cells import Cells, some_rows
 from ..observations.container import Observations
 from ..observations.losses import Loss
 from .choices import Choices
-from .columns import Columns
+from .columns import unbounded
+from .gaps import Gaps
 from .gaussian import Gaussian, Table
-from .narrow import NarrowSearch
+from .narrow import MAX_CELLS, NarrowSearch
 from .outcome import Factors
-from .validation import Path, Report
+from .validation import Path
 
 # Newton's steps for a column's line, and the most that one may change a logarithm by.
 _STEPS, _LONGEST = 25, 2.0
@@ -42,18 +44,23 @@ class Linked(NamedTuple):
 
 
 def fit_linked(
-    data: Observations, loss: Loss, choices: Choices
+    cells: Cells, loss: Loss, choices: Choices
 ) -> tuple[Linked, Factors, float]:
     """The model, its fit on the scale of the link, and the weight of its prior."""
-    n, levelled = data.shape[1], data.with_values(loss.levelled(data.values))
-    columns, report = Columns(np.zeros(n), np.ones(n), True), Report(np.ones(n), None)
-    search = NarrowSearch(
-        levelled, columns, replace(choices, loss=None), report, Path(0)
+    n, levelled = (
+        cells.shape[1],
+        cells.derived(lambda x: x.with_values(loss.levelled(x.values))),
     )
-    (left, right, zeros, means), _, prior, _, gaussian, _ = search.outcome()
+    plain = replace(choices, loss=None)
+    search = NarrowSearch(
+        levelled, Gaps(), plain, Path(0), unbounded(n), np.ones(n), True
+    )
+    outcome = search.outcome()
+    (left, right, zeros, means), gaussian = outcome.factors, outcome.gaussian
     assert gaussian
-    cols = data.pattern.cols
-    predicted = Table(levelled.dense()).left_out(gaussian)[data.pattern.rows, cols]
+    table = some_rows(cells, MAX_CELLS)[1]
+    cols = (data := Observations.of_table(table)).cols
+    predicted = Table(loss.levelled(table)).predictions(gaussian).means[data.rows, cols]
     unit = float(np.std(predicted - means[cols])) or 1.0
     design = np.column_stack([np.ones(data.size), (predicted - means[cols]) / unit])
     start = loss.link(
@@ -81,4 +88,4 @@ def fit_linked(
             break
     levels, slopes = start + lines[:, 0], lines[:, 1] / unit
     model = Linked(gaussian, levels - slopes * means, slopes, loss)
-    return model, Factors(left, slopes[:, None] * right, zeros, levels), prior
+    return model, Factors(left, slopes[:, None] * right, zeros, levels), outcome.penalty

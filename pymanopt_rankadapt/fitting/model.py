@@ -13,7 +13,12 @@ from ..manifolds.points import Point
 from ..observations import losses
 from ..observations.indices import index_array
 from ..observations.kernels.pattern import gathered_entries
+from . import filling
 from .labels import label_positions, labelled_frame
+from .outcome import Factors, Spread, is_moved
+
+# The cells that to_dense examines at a time.
+_BAND = 1_000_000
 
 
 class PathStep(NamedTuple):
@@ -22,6 +27,18 @@ class PathStep(NamedTuple):
     penalty: float
     rank: int
     validation_error: float
+
+
+class Doubt(NamedTuple):
+    """How sure a model is of its cells."""
+
+    spread: Spread
+    unknown: Array
+    """Each column's deviation where only offsets are known, and last a new one's."""
+    freedom: tuple[Factors, ...] = ()
+    """What moves the cells that an exact fit does not determine."""
+    fallback: CompletionModel | None = None
+    """A plainer model, for the cells that ``is_fallback`` marks."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,8 +54,7 @@ class CompletionModel:
         penalty: The weight of the nuclear norm, or for Gaussian rows that of the
             prior, in pseudo-rows.
         validation_error: The root-mean-square error to expect on missing cells, in
-            the data's units, from held-out cells. It holds if cells are missing at
-            random.
+            the data's units, from held-out cells that fall as the gaps do.
         path: Every fit tried, in order, as ``(penalty, rank, validation_error)``.
         rank_limited: Whether the rank is at ``max_rank``, so that more might help.
         observed: Masks of the rows, and of the columns, that hold any observation.
@@ -50,7 +66,7 @@ class CompletionModel:
         column_bounds: Two rows: further limits on each column's predictions. Or None.
         groups: The number of each row's and column's group, if the observed cells
             form groups that share no row or column. Otherwise None.
-        outliers: The positions ``(rows, cols)`` of cells left out as mistyped.
+        outliers: The positions ``(rows, cols)`` of cells left out as codes or typos.
         loss: The name of the loss. For ``"logistic"`` and ``"poisson"``, the offsets
             and ``point`` add up to log-odds and to logarithms of rates. For any but
             ``"squared"``, ``validation_error`` is the root of the mean deviance.
@@ -79,6 +95,8 @@ class CompletionModel:
     groups: tuple[Array, Array] | None = None
     outliers: tuple[Array, Array] = (np.zeros(0, dtype=int), np.zeros(0, dtype=int))
     loss: str = "squared"
+    _doubt: Doubt | None = None
+    _pivot: tuple[Any, Any, Any] | None = None
 
     @property
     def rank(self) -> int:
@@ -90,26 +108,45 @@ class CompletionModel:
         """The shape of the matrix."""
         return len(self.row_offsets), len(self.column_offsets)
 
-    def predict(self, rows: Any, cols: Any) -> Array:
+    def fill(self, data: Any) -> Any:
+        """A copy of a table, with predictions in its missing cells.
+
+        Observed cells, the order, the types, and any columns that the model does not
+        know stay as they are. Columns of integers get rounded values.
+
+        Args:
+            data: The array, frame or Series that was fitted. A frame may have fewer
+                rows or columns, or further ones. In a long one, the missing values
+                are filled and no row is added.
+
+        Raises:
+            ValueError: If the data do not match what was fitted.
+        """
+        return filling.filled(self, data, self._pivot)
+
+    def predict(self, rows: Any, cols: Any, return_std: bool = False) -> Any:
         """The values at the cells ``(rows[i], cols[i])``, without forming the matrix.
 
-        These are labels for labelled data and indices otherwise, and they broadcast.
         An empty row or column, an unseen label, or a cell between two groups gets
         only the offsets that are known; ``is_fallback`` tells where.
+
+        Args:
+            rows: Labels for labelled data, and indices otherwise.
+            cols: Likewise. The two broadcast. Two columns of a Dask frame give lazy
+                Dask Series.
+            return_std: Also return the standard deviation of each unseen value about
+                its prediction, noise included.
         """
+        if _checks.library(rows) == "dask":
+            from .dask_frames import lazy_predictions
+
+            return lazy_predictions(self.predict, rows, cols, return_std)
         i, j = self._positions(rows, cols)
-        u, s, vt = self.point
-        values = self.mean + np.where(i < 0, 0, self.row_offsets[i])
-        values = np.array(values + np.where(j < 0, 0, self.column_offsets[j]))
-        known = ~self._is_fallback(i, j)
-        values[known] += gathered_entries(i[known], j[known], u * s, vt.T)
-        values = self._means(values)
-        if self.column_bounds is not None:
-            values = np.where(j < 0, values, np.clip(values, *self.column_bounds[:, j]))
-        return np.clip(values, *self.bounds)
+        means = self._predict(i, j)
+        return (means, self._deviations(i, j, means)) if return_std else means
 
     def is_fallback(self, rows: Any, cols: Any) -> Array:
-        """Where ``predict`` has only offsets, for want of data on the cell."""
+        """Where the data do not determine the cell, and ``predict`` only guesses."""
         return self._is_fallback(*self._positions(rows, cols))
 
     def to_dense(self) -> Any:
@@ -133,6 +170,15 @@ class CompletionModel:
         if self.column_bounds is not None:
             np.clip(matrix, *self.column_bounds, out=matrix)
         np.clip(matrix, *self.bounds, out=matrix)
+        if self._doubt and self._doubt.fallback:
+            for start in range(0, m * n, _BAND):
+                i, j = np.divmod(np.arange(start, min(start + _BAND, m * n)), n)
+                i, j = (
+                    x[is_rough]
+                    for is_rough in [self._is_fallback(i, j)]
+                    for x in (i, j)
+                )
+                matrix[i, j] = self._doubt.fallback._predict(i, j)
         return matrix if self.labels is None else labelled_frame(matrix, *self.labels)
 
     def __repr__(self) -> str:
@@ -141,12 +187,46 @@ class CompletionModel:
             f"penalty={self.penalty:.4g}, validation_error={self.validation_error:.4g})"
         )
 
+    def _predict(self, i: Array, j: Array) -> Array:
+        u, s, vt = self.point
+        values = self.mean + np.where(i < 0, 0, self.row_offsets[i])
+        values = np.array(values + np.where(j < 0, 0, self.column_offsets[j]))
+        known = ~self._is_fallback(i, j)
+        values[known] += gathered_entries(i[known], j[known], u * s, vt.T)
+        values = self._means(values)
+        if self.column_bounds is not None:
+            values = np.where(j < 0, values, np.clip(values, *self.column_bounds[:, j]))
+        if self._doubt and self._doubt.fallback:
+            values = np.array(values)
+            values[~known] = self._doubt.fallback._predict(i[~known], j[~known])
+        return np.clip(values, *self.bounds)
+
+    def _deviations(self, i: Array, j: Array, means: Array) -> Array:
+        if self._doubt is None:
+            raise ValueError(
+                "This model was stored by a release without error bars. Fit it again "
+                "for return_std, or use validation_error."
+            )
+        spread, unknown, _, fallback = self._doubt
+        own, rough = spread.at(i, j), unknown[j]
+        if self.loss == "logistic":
+            return np.sqrt(means * (1 - means))
+        if self.loss == "poisson":
+            own = own * np.sqrt(means)
+        elif fallback:
+            rough = fallback._deviations(i, j, means)
+        return np.where(self._is_fallback(i, j), rough, own)
+
     def _means(self, fitted: Array) -> Array:
         loss = losses.named(self.loss)
         return loss.mean(fitted) if loss else fitted
 
     def _is_fallback(self, i: Array, j: Array) -> Array:
         is_unseen = (i < 0) | (j < 0) | ~self.observed[0][i] | ~self.observed[1][j]
+        if self._doubt and self._doubt.freedom:
+            is_unseen |= is_moved(self._doubt.freedom, i.ravel(), j.ravel()).reshape(
+                i.shape
+            )
         if self.groups is None:
             return is_unseen
         return is_unseen | (self.groups[0][i] != self.groups[1][j])

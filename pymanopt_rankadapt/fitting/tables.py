@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
+from ..observations.cells import Cells
 from ..observations.container import Observations
 from ..observations.readers import are_cells, read
 from .labels import PolarsLabels
@@ -28,8 +29,8 @@ class Pivot(NamedTuple):
 
 def read_labelled(
     data: Any, shape: Any, weights: Any, pivot: Pivot
-) -> tuple[Observations, Labels | None]:
-    """Read any data, and return the row and column labels if there are any."""
+) -> tuple[Cells, Labels | None, tuple[Any, ...] | None]:
+    """Read any data. Also return any labels, and the names in a long frame."""
     library = _checks.library(data)
     if library == "polars" and hasattr(data, "collect"):
         data = data.collect()
@@ -44,12 +45,12 @@ def read_labelled(
     if library == "pandas" and is_frame and data.shape[1] == 1 < data.index.nlevels:
         data, is_frame = data.iloc[:, 0], False
     if is_frame:
-        return _read_wide(data, shape, weights)
+        return *_read_wide(data, shape, weights), None
     if library == "pandas" and hasattr(data, "index"):
-        return _read_series(data, shape, weights)
-    if isinstance(data, np.ndarray) and data.ndim == 2 and shape is None:
+        return *_read_series(data, shape, weights), None
+    if isinstance(data, np.ndarray | list | tuple) and shape is None:
         _refuse_long_array(data)
-    return read(data, shape, weights), None
+    return read(data, shape, weights), None, None
 
 
 def _read_wide(frame: Any, shape: Any, weights: Any) -> tuple[Observations, Labels]:
@@ -61,7 +62,13 @@ def _read_wide(frame: Any, shape: Any, weights: Any) -> tuple[Observations, Labe
         labels = frame.index, frame.columns
         if isinstance(weights, type(frame)):
             weights = _aligned(weights, frame)
-    return read(frame, shape, weights), labels
+    table = _checks.real_array("data", frame)
+    for i, j in np.argwhere(np.isinf(table))[:1].tolist():
+        raise ValueError(
+            f"data is infinite in the column {labels[1][j]!r}, at row {labels[0][i]}. "
+            "Mark a missing cell with NaN."
+        )
+    return read(table, shape, weights), labels
 
 
 def _aligned(weights: Any, data: Any) -> Any:
@@ -90,7 +97,7 @@ def _read_series(series: Any, shape: Any, weights: Any) -> tuple[Observations, L
 
 def _read_long(
     frame: Any, shape: Any, weights: Any, pivot: Pivot
-) -> tuple[Observations, Labels]:
+) -> tuple[Observations, Labels, tuple[Any, ...]]:
     is_pandas = _checks.library(frame) == "pandas"
     if is_pandas and any(
         name in frame.index.names for name in pivot if name is not None
@@ -121,7 +128,8 @@ def _read_long(
         weights = _aligned(weights, frame[pivot.values])
     codes, (rows, cols) = zip(*(_factorized(frame[name]) for name in pivot[:2]))
     labels = rows, cols
-    return _read_cells(frame[pivot.values], list(codes), labels, shape, weights), labels
+    cells = _read_cells(frame[pivot.values], list(codes), labels, shape, weights)
+    return cells, labels, tuple(pivot)
 
 
 def _factorized(column: Any) -> tuple[Array, Any]:
@@ -164,7 +172,7 @@ def _refuse_long_frame(frame: Any) -> None:
     codes = {}
     for position, part in enumerate(parts):
         values = part.to_numpy()
-        is_whole = values.dtype.kind != "f" or (values % 1 == 0).all()
+        is_whole = values.dtype.kind != "f" or (values == np.floor(values)).all()
         if is_whole and values.dtype.kind in "iufOU" and not _has_gaps(part):
             codes[position] = np.unique(values.astype(str), return_inverse=True)[1]
     ids = list(codes)[:2]
@@ -188,20 +196,30 @@ def _has_gaps(column: Any) -> bool:
     )
 
 
-def _refuse_long_array(array: Array) -> None:
-    if (
-        array.shape[1] != 3
-        or len(array) < _LONG_LENGTH
-        or array.dtype.kind not in "iuf"
-    ):
+def _refuse_long_array(data: Any) -> None:
+    """Refuse an array or a list that holds (row, col, value) in each of its rows."""
+    if isinstance(data, np.ndarray):
+        if data.shape[1:] != (3,) or len(data) < _LONG_LENGTH or np.ma.is_masked(data):
+            return
+        array = data
+    elif len(data) > 3 and all(type(x) in (tuple, list) and len(x) == 3 for x in data):
+        if any(isinstance(x, str) for x in data[0][:2]):
+            raise ValueError(
+                "data looks like a list of (row, col, value). If so, call complete("
+                "pandas.DataFrame(data), index=0, columns=1, values=2)."
+            )
+        if len(data) < _LONG_LENGTH and not isinstance(data[0], tuple):
+            return
+        array = _checks.real_array("data", data)
+    else:
         return
     if (
-        not np.ma.is_masked(array)
+        array.dtype.kind in "iuf"
         and np.isfinite(array).all()
         and are_cells(*array.T[:2])
     ):
         raise ValueError(
-            "data looks like rows of (row, col, value). If so, call "
-            "complete((data[:, 2], (data[:, 0], data[:, 1]))). If it is the matrix "
-            "itself, give shape=data.shape."
+            "data looks like rows of (row, col, value). If so, call rows, cols, values "
+            "= numpy.transpose(data); complete((values, (rows, cols))). If it is the "
+            f"matrix itself, give shape={array.shape}."
         )

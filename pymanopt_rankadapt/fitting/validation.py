@@ -5,34 +5,28 @@ from __future__ import annotations
 import math
 import sys
 import time
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Protocol, TypeVar
 
 import numpy as np
+import scipy.sparse
 
 from .._checks import Array
+from ..observations.cells import SAMPLE, Cells, lots, picked
 from ..observations.container import Observations
 from ..observations.losses import Loss
+from .choices import Choices
+from .gaps import Gaps, is_table, missing
 from .model import PathStep
 
 # Seconds after which a run counts as long, and shows its progress.
 QUIET = 10.0
-# Draws of missing cells, of which the median is reported, and their least size.
-_DRAWS, _LEAST_DRAW = 101, 50
-# Draws larger than this are as good as the mean.
-_MOST_DRAW = 10_000
+# Borrowed gaps that hide fewer cells than this say too little.
+_LEAST_HELD = 30
 # A lower rank is preferred if its loss is within a standard error and the first share,
 # or within the second in any case.
 _CLOSE, _SAME = 0.02, 0.005
-
-
-class Report(NamedTuple):
-    """How errors are reported."""
-
-    units: Array
-    """The reported size of a standardized unit, in each column."""
-    gaps: Array | None
-    """The missing cells of each column, if these are the cells to be predicted."""
 
 
 class Path:
@@ -53,64 +47,64 @@ class Path:
             )
 
 
-class Estimator:
-    """Turns squared errors on held-out cells into the error to expect on missing ones.
-
-    Each column counts by its missing cells. With heavy tails the mean square hangs on
-    a cell or two, which the missing cells will mostly not match. So the estimate is
-    the median over draws of as many held-out cells as there are missing ones.
-    """
-
-    def __init__(self, cols: Array, report: Report, rng: np.random.Generator) -> None:
-        self._squares = report.units[cols] ** 2
-        self._shares = np.ones(len(cols))
-        self._draws: Array | None = None
-        if report.gaps is not None and report.gaps[cols].any():
-            self._shares = report.gaps[cols] / np.bincount(cols)[cols]
-            size = max(int(report.gaps.sum()), _LEAST_DRAW)
-            if size <= min(_MOST_DRAW, len(cols)):
-                chances = self._shares / self._shares.sum()
-                self._draws = np.repeat(
-                    np.arange(len(cols)), rng.multinomial(_DRAWS * size, chances)
-                )
-                self._draws = rng.permutation(self._draws).reshape(_DRAWS, size)
-
-    def __call__(self, losses: Array) -> float:
-        if not len(losses):
-            return math.nan
-        losses = losses * self._squares
-        if self._draws is None:
-            return math.sqrt(np.average(losses, weights=self._shares))
-        return math.sqrt(np.median(losses[self._draws].mean(axis=1)))
-
-
 class Split:
     """The observations, parted into those to train on and those held out."""
 
     def __init__(
         self,
-        data: Observations,
-        fraction: float,
-        report: Report,
-        seed: int,
+        data: Cells,
+        choices: Choices,
+        units: Array,
+        gaps: Gaps,
         loss: Loss | None = None,
     ) -> None:
-        self._loss = loss
-        rng = np.random.default_rng(seed)
-        count = min(int(fraction * data.size), data.size - 1)
-        self.is_held = np.zeros(data.size, dtype=bool)
-        self.is_held[rng.choice(data.size, count, replace=False)] = True
-        self.training, held = data.subset(~self.is_held), data.subset(self.is_held)
-        self.cells, self._values = (held.pattern.rows, held.pattern.cols), held.values
-        has_weights = held.weights is not None and count
-        self._weights = held.weights / np.mean(held.weights) if has_weights else 1.0  # type: ignore[arg-type, operator]
-        self.error = Estimator(self.cells[1], report, rng)
+        """``units`` are the size of each column's values in reports."""
+        count = min(int(choices.validation_fraction * data.size), SAMPLE)
+        share, seed = count / data.size, choices.seed
+        is_held = _borrowed(data, gaps, count, seed) if any(gaps) else None
+        if is_held is None or (held := picked(data, is_held)).size < _LEAST_HELD:
+            held = picked(data, is_held := partial(_scattered, share, seed))
+        if held.size == data.size:
+            held = picked(data, is_held := partial(_scattered, 0.0, seed))
+        self.training = data.derived(lambda block: block.subset(~is_held(block)))
+        self.cells, self.values, self.loss = (held.rows, held.cols), held.values, loss
+        self.size, self.units = held.size, units
+        self._weights = held.masses / (held.masses.mean() if held.size else 1)
+        self._squares, self._shares = units[held.cols] ** 2, None
+        # In a table it is the gaps that are to be filled, so columns count by those.
+        wanted = (data.shape[0] - data.counts()[1])[held.cols]
+        if is_table(data) and wanted.any():
+            self._shares = wanted / held.counts()[1][held.cols]
 
     def losses(self, predictions: Array) -> Array:
         """The weighted squared errors, or deviances, on the held-out cells."""
-        if self._loss:
-            return self._weights * self._loss.deviance(predictions, self._values)
-        return self._weights * (predictions - self._values) ** 2
+        if self.loss:
+            return self._weights * self.loss.deviance(predictions, self.values)
+        return self._weights * (predictions - self.values) ** 2
+
+    def error(self, losses: Array) -> float:
+        """The root of the mean loss to expect on missing cells."""
+        if not self.size:
+            return math.nan
+        return math.sqrt(np.average(losses * self._squares, weights=self._shares))
+
+
+def _scattered(share: float, seed: int, block: Observations) -> Array:
+    return lots(block.rows, block.cols, seed) < share
+
+
+def _borrowed(
+    data: Cells, gaps: Gaps, count: int, seed: int
+) -> Callable[[Observations], Array]:
+    """Some rows, or else columns, borrow the gaps of others."""
+    rng, is_along = np.random.default_rng(seed), gaps.is_along
+    mask = missing(data) if is_along else missing(data).T
+    lenders = rng.choice(np.flatnonzero(mask.any(axis=1)), len(mask))
+    lent = mask[lenders] & ~mask
+    # At most half, or the cells that others lack too would have none to learn from.
+    lent[rng.random(len(mask)) > min(count / max(lent.sum(), 1), 0.5)] = False
+    marks = scipy.sparse.csr_array(lent if is_along else lent.T)
+    return lambda block: marks[block.span].toarray()[block.pattern.rows, block.cols]
 
 
 def excess(losses: Array, others: Array) -> float:
@@ -120,10 +114,10 @@ def excess(losses: Array, others: Array) -> float:
     return float(gaps.mean() / spread) if spread else 0.0
 
 
-def is_close(losses: Array, others: Array) -> bool:
+def is_close(losses: Array, others: Array, slack: float = 1.0) -> bool:
     """Whether the first losses are no greater, as far as can be told."""
     share = _CLOSE if excess(losses, others) <= 1 else _SAME
-    return bool(losses.sum() <= (1 + share) * others.sum())
+    return bool(losses.sum() <= (1 + slack * share) * others.sum())
 
 
 class Scored(Protocol):
@@ -138,8 +132,10 @@ class Scored(Protocol):
 T = TypeVar("T", bound=Scored)
 
 
-def simplest(candidates: Sequence[T]) -> T:
+def simplest(candidates: Sequence[T], slack: float = 1.0) -> T:
     """The lowest rank that predicts as well as the best, as far as can be told."""
     best = min(candidates, key=lambda x: x.loss)
-    close = [x for x in candidates if x is best or is_close(x.losses, best.losses)]
+    close = [
+        x for x in candidates if x is best or is_close(x.losses, best.losses, slack)
+    ]
     return min(close, key=lambda x: (x.rank, x.loss))

@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..observations.container import Observations
+from ..observations.cells import Cells
 from .choices import Choices
 from .fitter import Fit, Fitter
-from .outcome import Outcome
+from .outcome import Outcome, Spread
+from .spectra import has_tastes
+from .spread import by_row_and_column, dispersion
 from .validation import Path, Split, excess, simplest
 
 # The ratio of neighbouring penalties on the path, and of neighbouring rank bounds.
@@ -26,12 +28,12 @@ _LEAST_PENALTY = 1e-6
 _LEVEL = 0.01
 # The pattern's weight as features: the first tried, and the ratio of the others.
 _PATTERN_WEIGHT, _PATTERN_RATIO = 0.6, 1.7
-# The pattern is tried where at most this share of the cells is observed.
-_SPARSE = 0.5
 # Steps of the path for which two forms run side by side, at least.
 _RACE = 3
 # Standard errors by which one fit is clearly better than another.
 _CLEAR = 2.0
+# A lower rank may cost this share of what it may in a table, where seeds play no part.
+_SLACK = 0.25
 # Gaps among components this many times below the largest do not count.
 _BELOW_GAP = 20
 # Random cells on which the final fit is compared with the validated one.
@@ -60,6 +62,7 @@ class _PenaltyPath:
 
     def __init__(self, start: Candidate) -> None:
         self.best = self.last = start
+        self._steps = [start.loss]
         self.is_over, self._gain = not start.loss, 0.0
 
     def advance(self, new: Candidate) -> None:
@@ -70,9 +73,22 @@ class _PenaltyPath:
         is_worse = new.loss > (1 + _LEVEL / 10) * best.loss and (
             excess(new.losses, best.losses) > 1 or last.loss > best.loss
         )
+        is_worse &= new.rank > 0
         is_last = new.penalty < _LEAST_PENALTY * new.fitter.max_penalty or not new.loss
         self.best, self.last = min(best, new, key=lambda x: x.loss), new
         self.is_over, self._gain = is_level or is_worse or is_last, gain
+        self._steps.append(new.loss)
+
+    def vertex(self) -> float | None:
+        """The best penalty by a parabola, which noise moves less than a choice."""
+        middle = min(int(np.argmin(self._steps)), len(self._steps) - 2)
+        if middle < 2:
+            return None
+        before, at, after = self._steps[middle - 1 : middle + 2]
+        if (bend := before + after - 2 * at) <= 0:
+            return None
+        steps = middle + min((before - after) / bend / 2, 2) - (len(self._steps) - 1)
+        return self.last.penalty * _RATIO**steps
 
 
 class WideSearch:
@@ -80,20 +96,23 @@ class WideSearch:
 
     def __init__(
         self,
-        data: Observations,
+        data: Cells,
         split: Split,
         fitter: Fitter,
         choices: Choices,
         path: Path,
         bounds: Array,
         start: Fit | None,
+        is_settled: bool = False,
     ) -> None:
-        """``start`` is a fit by least squares, and ``bounds`` clip each column."""
+        """``bounds`` clip each column. ``start`` is a fit by least squares, and if it
+        ``is_settled``, the data hold nothing else to find.
+        """
         self._data, self._split, self._path = data, split, path
         self._choices, self._bounds = choices, bounds
         self._highest = choices.rank_bound(data.shape)
         self._kept: dict[int, Candidate] = {}
-        self.best = self._search(fitter, start)
+        self.best = self._search(fitter, start, is_settled)
 
     def outcome(self) -> Outcome:
         """Fit the best setting to all the data, if that stays near what was judged."""
@@ -107,20 +126,25 @@ class WideSearch:
         if choices.penalty is None and self._distance(fit, best.fit) > best.loss > 0:
             fit = best.fit
         method = "pattern" if best.fitter.form.pattern_weight else "nuclear"
-        return Outcome(fit.factors, method, best.penalty, best.error)
+        return Outcome(fit.factors, method, best.penalty, best.error, self._spread())
+
+    def _spread(self) -> Spread:
+        split, best, loss = self._split, self.best, self._split.loss
+        if loss and not loss.is_plain:
+            return dispersion(split, best.fit.factors)
+        return by_row_and_column(
+            split, best.fit.factors, best.losses, self._data.counts()
+        )
 
     def _distance(self, a: Fit, b: Fit) -> float:
         """The mean square difference, over rows and columns drawn by their counts."""
-        rng, pattern = np.random.default_rng(self._choices.seed), self._data.pattern
-        cells = (
-            rng.choice(pattern.rows, _WITNESSES),
-            rng.choice(pattern.cols, _WITNESSES),
-        )
+        rng, data = np.random.default_rng(self._choices.seed), self._data
+        cells = [rng.choice(len(x), _WITNESSES, p=x / data.size) for x in data.counts()]
         return float(
             np.mean((self._predict(a, *cells) - self._predict(b, *cells)) ** 2)
         )
 
-    def _search(self, fitter: Fitter, start: Fit | None) -> Candidate:
+    def _search(self, fitter: Fitter, start: Fit | None, is_settled: bool) -> Candidate:
         fixed, penalty = self._choices.rank, self._choices.penalty
         empty = self._empty(fitter)
         if not self._highest or not fitter.max_penalty:
@@ -133,20 +157,25 @@ class WideSearch:
             rank = fixed or (start and start.factors.rank) or 1
             new = self._attempt(empty._replace(fit=start or empty.fit), rank, 0.0)
             return new if fixed else simplest([empty, new])._replace(penalty=0.0)
-        if fixed or not (start and self._is_clear_cut(empty, start)):
-            best = self._race(empty)
-            if best.fitter.form.pattern_weight:
-                best = self._weigh_pattern(best)
-            if best.rank and not fixed:
-                self._refine(best if start else self._cut_at_gap(best))
-        if not fixed:
+        if start and not fixed and self._around(empty, start) and is_settled:
             return simplest(list(self._kept.values()))
+        best = self._race(empty)
+        if best.fitter.form.pattern_weight:
+            best = self._weigh_pattern(best)
+            # Tastes have no last component. A cut that seems free here costs later.
+            least = min(self._kept.values(), key=lambda x: x.loss)
+            if not fixed and excess(best.losses, least.losses) < _CLEAR:
+                return best
+        if best.rank and not fixed:
+            self._refine(best if start else self._cut_at_gap(best))
+        if not fixed:
+            return simplest(list(self._kept.values()), _SLACK)
         if self._highest not in self._kept:
             self._attempt(empty, self._highest, _LEAST_PENALTY * fitter.max_penalty)
         return self._kept[max(self._kept)]
 
-    def _is_clear_cut(self, empty: Candidate, start: Fit) -> bool:
-        """Search around a least-squares fit. Return whether no higher rank helps."""
+    def _around(self, empty: Candidate, start: Fit) -> bool:
+        """Search near a least-squares fit, if it predicts. Return whether it does."""
         rank, s = start.factors.rank, start.point.s
         noise = float(np.mean(self._losses(start)))
         if not (rank and noise < empty.loss):
@@ -157,22 +186,16 @@ class WideSearch:
         best = self._attempt(empty._replace(fit=start), rank, guess)
         best = self._walk(best, lambda r, p: (r - 1, p))
         best = self._tune_penalty(best, _RATIO**2)
+        best = self._walk(best, lambda r, p: (r + 1, p))
         if any(best.fitter.form.sides):  # offsets that are not there only fit noise
             plain = best._replace(fitter=best.fitter.without_offsets())
             self._attempt(plain, max(best.rank, 1), best.penalty)
-        if best.rank == self._highest:
-            return True
-        rank = min(max(round(best.rank / _RATIO), best.rank + 1), self._highest)
-        # A penalty that does nothing for this rank has no weak components to rescue.
-        is_sharp = best.penalty * _RATIO**-4 < empty.penalty * math.sqrt(
-            best.loss / empty.loss
-        )
-        return is_sharp and self._attempt(best, rank, best.penalty).loss > best.loss
+        return True
 
     def _race(self, empty: Candidate) -> Candidate:
         """Follow the path with the pattern and without, until one is clearly behind."""
-        paths, (m, n) = [_PenaltyPath(empty)], self._data.shape
-        if self._data.size <= _SPARSE * m * n and all(empty.fitter.form.sides):
+        paths = [_PenaltyPath(empty)]
+        if all(empty.fitter.form.sides) and has_tastes(self._data):
             fitter = empty.fitter.with_pattern(_PATTERN_WEIGHT)
             start = empty._replace(
                 fit=fitter.empty(), fitter=fitter, penalty=fitter.max_penalty
@@ -189,7 +212,11 @@ class WideSearch:
             gap = excess(behind.best.losses, ahead.best.losses)
             if behind.last.rank >= max(ahead.best.rank, _RACE) and gap > _CLEAR:
                 behind.is_over = True
-        return min((path.best for path in paths), key=lambda x: x.loss)
+        ahead = min(paths, key=lambda x: x.best.loss)
+        if (penalty := ahead.vertex()) is None:
+            return ahead.best
+        new = self._attempt(ahead.best, self._highest, penalty)
+        return ahead.best if excess(new.losses, ahead.best.losses) > _CLEAR else new
 
     def _weigh_pattern(self, best: Candidate) -> Candidate:
         for ratio in _PATTERN_RATIO, 1 / _PATTERN_RATIO:
@@ -201,7 +228,7 @@ class WideSearch:
             new = self._attempt(
                 best._replace(fitter=fitter), max(best.rank, 1), penalty
             )
-            if new.loss < best.loss:
+            if excess(new.losses, best.losses) < -_CLEAR:
                 return new
         return best
 

@@ -44,6 +44,14 @@ class Observations:
         self.is_weighted = weights is not None
         self.span = slice(first_row, first_row + self.shape[0])
 
+    @classmethod
+    def of_table(cls, table: Array) -> Observations:
+        """The cells of a matrix that are not NaN."""
+        is_seen = ~np.isnan(table)
+        indptr = np.append(0, is_seen.sum(axis=1).cumsum())
+        pattern = Pattern(indptr, np.nonzero(is_seen)[1], (len(table), table.shape[1]))
+        return cls(pattern, table[is_seen], None)
+
     @property
     def rows(self) -> Array:
         """Each cell's row in the whole matrix."""
@@ -87,13 +95,13 @@ class Observations:
         """Other values and other weights."""
         return Observations(self.pattern, values, weights, self.span.start)
 
-    def without_empty(self) -> tuple[Observations, tuple[Array, Array]]:
-        """Drop empty rows and columns. Also return masks of those that stay."""
-        rows, cols = (count > 0 for count in self.counts())
-        indptr = self.pattern.indptr[np.append(rows, True)]
-        indices = (np.cumsum(cols, dtype=np.int32) - 1)[self.pattern.cols]
-        pattern = Pattern(indptr, indices, (int(rows.sum()), int(cols.sum())))
-        return Observations(pattern, self.values, self.weights), (rows, cols)
+    def transposed(self) -> Observations:
+        """The same, with rows for columns."""
+        order = np.argsort(self.cols, kind="stable")
+        indptr = np.append(0, self.counts()[1].cumsum())
+        pattern = Pattern(indptr, self.pattern.rows[order], self.shape[::-1])
+        weights = None if self.weights is None else self.weights[order]
+        return Observations(pattern, self.values[order], weights)
 
     def dense(self) -> Array:
         """The matrix, with NaN for missing cells."""

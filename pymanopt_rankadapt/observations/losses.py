@@ -7,19 +7,23 @@ the compiled kernels. ``ops`` holds the few functions that both have.
 from __future__ import annotations
 
 import abc
+import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy.special import expit, logit, xlogy
 
 from .._checks import Array
+from .cells import Cells
 from .container import Observations
+
+C = TypeVar("C", bound=Cells)
 
 # A rate beyond the exponential of this overflows in any sum.
 _LARGEST_LOG = 700.0
-# A held-out error counts as at most this many of Huber's thresholds.
-_GROSS = 10.0
+# A held-out error counts in full up to this many of Huber's thresholds.
+_GROSS = 3.0
 
 
 class Loss(abc.ABC):
@@ -66,15 +70,23 @@ class Loss(abc.ABC):
         """Mark the values that are in the domain."""
         return np.isfinite(values)
 
-    def checked(self, data: Observations, labels: Any = None) -> Observations:
+    def checked(self, data: C, labels: Any = None) -> C:
         """The data as this loss reads them, or an error that names a cell."""
-        if np.iscomplexobj(data.values):
-            raise ValueError(f'data is complex, which loss="{self.name}" cannot take.')
-        for index in np.flatnonzero(~self.takes(data.values))[:1]:
-            cell = int(data.pattern.rows[index]), int(data.pattern.cols[index])
+
+        def faults(block: Observations) -> list[tuple[int, int, float]]:
+            if np.iscomplexobj(block.values):
+                raise ValueError(
+                    f'data is complex, which loss="{self.name}" cannot take.'
+                )
+            first = np.flatnonzero(~self.takes(block.values))[:1]
+            return [
+                (int(block.rows[i]), int(block.cols[i]), block.values[i]) for i in first
+            ]
+
+        for *cell, value in itertools.chain(*data.gathered(faults)):
             row, col = (side[i] for side, i in zip(labels, cell)) if labels else cell
             raise ValueError(
-                f"data holds {data.values[index]:g} at ({row}, {col}), but "
+                f"data holds {value:g} at ({row}, {col}), but "
                 f'loss="{self.name}" takes {self.domain}. Recode it, or mark it as '
                 "missing."
             )
@@ -103,8 +115,9 @@ class Huber(Loss):
         return slope * (a + slope / 2)
 
     def deviance(self, x: Array, a: Array) -> Array:
-        """Capped, or errors that no fit predicts would drown the rest."""
-        sizes = np.minimum(np.abs(x - a), _GROSS * self.threshold)
+        """Logarithmic far out, or errors that no fit predicts would drown the rest."""
+        sizes, most = np.abs(x - a), _GROSS * self.threshold
+        sizes = np.minimum(sizes, most * (1 + np.log(np.maximum(sizes / most, 1))))
         return 2 * self.terms(sizes, 0.0)[0]
 
 
@@ -136,9 +149,11 @@ class Logistic(Loss):
     def takes(self, values: Array) -> Array:
         return (values >= 0) & (values <= 1)
 
-    def checked(self, data: Observations, labels: Any = None) -> Observations:
-        if np.isin(data.values, (-1, 1)).all():
-            return data.with_values(np.maximum(data.values, 0))
+    def checked(self, data: C, labels: Any = None) -> C:
+        if all(data.gathered(lambda x: np.isin(x.values, (-1, 1)).all())):
+            return cast(
+                C, data.derived(lambda x: x.with_values(np.maximum(x.values, 0)))
+            )
         return super().checked(data, labels)
 
 
