@@ -169,7 +169,8 @@ def test_runs_repeat_leave_everything_alone_and_show_progress(capsys):
 
 def test_a_vast_model_predicts_but_refuses_to_be_dense():
     cells = np.array([0, 0, 999_999, 999_999]), np.array([0, 999_999, 0, 999_999])
-    model = complete((np.ones(4), cells))
+    with pytest.warns(UserWarning, match="Every observed value is 1.*fillna"):
+        model = complete((np.ones(4), cells))
     assert model.predict(0, 999_999) == pytest.approx(1)
     with pytest.raises(MemoryError, match="Use predict"):
         model.to_dense()

@@ -89,6 +89,7 @@ def test_weights_from_a_column():
         (LONG["rating"], ROWS, COLS),
         [ROWS, COLS, LONG["rating"]],
         np.column_stack([ROWS, COLS, LONG["rating"]]),
+        list(zip(ROWS, COLS, LONG["rating"])),
     ],
 )
 def test_triplets_in_another_order_are_not_taken_for_a_matrix(data):
@@ -107,6 +108,21 @@ def test_a_date_or_text_column_is_named(library, column):
         complete(table)
     with pytest.raises(ValueError, match="column 'when'"):
         pytest.importorskip("pymanopt_rankadapt.imputer").LowRankImputer().fit(table)
+
+
+def test_columns_that_only_look_like_numbers_are_named():
+    with pytest.raises(ValueError, match="'size' of data is categorical"):
+        complete(
+            pandas.DataFrame({**WIDE, "size": pandas.Categorical([400, 500] * 15)})
+        )
+    with pytest.raises(ValueError, match=r"'n' of data.*null_values=\['NA'\]"):
+        complete(frame("polars", {**WIDE, "n": ["1.5", "NA"] * 15}))
+    with pytest.raises(ValueError, match="infinite in the column 'x'"):
+        complete(frame("polars", {**WIDE, "x": [1.0, np.inf] * 15}))
+    imputer = pytest.importorskip("pymanopt_rankadapt.imputer").LowRankImputer()
+    for fit in complete, imputer.fit:
+        with pytest.raises(ValueError, match="dates"):
+            fit(np.arange(12).reshape(4, 3).astype("datetime64[D]"))
 
 
 def test_a_repeated_label_cannot_be_predicted(clean):

@@ -7,6 +7,9 @@ from support import error, low_rank
 
 from pymanopt_rankadapt import complete
 
+# Least squares, the rival here, rightly warns of these data.
+pytestmark = pytest.mark.filterwarnings("ignore:(Left out|Every observed)")
+
 
 def drawn(loss, shape=(240, 90)):
     rng = np.random.default_rng(0)

@@ -1,5 +1,7 @@
 """Tables with typos, mixed units, few columns and unconnected parts."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from support import error, low_rank
@@ -41,7 +43,8 @@ def test_a_typo_or_a_large_constant_changes_little(seed, typo, shift):
     cell = tuple(np.argwhere(~gaps)[100 * seed + 7])
     if typo:
         data[cell] = typo
-    model = complete(data + shift)
+    with pytest.warns(match=rf"at \({cell[0]}, {cell[1]}\)") if typo else nullcontext():
+        model = complete(data + shift)
     found = rmse((model.to_dense() - shift - values)[gaps])
     assert found < 0.2 and model.rank == 2
     assert 1 / 1.5 < model.validation_error / found < 1.5
@@ -55,7 +58,8 @@ def test_a_typo_in_a_sparse_matrix_or_an_exact_one():
     for noise, limit in (0, 1e-8), (0.1, 0.05):
         values = truth[rows, cols] + noise * rng.standard_normal(len(rows))
         values[5] = 1e4
-        assert error(complete((values, (rows, cols))).to_dense(), truth) < limit
+        with pytest.warns(match="10000 at"):
+            assert error(complete((values, (rows, cols))).to_dense(), truth) < limit
 
 
 def test_a_small_error_in_exact_data_does_not_pass_for_an_exact_fit():
@@ -117,10 +121,12 @@ def test_an_exact_narrow_table_with_rows_too_short_to_determine():
     truth = low_rank(rng, 300, 8, 2)
     gaps = rng.random(truth.shape) < 0.3
     gaps[:10, 1:] = True
-    model = complete(np.where(gaps, np.nan, truth))
+    with pytest.warns(match="undetermined"):
+        model = complete(np.where(gaps, np.nan, truth))
     errors = np.abs(model.to_dense() - truth)
     assert model.method == "exact" and errors[(~gaps).sum(axis=1) > 3].max() < 1e-6
     assert errors.max() < np.abs(truth).max()
+    assert errors[~model.is_fallback(*np.indices(truth.shape))].max() < 1e-6
 
 
 @both
@@ -161,12 +167,47 @@ def test_repeated_columns_do_not_make_a_small_table_exact(seed):
     assert model.method != "exact" and model.validation_error > 0.3
 
 
-def test_a_repeated_code_for_missing_values_is_left_out():
+@both
+@pytest.mark.parametrize("code", [-999, 9999, -32768])
+def test_a_code_for_missing_values_is_named_and_left_out(fill, code):
     values, gaps = narrow_table(0)
+    data = np.where(np.random.default_rng(1).random(gaps.shape) < 0.03, code, values)
+    data[7] = code
+    with pytest.warns(match=f"{code} stands in"):
+        filled, _ = fill(np.where(gaps, np.nan, data))
+    assert rmse(np.delete(filled - values, 7, 0)[np.delete(gaps, 7, 0)]) < 0.25
+
+
+def test_two_typos_in_a_row_go_and_a_large_row_stays():
+    values, gaps = narrow_table(0)
+    values[9] *= 20
     data = np.where(gaps, np.nan, values)
-    data[:6, 0] = -999
-    model = complete(data)
-    assert len(model.outliers[0]) == 6 and rmse((model.to_dense() - values)[gaps]) < 0.2
+    cols = np.argsort(np.nan_to_num(-np.abs(data[5])))[:2]
+    data[5, cols] *= 100
+    with pytest.warns(match="Left out"):
+        model = complete(data)
+    assert sorted(zip(*model.outliers)) == [(5, j) for j in sorted(cols)]
+
+
+def test_a_trend_is_followed():
+    pytest.importorskip("sklearn")
+    rng = np.random.default_rng(0)
+    x = rng.uniform(100, 200, 200)
+    imputer = package.imputer.LowRankImputer().fit(np.c_[x, rng.normal(2 * x, 3)])
+    filled = imputer.transform([[value, np.nan] for value in (250, 300, 450)])
+    np.testing.assert_allclose(filled[:, 1], [500, 600, 900], rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_skewed_columns_get_positive_fills_that_beat_the_means_on_average():
+    ratios = []
+    for rng in map(np.random.default_rng, range(5)):
+        values = np.exp(low_rank(rng, 300, 8, 2) / 2 + rng.normal(0, 0.5, (300, 8)))
+        data = np.where(gaps := rng.random(values.shape) < 0.2, np.nan, values)
+        fills = complete(data).fill(data), np.nanmean(data, axis=0)
+        assert fills[0].min() > 0
+        ratios.append(np.divide(*(rmse((x - values)[gaps]) for x in fills)))
+    assert np.mean(ratios) < 0.95
 
 
 def test_variables_in_rows_get_a_warning():
