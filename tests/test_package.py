@@ -25,7 +25,7 @@ FLOORS = [
     "linalg",
     "manifolds",
     "objective observations",
-    "programs",
+    "programs cluster",
     "varieties",
     "engine problems",
     "inner",

@@ -42,6 +42,9 @@ class Cells(Protocol):
     def samples(self, make: Callable[[Observations], Any]) -> Samples:
         """Samples for a solver, likewise."""
 
+    def release(self) -> None:
+        """Free what other machines hold of these, and of all that is related."""
+
 
 def sums(
     data: Cells, terms: Callable[[Observations], Sequence[Array]]

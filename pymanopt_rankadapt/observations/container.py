@@ -76,6 +76,9 @@ class Observations:
     def samples(self, make: Callable[[Observations], Any]) -> Any:
         return make(self)
 
+    def release(self) -> None:
+        pass
+
     def subset(self, keep: Array) -> Observations:
         """The observations that a mask marks."""
         pattern = self.pattern

@@ -81,18 +81,20 @@ def sort_cells(
     return Pattern(by_row.indptr, by_row.indices, shape), by_row.data
 
 
-def refuse_repeats(
-    pattern: Pattern, order: Array | None, first_row: int | None = None
-) -> None:
-    """Refuse a cell given twice. In a block of rows, positions would mean nothing."""
+def first_repeat(pattern: Pattern) -> tuple[int, int] | None:
+    """The row of the first cell that is given twice, and its second place."""
     repeats = np.flatnonzero(pattern.cols[1:] == pattern.cols[:-1]) + 1
     rows = np.searchsorted(pattern.indptr, repeats, side="right") - 1
     inside = np.flatnonzero(pattern.indptr[rows] != repeats)
-    if len(inside):
-        entry, row = repeats[inside[0]], rows[inside[0]] + (first_row or 0)
+    return (int(rows[inside[0]]), int(repeats[inside[0]])) if len(inside) else None
+
+
+def refuse_repeats(pattern: Pattern, order: Array | None) -> None:
+    """Refuse a cell given twice."""
+    if repeat := first_repeat(pattern):
+        row, entry = repeat
         a, b = (entry - 1, entry) if order is None else order[entry - 1 : entry + 1]
-        where = f", at positions {a} and {b}" if first_row is None else ""
         raise ValueError(
-            f"data gives the cell ({row}, {pattern.cols[entry]}) twice{where}. "
-            "Drop or average duplicate entries."
+            f"data gives the cell ({row}, {pattern.cols[entry]}) twice, at positions "
+            f"{a} and {b}. Drop or average duplicate entries."
         )

@@ -41,8 +41,9 @@ def are_cells(rows: Array, cols: Array) -> bool:
 def _refuse_misread(data: Any, shape: Any) -> None:
     if _checks.library(data) == "dask":
         raise TypeError(
-            "data is a Dask collection. Use distributed.completion for a frame that "
-            "stays on a cluster, or bring it here with data.compute()."
+            "data is a Dask collection. For a long frame that stays on a cluster, "
+            "call complete(data, index=..., columns=..., values=...) or "
+            "distributed.completion. Or bring it here with data.compute()."
         )
     if not (isinstance(data, tuple | list) and len(data) == 3):
         return

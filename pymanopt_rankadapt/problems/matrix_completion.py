@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -150,8 +150,9 @@ class CompletionObjective(Objective):
         bound = max(normal_norm, self.penalty) + at.gradient_norm
         scale = self.penalty / bound if bound else 1.0
         s = at.point.s
-        if isinstance(self.samples, LossSamples):
-            slack = self.samples.slack(*self._factors(at.point, at.rest), scale)
+        if not self.is_quadratic:
+            factors = self._factors(at.point, at.rest)
+            slack = cast(LossSamples, self.samples).slack(*factors, scale)
         else:
             slack = (1 - scale) ** 2 * (at.residual or 0.0) ** 2 / 2
         return max(
