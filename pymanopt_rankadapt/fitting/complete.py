@@ -51,7 +51,8 @@ def complete(
     Args:
         data: Anything that ``problems.completion`` takes, a wide pandas or polars
             DataFrame, a long one with ``index``, ``columns`` and ``values``, or a
-            pandas Series with a two-level index.
+            pandas Series with a two-level index. A long Dask frame stays on the
+            workers of the active ``Client``.
         max_rank: The highest rank to try. By default 100.
         seed: For the held-out cells and the partial SVDs. Gaussian rows need none.
         shape: The matrix's shape, for triplets.
@@ -84,6 +85,7 @@ def complete(
         ValueError: If the data hold no numbers, text, dates or infinities, give a
             cell twice or a value that the loss cannot take, or look like a long table
             that was not declared as one.
+        RuntimeError: If the data are a Dask frame and no client is running.
 
     Example:
         >>> import numpy as np
@@ -108,14 +110,17 @@ def complete(
     observations, labels, pivot = read_labelled(
         data, shape, weights, Pivot(index, columns, values)
     )
-    if choices.loss:
-        observations = choices.loss.checked(observations, labels)
-    if rank:
-        _checks.integer("rank", rank, 0, min(observations.shape))
-    warn_if_constant(observations)
-    if scale is None and not choices.loss:
-        warn_if_transposed(observations)
-    found = fit_best(observations, choices)
-    warn_of_outliers(found, labels)
-    warn_of_freedom(found)
-    return replace(model_of(found, choices, labels), _pivot=pivot)
+    try:
+        if choices.loss:
+            observations = choices.loss.checked(observations, labels)
+        if rank:
+            _checks.integer("rank", rank, 0, min(observations.shape))
+        warn_if_constant(observations)
+        if scale is None and not choices.loss:
+            warn_if_transposed(observations)
+        found = fit_best(observations, choices)
+        warn_of_outliers(found, labels)
+        warn_of_freedom(found)
+        return replace(model_of(found, choices, labels), _pivot=pivot)
+    finally:
+        observations.release()

@@ -137,7 +137,7 @@ class CompletionModel:
             return_std: Also return the standard deviation of each unseen value about
                 its prediction, noise included.
         """
-        if _checks.library(rows) == "dask":
+        if "dask" in (_checks.library(rows), _checks.library(cols)):
             from .dask_frames import lazy_predictions
 
             return lazy_predictions(self.predict, rows, cols, return_std)

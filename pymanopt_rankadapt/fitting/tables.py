@@ -35,7 +35,9 @@ def read_labelled(
     if library == "polars" and hasattr(data, "collect"):
         data = data.collect()
     is_frame = library in ("pandas", "polars") and hasattr(data, "columns")
-    if any(name is not None for name in pivot) and library != "dask":
+    if any(name is not None for name in pivot):
+        if library == "dask":
+            return _read_on_cluster(data, shape, weights, pivot)
         if not is_frame:
             raise TypeError(
                 "index, columns and values name the columns of a pandas or polars "
@@ -103,6 +105,38 @@ def _read_long(
         name in frame.index.names for name in pivot if name is not None
     ):
         frame = frame.reset_index()
+    pivot = _named(frame, weights, pivot)
+    if isinstance(weights, str):
+        weights = frame[weights]
+    elif is_pandas and _checks.library(weights) == "pandas" and weights.ndim == 1:
+        weights = _aligned(weights, frame[pivot.values])
+    codes, (rows, cols) = zip(*(_factorized(frame[name]) for name in pivot[:2]))
+    labels = rows, cols
+    cells = _read_cells(frame[pivot.values], list(codes), labels, shape, weights)
+    return cells, labels, tuple(pivot)
+
+
+def _read_on_cluster(
+    frame: Any, shape: Any, weights: Any, pivot: Pivot
+) -> tuple[Cells, Labels, tuple[Any, ...]]:
+    from ..cluster.shuffle import require_frame, shuffled
+
+    require_frame("data", frame)
+    if shape is not None:
+        raise ValueError("The labels of data set its shape. Leave shape out.")
+    if not (weights is None or isinstance(weights, str)):
+        raise TypeError(
+            "For a Dask frame, weights must be the name of one of its columns, got "
+            f"{type(weights).__name__}. Add them with data.assign(weight=...)."
+        )
+    if frame.index.name is not None and frame.index.name in pivot:
+        frame = frame.reset_index()
+    pivot = _named(frame, weights, pivot)
+    return *shuffled(frame, [*pivot, *filter(None, [weights])]), tuple(pivot)
+
+
+def _named(frame: Any, weights: Any, pivot: Pivot) -> Pivot:
+    """Check the names of a long frame's columns. One left over holds the values."""
     if pivot.columns is None and pivot.values is None:
         raise ValueError(
             "index is for long frames, and needs columns and values too. To label the "
@@ -122,14 +156,7 @@ def _read_long(
             raise ValueError(
                 f"{keyword} must name one column of data, out of {names}, got {name!r}."
             )
-    if weight_name:
-        weights = frame[weight_name]
-    elif is_pandas and _checks.library(weights) == "pandas" and weights.ndim == 1:
-        weights = _aligned(weights, frame[pivot.values])
-    codes, (rows, cols) = zip(*(_factorized(frame[name]) for name in pivot[:2]))
-    labels = rows, cols
-    cells = _read_cells(frame[pivot.values], list(codes), labels, shape, weights)
-    return cells, labels, tuple(pivot)
+    return pivot
 
 
 def _factorized(column: Any) -> tuple[Array, Any]:

@@ -1,0 +1,38 @@
+"""Predictions for the partitions of a Dask frame, made when those are computed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import dask.dataframe
+import numpy as np
+import pandas
+
+
+def lazy_predictions(
+    predict: Callable[..., Any], rows: Any, cols: Any, return_std: bool
+) -> Any:
+    """A Dask Series of predictions, or that and one of standard deviations."""
+    for name, side in ("rows", rows), ("cols", cols):
+        if not (isinstance(side, dask.dataframe.Series) or np.isscalar(side)):
+            raise TypeError(
+                f"Beside a Dask collection, {name} must be a column of the same Dask "
+                f"frame or one label, got {type(side).__name__}."
+            )
+    names = ["prediction", "std"][: 1 + return_std]
+    # As one task, the model is sent once however many partitions there are.
+    model = dask.delayed(predict, traverse=False)
+    frame = dask.dataframe.map_partitions(
+        _predicted, rows, cols, model, names, meta=dict.fromkeys(names, float)
+    )
+    return tuple(frame[name] for name in names) if return_std else frame[names[0]]
+
+
+def _predicted(
+    rows: Any, cols: Any, predict: Callable[..., Any], names: list[str]
+) -> Any:
+    index = (rows if isinstance(rows, pandas.Series) else cols).index
+    found = predict(rows, cols, True) if len(names) > 1 else [predict(rows, cols)]
+    return pandas.DataFrame(dict(zip(names, found)), index)
