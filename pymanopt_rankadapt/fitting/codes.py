@@ -8,16 +8,20 @@ import numpy as np
 
 from .._checks import Array
 
-# The usual codes: nines, with either sign, and as -9 or -999.9 too.
-_NINES = [-9.0, -9.99] + [
-    sign * round(10**power - less, 2)
+# The usual codes, with either sign: 999 and 999.9, and for further reasons of absence
+# 998 to 996, and 888 to 666.
+_USUAL = [-9.99, -9.0, -8.0, -7.0] + [
+    sign * code
     for sign in (1, -1)
-    for power in range(2, 11)
-    for less in (1, 0.1, 0.01)
+    for top in (10**power for power in range(2, 11))
+    for code in [round(top - less, 2) for less in (0.01, 0.1, 1, 2, 3, 4)]
+    + [top // 9 * digit for digit in (6, 7, 8)]
 ]
 # Another repeated number is one if it lies this many ranges beyond all the rest, and
 # if the rest have as many distinct values.
 _ISOLATED = 10
+# The most of those on either side.
+_FAMILY = 4
 
 
 class Codes(NamedTuple):
@@ -36,13 +40,14 @@ class Codes(NamedTuple):
 def find_codes(parts: list[Array], n: int) -> Codes:
     """Search the values of each of n columns, or those of all in one part."""
     far, ranges = [], []
-    usual = np.append(_NINES, np.array(_NINES, np.float32))
+    usual = np.append(_USUAL, np.array(_USUAL, np.float32))
     for part in parts:
         distinct = np.unique(part)
         plain = distinct[~np.isin(distinct, usual)]
-        if len(plain) >= _ISOLATED + 2:
-            gaps = np.diff(plain)[[0, -1]] > _ISOLATED * (plain[-2] - plain[1])
-            plain = plain[int(gaps[0]) : len(plain) - int(gaps[1])]
+        if (reach := min((len(plain) - _ISOLATED) // 2, _FAMILY)) > 0:
+            width = plain[-1 - reach] - plain[reach]
+            cuts = np.flatnonzero(np.diff(plain) > _ISOLATED * width) + 1
+            plain = max(np.split(plain, cuts), key=len)
         low, high = (plain[0], plain[-1]) if len(plain) > 1 else (-np.inf, np.inf)
         lowest = 2 * low - high if low < 0 else max(2 * low - high, -1.0)
         far.append(part[(part < lowest) | (part > 2 * high - low)])

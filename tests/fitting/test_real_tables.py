@@ -178,6 +178,16 @@ def test_a_code_for_missing_values_is_named_and_left_out(fill, code):
     assert rmse(np.delete(filled - values, 7, 0)[np.delete(gaps, 7, 0)]) < 0.25
 
 
+@pytest.mark.parametrize("codes", [(997, 998, 999), (-777, -888), (-5001, -5002, 4e4)])
+def test_a_family_of_codes(codes):
+    (values, gaps), rng = narrow_table(0), np.random.default_rng(1)
+    is_coded = (rng.random(gaps.shape) < 0.1) & ~gaps
+    data = np.where(is_coded, rng.choice(codes, gaps.shape), values)
+    with pytest.warns(match="stands in"):
+        model = complete(np.where(gaps, np.nan, data))
+    np.testing.assert_array_equal(model.outliers, np.nonzero(is_coded))
+
+
 def test_two_typos_in_a_row_go_and_a_large_row_stays():
     values, gaps = narrow_table(0)
     values[9] *= 20
