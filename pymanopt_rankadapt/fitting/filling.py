@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,7 +12,14 @@ from .. import _checks
 from .._checks import Array
 
 
+# In a typical observed cell, the fitted table is 0.67 standard deviations off at most.
+# Another one is off by more than the first number, in a sample of the second.
+_FOREIGN, _WITNESSES = 1.5, 10_000
+
+
 class _Model(Protocol):
+    @property
+    def _doubt(self) -> Any: ...
     @property
     def shape(self) -> tuple[int, int]: ...
     @property
@@ -19,6 +27,7 @@ class _Model(Protocol):
     @property
     def loss(self) -> str: ...
     def _predict(self, i: Array, j: Array) -> Array: ...
+    def _deviations(self, i: Array, j: Array, means: Array) -> Array: ...
     def _positions(self, rows: Any, cols: Any) -> list[Array]: ...
 
 
@@ -55,6 +64,7 @@ def _array(model: _Model, data: Any) -> Array:
     values = _checks.real_array("data", data)
     _require_shape(model, values.shape)
     is_gap = np.isnan(values)
+    _warn_if_foreign(model, values, *map(np.arange, values.shape))
     fills = _signed(model, model._predict(*np.nonzero(is_gap)), values)
     result = data.copy() if isinstance(data, np.ndarray) else values.copy()
     result[is_gap] = _fitting(fills, result.dtype)
@@ -78,14 +88,34 @@ def _wide(model: _Model, frame: Any) -> Any:
     known = {
         k: _checks.real_array("data", columns[k]) for k in np.flatnonzero(cols >= 0)
     }
-    everything = (
-        np.concatenate(list(known.values())) if model.loss == "logistic" else rows
-    )
+    everything = np.column_stack(list(known.values()))
+    _warn_if_foreign(model, everything, rows, cols[cols >= 0])
     for k, values in known.items():
         if len(gaps := np.flatnonzero(np.isnan(values))):
             fills = model._predict(rows[gaps], np.full(len(gaps), cols[k]))
             new[int(k)] = _written(columns[k], gaps, _signed(model, fills, everything))
     return _replaced(frame, new)
+
+
+def _warn_if_foreign(model: _Model, table: Array, rows: Array, cols: Array) -> None:
+    """Rows that go by number may have been sorted, or be those of another table."""
+    places = np.flatnonzero(~np.isnan(table))
+    i, j = np.divmod(places[:: len(places) // _WITNESSES + 1], table.shape[1])
+    if not (model._doubt and len(i)):
+        return
+    values, means = table[i, j], model._predict(rows[i], cols[j])
+    if model.loss == "logistic":
+        values = np.maximum(values, 0)
+    allowed = _FOREIGN * model._deviations(rows[i], cols[j], means)
+    is_off = ~np.isclose(means, values) & (np.abs(means - values) > allowed)
+    # A handful of cells can be off by chance.
+    if is_off.mean() > 0.5 + len(i) ** -0.5:
+        warnings.warn(
+            "Most observed cells of data differ from those that were fitted, so its "
+            "rows may be in another order, and the fills wrong. Give the table as it "
+            "was fitted. For new rows, use LowRankImputer.",
+            stacklevel=5,
+        )
 
 
 def _axes(frame: Any, model: _Model) -> tuple[Any, Any]:

@@ -30,6 +30,12 @@ def test_arrays():
         MODEL.fill(scipy.sparse.csr_array(TRUTH))
 
 
+@pytest.mark.parametrize("kind", [np.array, pandas.DataFrame])
+def test_rows_that_go_by_number_and_were_reordered(kind):
+    with pytest.warns(match="another order"):
+        MODEL.fill(kind(DATA[::-1]))
+
+
 @pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_a_wide_frame_keeps_its_types_its_order_and_other_columns(library):
     frame = pandas.DataFrame(DATA, columns=list(TYPES)).astype(TYPES)
