@@ -119,7 +119,7 @@ class NarrowSearch:
         """Fit the best setting to all rows, by going on from one fold's fit."""
         best, table, (m, n) = self.best, Table(self._values), self._data.shape
         steps = int(np.clip(_FINAL_WORK / table.work, *_FINAL_STEPS))
-        if self._gaps.is_down:  # a run of unusual rows slows EM, as it confirms itself
+        if any(self._gaps):  # long gaps slow EM, as its own fills confirm it
             steps = int(np.clip(_FINAL_WORK / table.work, steps, _MOST_STEPS))
         finals = [
             (improved(table, x.models[0], x.rank, x.prior, steps), share)

@@ -103,3 +103,13 @@ def test_an_empty_row_of_signs_or_counts_gets_the_columns_means(loss):
     means, stds = model.predict(150, np.arange(12), return_std=True)
     np.testing.assert_allclose(means, data.mean(axis=0), rtol=0.05)
     np.testing.assert_allclose(stds, data.std(axis=0), rtol=0.1)
+
+
+def test_lines_are_followed_after_they_drop_out_at_a_threshold():
+    errors = []
+    for rng in map(np.random.default_rng, range(3)):
+        values = rng.normal(150 - np.arange(20) * rng.uniform(1, 4, (60, 1)), 0.3)
+        gaps = (np.arange(20) > 10) & ((values < 105) | (rng.random((60, 1)) < 0.5))
+        filled = complete(np.where(gaps, np.nan, values)).to_dense()
+        errors.append(np.sqrt(np.mean((filled - values)[gaps] ** 2)))
+    assert np.mean(errors) < 2  # a step along a line is 2.5
