@@ -13,10 +13,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 from distributed.core import send_recv
-from distributed.protocol import to_serialize
 
 from . import worker
-from .worker import Packed, Reply, Request, Step
+from .worker import Reply, Request, Step
 
 T = TypeVar("T")
 
@@ -98,8 +97,9 @@ class Link:
             return replies[address]
         comm = await client.rpc.connect(address, _CONNECT)
         try:
-            message = to_serialize(Packed((key, request)))
-            return (await send_recv(comm, op=worker.HANDLER, message=message)).content
+            message = worker.packed((key, request))
+            reply = await send_recv(comm, op=worker.HANDLER, message=message)
+            return worker.unpacked(reply)
         finally:
             client.rpc.reuse(address, comm)
 

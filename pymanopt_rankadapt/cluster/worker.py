@@ -5,10 +5,11 @@ from __future__ import annotations
 import asyncio
 import enum
 import pickle
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
-from distributed.protocol import to_serialize
+from distributed.protocol import Serialize
 
 from ..observations.container import Observations
 from ..observations.kernels.threads import kernel_threads
@@ -88,14 +89,17 @@ async def serve(key: Any, request: Request, dask_worker: Any) -> tuple[Reply, An
 def install(dask_worker: Any) -> None:
     """Let a client call ``serve`` with no scheduler in between."""
 
-    async def handle(message: Packed) -> Any:
-        return to_serialize(Packed(await serve(*message.content, dask_worker)))
+    async def handle(message: Any) -> Any:
+        return packed(await serve(*unpacked(message), dask_worker))
 
     dask_worker.handlers[HANDLER] = handle
 
 
-class Packed:
-    """Hides a tuple from Dask, which would send each of its items apart."""
+def packed(content: tuple[Any, Any]) -> Any:
+    """A message in one piece. Dask would send each item of a tuple apart."""
+    return Serialize(SimpleNamespace(content=content))
 
-    def __init__(self, content: tuple[Any, Any]) -> None:
-        self.content = content
+
+def unpacked(message: Any) -> tuple[Any, Any]:
+    # Within one process, a message may arrive as it was sent.
+    return (message.data if isinstance(message, Serialize) else message).content
