@@ -423,8 +423,9 @@ class Run:
             for products in 1, _GUIDED_PRODUCTS if local.is_dear else _CHECK_PRODUCTS:
                 model = KrylovModel(local, elsewhere, self.rng, noise, products)
                 gain, length, *_ = model.step(0.0, False)
-                if products == 1 and self.accuracy.is_flat(at, gain, length):
-                    return  # the cost is constant, and its gradient only rounding
+                is_unseen = products == 1 or gain <= thin.EPS * abs(at.cost)
+                if is_unseen and self.accuracy.is_flat(at, gain, length):
+                    return  # the cost is constant this way, and its slope only rounding
             self.accuracy.observe_step(at, gain, length)
 
     def _scales_at_zero(self) -> Spectrum:
