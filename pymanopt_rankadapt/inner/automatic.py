@@ -69,8 +69,9 @@ class Automatic:
             new = self._second.step(at, regularization)
             if new is None or self._second.local is None:
                 return new
-            if not (pace := self._pace(at, new, work)):
-                return new  # rounding hides which is better
+            pace = self._pace(at, new, work)
+            if not pace or self._second.is_gathering_pace:
+                return new  # it does not show yet which is better
             self._pace_to_beat = pace
             self._first.restart(new, regularization, like=self._second.local)
         assert new is not None

@@ -34,6 +34,8 @@ class SecondOrder:
         self._is_exact, self._first_cost = False, math.inf
         self.local: LocalModel | None = None
         """That of the last step, unless it used the cost's structure instead."""
+        self.is_gathering_pace = False
+        """Whether damping alone held the last step back, and has fallen since."""
         self._flattest = math.inf
         """The least relative curvature of a step. More damping is of no use."""
         self._regularization: Penalty = 0.0
@@ -67,6 +69,8 @@ class SecondOrder:
                     trial = self._corrected(model, seen, step, trial)
                 if (ratio := self._ratio(seen, step, trial)) > _ACCEPTED:
                     falls = (ratio > _GOOD) + (abs(ratio - 1) < _FAITHFUL)
+                    is_held = step.damping < 2 * self._damping
+                    self.is_gathering_pace = is_held and falls > 0
                     self._damping = max(self._damping / 10**falls, _LEAST)
                     if self.local is not None:
                         self._flattest = min(self._flattest, step.damping)
