@@ -19,7 +19,7 @@ from .problems.entries import Entries
 from .problems.linear_map import LinearMap
 from .robust import RobustPCAResult, robust_pca
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BarzilaiBorwein",

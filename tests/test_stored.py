@@ -115,6 +115,31 @@ def test_penalized_models_and_imputers_predict_as_they_did(path):
     assert imputer.get_params()["keep_empty_features"]
 
 
+@each("fits")
+def test_models_give_their_error_bars_and_imputers_their_fills_as_they_did(path):
+    exceptions = pytest.importorskip("sklearn.exceptions")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", exceptions.InconsistentVersionWarning)
+        models, imputers = load(path)
+    assert {x.method for x, _ in models} >= {"exact", "gaussian", "nuclear"}
+    for model, wanted in models:
+        found = model.predict(*np.indices(model.shape), return_std=True)
+        np.testing.assert_allclose(found, wanted, atol=1e-12)
+    for imputer, data, filled in imputers:
+        np.testing.assert_allclose(imputer.transform(data), filled, atol=1e-7)
+
+
+@each("programs")
+def test_a_program_a_block_manifold_and_a_robust_split(path):
+    result, blocks, split = load(path)
+    assert result.converged and result.certificate.global_minimum
+    assert result.cost == pytest.approx(-1) and result.certificate.duality_gap < 1e-5
+    np.testing.assert_allclose(np.abs(result.multipliers.equalities), 1, atol=1e-5)
+    y = blocks.random_point()
+    np.testing.assert_allclose(y[2:] @ y[2:].T, np.eye(2), atol=1e-12)
+    assert split.converged and error(split.low_rank, TRUTH) < 1e-6
+
+
 @pytest.mark.parametrize(
     ("module", "name"),
     [
@@ -154,6 +179,34 @@ def noisy():
     return data, model, model.to_dense(), imputer, imputer.transform(data)
 
 
+def fits():
+    data = noisy()[0]
+    halves = np.where((ROWS < 10) == (COLS < 6), TRUTH, np.nan)
+    halves[:, 0] = TRUTH[:, 0]
+    tables = {"squared": data, "huber": data}
+    tables["logistic"] = np.where(np.isnan(data), np.nan, data > 0)
+    tables["poisson"] = np.rint(3 * np.exp(data))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The observed cells fit exactly")
+        models = [package.complete(halves)]
+    models += [package.complete(x, loss=loss) for loss, x in tables.items()]
+    imputers = [
+        (package.imputer.LowRankImputer(loss=loss).fit(x), x)
+        for loss, x in tables.items()
+    ]
+    return (
+        [(x, x.predict(*np.indices(x.shape), return_std=True)) for x in models],
+        [(imputer, x, imputer.transform(x)) for imputer, x in imputers],
+    )
+
+
+def programs():
+    c, a = np.diag([-2.0, 1, 3]), [np.diag([2.0, 1, 1])]
+    split = package.robust_pca(TRUTH + 9 * ((5 * ROWS + 3 * COLS) % 37 == 0))
+    result = solve(problems.semidefinite(c, a, [1.0]))
+    return result, BoundedRankPSD(4, 3, block=2), split
+
+
 def store():
     variety, problem = BoundedRank(20, 12, 4), problems.completion(DATA, 4)
     core = {
@@ -168,6 +221,8 @@ def store():
         "imputer": imputer,
         "noisy": noisy(),
         "constrained": constrained(),
+        "fits": fits(),
+        "programs": programs(),
     }
     for kind, content in kinds.items():
         with open(STORED / f"{kind}-{package.__version__}.pickle", "xb") as file:
