@@ -40,10 +40,11 @@ def has_tastes(data: Cells) -> bool:
 def _over_chance(
     data: Cells, entries: Callable[[Observations], Array], place: int
 ) -> float:
-    """The singular value in this place, with rows and columns at one size."""
+    """The singular value in this place, with long rows and columns scaled down."""
     if min(data.shape) <= place:
         return 1.0
-    a, b = (np.maximum(count, 1) ** -0.5 for count in data.counts())
+    # Without the mean, chance would be that of the shortest rows, and hide all else.
+    a, b = ((count + count.mean()) ** -0.5 for count in data.counts())
 
     def value(is_flipped: bool, count: int) -> float:
         def make(block: Observations) -> LocalSamples:

@@ -6,6 +6,7 @@ from support import low_rank
 
 from pymanopt_rankadapt import complete
 from pymanopt_rankadapt.fitting.gaps import Gaps, gaps_of
+from pymanopt_rankadapt.fitting.spectra import has_tastes
 from pymanopt_rankadapt.observations.readers import read
 
 
@@ -113,3 +114,14 @@ def test_lines_are_followed_after_they_drop_out_at_a_threshold():
         filled = complete(np.where(gaps, np.nan, values)).to_dense()
         errors.append(np.sqrt(np.mean((filled - values)[gaps] ** 2)))
     assert np.mean(errors) < 2  # a step along a line is 2.5
+
+
+@pytest.mark.parametrize("lean", [0.0, 0.5])
+def test_tastes_show_among_many_items_that_were_rated_once(lean):
+    rng = np.random.default_rng(0)
+    signs = np.outer(rng.choice([-1, 1], 300), rng.choice([-1, 1], 200))
+    is_seen = np.hstack(
+        [rng.random(signs.shape) < 0.15 * (1 + lean * signs), np.zeros((300, 900))]
+    )
+    is_seen[rng.choice(10, 900), np.arange(200, 1100)] = 1
+    assert has_tastes(read(np.where(is_seen, 1, np.nan))) == (lean > 0)
