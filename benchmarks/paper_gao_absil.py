@@ -2,6 +2,7 @@
 
 import time
 from typing import NamedTuple
+from unittest import mock
 
 import movielens
 import numpy as np
@@ -10,7 +11,7 @@ from comparators import Completion
 from pymanopt.optimizers import ConjugateGradient
 
 from pymanopt_rankadapt import Entries, problems
-from pymanopt_rankadapt.strategies import GaoAbsil
+from pymanopt_rankadapt.strategies import GaoAbsil, gao_absil
 
 
 class Trace(NamedTuple):
@@ -173,10 +174,28 @@ def section_4_4(axes, full):
         draw(axes, traces, "4.4: the inner solver")
 
 
+class TheirRule(gao_absil._Rules):
+    """As in the authors' code: one flat step after the tenth ends a solve, and below
+    rank k that does not end the run."""
+
+    def end_the_solve(self, at):
+        self._residuals.append(at.residual)
+        *_, old, new = np.inf, *self._residuals
+        is_flat = len(self._residuals) > 11 and abs(1 - new / old) < 1e-4
+        self.fired = is_flat and not self._run.spare
+        return is_flat
+
+
 def section_4_5(axes, path):
     train, (truth, cells), shape = movielens.load(path)
     methods, budget = Completion(train, shape, 10), 10 if len(truth) < 100_000 else 70
     traces = {"RRAM-RBB": rram(train, shape, 10, None, max_time=budget)}
+    with mock.patch.object(gao_absil, "_Rules", TheirRule):
+        traces["RRAM-RBB, their code's rule"] = rram(
+            train, shape, 10, None, None, budget
+        )
+    for k in 2, 5, 8:
+        traces[f"RRAM-RBB, k = {k}"] = rram(train, shape, k, None, None, budget)
     names = {"LRGeomCG": methods.lrgeomcg, "NIHT": methods.niht, "CGIHT": methods.cgiht}
     for name, method in {
         **names,
@@ -194,6 +213,7 @@ def section_4_5(axes, path):
             rmse(Entries(*cells, shape)(*trace.point), truth),
             trace.seconds[-1],
         )
+    traces = {name: x for name, x in traces.items() if "," not in name}
     draw(axes, traces, "4.5: MovieLens, training part")
 
 
