@@ -11,7 +11,6 @@ import scipy.sparse
 from .. import _checks
 from .._checks import Array
 
-
 # In a typical observed cell, the fitted table is 0.67 standard deviations off at most.
 # Another one is off by more than the first number, in a sample of the second.
 _FOREIGN, _WITNESSES = 1.5, 10_000
