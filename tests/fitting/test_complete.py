@@ -196,3 +196,12 @@ def test_a_vast_model_predicts_but_refuses_to_be_dense():
 def test_invalid_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         complete(np.ones((4, 3)), **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_given_penalty_leaves_rank_zero_while_the_offsets_still_move(seed):
+    rng = np.random.default_rng(seed)
+    truth = 3 + rng.normal(size=(60, 2)) @ rng.normal(size=(2, 40))
+    data = np.where(rng.random(truth.shape) < 0.4, rng.normal(truth, 0.1), np.nan)
+    model = complete(data, rank=2, penalty=1.0)
+    assert np.std(model.to_dense() - truth) < 0.3 and model.validation_error < 0.5

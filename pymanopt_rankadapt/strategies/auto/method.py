@@ -156,7 +156,7 @@ class _Search:
             return len(costs) > 1 and norm <= SLACK * slope
         if run.variety.sheds_surplus(at) or self._increase.is_leaping:
             is_eager = run.penalty or self._increase.is_leaping
-            lead = at.rank**0.5 if is_eager else _LEAD
+            lead = max(at.rank, 1) ** 0.5 if is_eager else _LEAD
             return norm <= slope * (lead if len(costs) > 2 else _SOLVED)
         # In a narrow valley g is small long before the rank is solved.
         if norm <= _SOLVED * slope and not run.is_slow:
