@@ -128,6 +128,28 @@ def test_a_code_is_named_and_predictions_are_lazy(client):
     np.testing.assert_allclose(model.fill(frame).stars, model.fill(table).stars)
     with pytest.raises(TypeError, match="cols must be a column of the same Dask"):
         model.predict(frame.user, table.item)
+    for other in spread(table, 3), frame.map_partitions(lambda x: x[::-1]):
+        with pytest.raises(ValueError, match="not aligned"):
+            model.predict(frame.user, other.item).compute()
+
+
+@pytest.mark.parametrize("drop", [True, False])
+def test_labels_in_the_index(client, drop):
+    table = ratings(1, 30, 6, 0.8)
+    wanted = complete(table, **NAMES, values="stars").to_dense()
+    for kind in pandas.DataFrame, spread:
+        model = complete(
+            kind(table.set_index("user", drop=drop)), **NAMES, values="stars"
+        )
+        np.testing.assert_allclose(model.to_dense(), wanted, atol=1e-8)
+
+
+def test_a_frame_that_is_lost_for_good(client):
+    table = ratings(1, 30, 6, 0.8)
+    frame = dask.dataframe.from_delayed(parts := client.scatter([table]), table[:0])
+    client.cancel(parts)
+    with pytest.raises(RuntimeError, match="compute again"):
+        complete(frame, **NAMES, values="stars")
 
 
 @pytest.mark.parametrize(

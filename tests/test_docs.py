@@ -29,6 +29,8 @@ def scratch_folder(tmp_path, monkeypatch):
 def test_the_code_of_released_manuals_runs_unchanged(path):
     """Each file holds the blocks of one released page. Never edit one."""
     code = path.read_text(encoding="utf-8")
+    if code in ("\n".join(blocks(page)) for page in PAGES):
+        pytest.skip("It is still the page's code, which the next test runs.")
     exec(compile(code, path.name, "exec"), {"__name__": "manual"})
 
 

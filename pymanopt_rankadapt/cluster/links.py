@@ -24,6 +24,10 @@ T = TypeVar("T")
 _POLL, _WATCH, _CONNECT = 0.02, 1.0, 3.0
 # Workers that may fail one question before the fault is taken to lie elsewhere.
 _ATTEMPTS = 20
+GONE = (
+    "The observations are gone from the cluster. Keep the client open, and give a "
+    "frame that Dask can compute again, such as one read from files."
+)
 
 
 class Link:
@@ -75,10 +79,7 @@ class Link:
     async def _failure(self) -> BaseException:
         if self.future.status == "error":
             return await self.future.exception()
-        return RuntimeError(
-            "The observations are gone from the cluster. Keep the client open, and "
-            "give a frame that Dask can compute again, such as one read from files."
-        )
+        return RuntimeError(GONE)
 
     async def _connect(self) -> None:
         client, address = self._client, self._address

@@ -10,6 +10,7 @@ import math
 import operator
 import uuid
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ from ..observations import indices
 from ..observations.container import Observations
 from .cells import ClusterCells
 from .held import Held, Place
-from .links import Link
+from .links import GONE, Link
 from .worker import BASE, Block, Step
 
 # Entries in a block, at most. Each block receives a whole factor, so few are best.
@@ -56,7 +57,16 @@ def shuffled(
     ``names`` are the frame's columns of row labels, column labels, values and any
     weights. With a ``shape``, the labels are positions.
     """
-    client, token, serials = _active_client(), uuid.uuid4().hex, itertools.count()
+    try:
+        return _shuffled(_active_client(), frame, names, shape)
+    except CancelledError as error:
+        raise RuntimeError(GONE) from error
+
+
+def _shuffled(
+    client: Any, frame: Any, names: list[Any], shape: tuple[int, int] | None
+) -> tuple[ClusterCells, tuple[Any, Any]]:
+    token, serials = uuid.uuid4().hex, itertools.count()
     with ExitStack() as scaffold, ExitStack() as on_failure:
 
         def submit(function: Callable[..., Any], *inputs: Any, **where: Any) -> Any:
@@ -162,7 +172,7 @@ def _read(partition: Any, names: list[Any]) -> _Part:
             raise ValueError(
                 f"data has a missing label in {name!r}. Drop such entries."
             )
-    numbers = [_checks.real_array(str(name), partition[name]) for name in names[2:]]
+    numbers = [_checks.real_array("data", partition[name]) for name in names[2:]]
     keep = ~np.isnan(numbers[0])
     for i in np.flatnonzero(np.isinf(numbers[0]))[:1]:
         row, col = (side[code[i]] for side, code in zip(labels, codes))

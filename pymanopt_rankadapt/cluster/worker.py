@@ -83,7 +83,11 @@ async def serve(key: Any, request: Request, dask_worker: Any) -> tuple[Reply, An
     if (block := dask_worker.data.get(key)) is None:
         return Reply.ABSENT, None
     loop = asyncio.get_running_loop()
-    return await loop.run_in_executor(dask_worker.executor, block.answer, request)
+    try:
+        answer = loop.run_in_executor(dask_worker.executor, block.answer, request)
+    except RuntimeError:  # the worker is closing
+        return Reply.ABSENT, None
+    return await answer
 
 
 def install(dask_worker: Any) -> None:

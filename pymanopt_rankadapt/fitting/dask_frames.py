@@ -10,6 +10,8 @@ import dask.dataframe
 import numpy as np
 import pandas
 
+_APART = "rows and cols are not aligned. Give two columns of the same Dask frame."
+
 
 def lazy_predictions(
     predict: Callable[..., Any], rows: Any, cols: Any, return_std: bool
@@ -21,6 +23,8 @@ def lazy_predictions(
                 f"Beside a Dask collection, {name} must be a column of the same Dask "
                 f"frame or one label, got {type(side).__name__}."
             )
+    if len({getattr(x, "npartitions", None) for x in (rows, cols)} - {None}) > 1:
+        raise ValueError(_APART)
     names = ["prediction", "std"][: 1 + return_std]
     # As one task, the model is sent once however many partitions there are.
     model = dask.delayed(predict, traverse=False)
@@ -33,6 +37,8 @@ def lazy_predictions(
 def _predicted(
     rows: Any, cols: Any, predict: Callable[..., Any], names: list[str]
 ) -> Any:
-    index = (rows if isinstance(rows, pandas.Series) else cols).index
+    index, *others = (x.index for x in (rows, cols) if isinstance(x, pandas.Series))
+    if not all(map(index.equals, others)):
+        raise ValueError(_APART)
     found = predict(rows, cols, True) if len(names) > 1 else [predict(rows, cols)]
     return pandas.DataFrame(dict(zip(names, found)), index)

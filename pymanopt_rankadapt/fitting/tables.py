@@ -101,10 +101,8 @@ def _read_long(
     frame: Any, shape: Any, weights: Any, pivot: Pivot
 ) -> tuple[Observations, Labels, tuple[Any, ...]]:
     is_pandas = _checks.library(frame) == "pandas"
-    if is_pandas and any(
-        name in frame.index.names for name in pivot if name is not None
-    ):
-        frame = frame.reset_index()
+    if is_pandas and (levels := _only_in_index(frame, frame.index.names, pivot)):
+        frame = frame.reset_index(levels)
     pivot = _named(frame, weights, pivot)
     if isinstance(weights, str):
         weights = frame[weights]
@@ -129,10 +127,16 @@ def _read_on_cluster(
             "For a Dask frame, weights must be the name of one of its columns, got "
             f"{type(weights).__name__}. Add them with data.assign(weight=...)."
         )
-    if frame.index.name is not None and frame.index.name in pivot:
+    if _only_in_index(frame, [frame.index.name], pivot):
         frame = frame.reset_index()
     pivot = _named(frame, weights, pivot)
     return *shuffled(frame, [*pivot, *filter(None, [weights])]), tuple(pivot)
+
+
+def _only_in_index(frame: Any, levels: Any, pivot: Pivot) -> list[Any]:
+    return [
+        x for x in levels if x is not None and x in pivot and x not in frame.columns
+    ]
 
 
 def _named(frame: Any, weights: Any, pivot: Pivot) -> Pivot:
