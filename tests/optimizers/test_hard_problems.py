@@ -144,6 +144,15 @@ def test_heavy_tailed_factors(seed, own_cost):
     assert_exact(solve(completion(truth, seen, 12, own_cost)), truth, 5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_entrywise_weights_of_weighted_approximation_get_variable_projection(seed):
+    rng = np.random.default_rng(seed)
+    truth, weights = low_rank(rng, 40, 60, 2), 1e-7 * (rng.random((40, 60)) < 0.5)
+    weights.flat[rng.choice(weights.size, 10, replace=False)] = 1
+    problem = problems.weighted_approximation(truth, weights, 10)
+    assert_exact(solve(problem, max_cost_evaluations=2000), truth, 2, 1e-6)
+
+
 def stiff(weight):
     rng = np.random.default_rng(0)
     truth, seen = low_rank(rng, 60, 50, 3), rng.random((60, 50)) < 0.5

@@ -57,7 +57,8 @@ class General(Variety):
         self._origin: Evaluation | None = None
         self._samples: Samples | None = objective.least_squares()
         self._response: Response | None = None
-        self._is_examined = self._is_read = objective.is_builtin
+        self._is_examined = self._samples is not None
+        self._is_read = objective.is_builtin
         self.calls, self._scaling = Calls(objective, budget, rng), LearnedScaling(rng)
 
     @property
