@@ -89,8 +89,15 @@ def grow(
     if result.cost > noise * fitter.size:
         return Growth(None, best if is_watched else None)
     losses = split.losses(fit.factors.predict(*split.cells))
-    if is_watched and not _predicts(split, losses, fit, noise, is_narrow(data, True)):
-        return Growth(None, best)
+    is_table = is_narrow(data, True)
+    while is_watched and not _predicts(split, losses, fit, noise, is_table):
+        # A surplus component fits exactly too, and spoils the predictions.
+        if (rank := fit.factors.rank - 1) < 1:
+            return Growth(None, best)
+        fit, result = fitter.fit(rank, 0.0, fit, max_iterations=4 * _PATIENCE)
+        if result.cost > noise * fitter.size:
+            return Growth(None, best)
+        losses = split.losses(fit.factors.predict(*split.cells))
     if (
         data.size < _SMALL
         and _confirmed_share(fit.factors, whole(data), form) < _DETERMINED
