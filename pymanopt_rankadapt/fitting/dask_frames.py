@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import dask
 import dask.dataframe
 import numpy as np
 import pandas
@@ -26,16 +26,17 @@ def lazy_predictions(
     if len({getattr(x, "npartitions", None) for x in (rows, cols)} - {None}) > 1:
         raise ValueError(_APART)
     names = ["prediction", "std"][: 1 + return_std]
-    # As one task, the model is sent once however many partitions there are.
-    model = dask.delayed(predict, traverse=False)
     frame = dask.dataframe.map_partitions(
-        _predicted, rows, cols, model, names, meta=dict.fromkeys(names, float)
+        partial(_predicted, predict, names),
+        rows,
+        cols,
+        meta=dict.fromkeys(names, float),
     )
     return tuple(frame[name] for name in names) if return_std else frame[names[0]]
 
 
 def _predicted(
-    rows: Any, cols: Any, predict: Callable[..., Any], names: list[str]
+    predict: Callable[..., Any], names: list[str], rows: Any, cols: Any
 ) -> Any:
     index, *others = (x.index for x in (rows, cols) if isinstance(x, pandas.Series))
     if not all(map(index.equals, others)):
