@@ -82,6 +82,11 @@ RULES = {
     "L-BFGS after a Newton step": Rule(
         "inner.automatic:Automatic._pace", lambda *x: 0.0
     ),
+    "Letting μ fall before that": Rule(
+        "inner.second_order:SecondOrder.is_gathering_pace",
+        property(nothing, nothing),
+        KRYLOV,
+    ),
     "Variable projection": Rule(
         GENERAL + "variety:General.projection_model",
         nothing,

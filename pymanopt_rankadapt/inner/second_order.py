@@ -29,13 +29,14 @@ _CORRECTIONS = 3
 class SecondOrder:
     """Takes steps, and remembers its damping."""
 
+    is_gathering_pace = False
+    """Whether damping alone held the last step back, and has fallen since."""
+
     def __init__(self, run: Run) -> None:
         self._run, self._damping = run, _FIRST
         self._is_exact, self._first_cost = False, math.inf
         self.local: LocalModel | None = None
         """That of the last step, unless it used the cost's structure instead."""
-        self.is_gathering_pace = False
-        """Whether damping alone held the last step back, and has fallen since."""
         self._flattest = math.inf
         """The least relative curvature of a step. More damping is of no use."""
         self._regularization: Penalty = 0.0
