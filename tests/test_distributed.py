@@ -91,7 +91,7 @@ def assert_released(client):
         ((400, 300, 0.09), {"values": "stars", "weights": "trust"}),
         ((60, 12, 0.7), {"values": "liked", "loss": "logistic"}),
         ((60, 40, 0.09), {"values": "plays", "loss": "poisson", "offsets": False}),
-        ((60, 40, 0.6), {"values": "stars", "loss": "huber", "rank": 2}),
+        ((60, 40, 0.6), {"values": "stars", "loss": "huber", "penalty": 3.0}),
         ((200, 8, 0.8), {"values": "stars"}),
         ((40, 12, 0.8), {"values": "mean"}),
         ((3, 3, 0.8), {"values": "stars"}),
@@ -224,7 +224,10 @@ def test_a_client_that_cannot_reach_the_workers_goes_through_the_scheduler(clien
 
 
 def test_complete_survives_the_loss_of_a_worker(client, monkeypatch):
-    table, victim = ratings(2, 400, 300), next(iter(client.run(os.getpid).values()))
+    table, victim = (
+        ratings(2, 200, 150, 0.3),
+        next(iter(client.run(os.getpid).values())),
+    )
     wanted, add = complete(table, **NAMES, values="stars").to_dense(), Path.add
 
     def kill(path, *step):

@@ -72,6 +72,7 @@ def test_the_callback_sees_each_iterate_and_cannot_harm_it():
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize("inner", [None, ConjugateGradient()])
+@pytest.mark.halved
 def test_trials_that_are_not_finite(strategy, bad, inner):
     def fenced(radius):
         def inside(u, s, vt):
@@ -98,6 +99,7 @@ def test_trials_that_are_not_finite(strategy, bad, inner):
         lambda u, s, vt: -anp.sum(s),
     ],
 )
+@pytest.mark.halved
 def test_a_cost_unbounded_below_does_not_converge(strategy, unbounded):
     result = solve(
         problem_of(MANIFOLD, unbounded), strategy=strategy, max_iterations=200

@@ -20,6 +20,7 @@ def noisy_table(seed=0):
 
 @pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
 @pytest.mark.parametrize("has_offsets", [False, True])
+@pytest.mark.halved
 def test_exact_data_are_recovered_exactly(scale, has_offsets):
     rng = np.random.default_rng(0)
     truth = with_spectrum(rng, 150, 100, [100, 10, 1, 0.1])

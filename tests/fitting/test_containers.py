@@ -42,6 +42,7 @@ def clean():
         lambda: frame("polars", WIDE).lazy(),
     ],
 )
+@pytest.mark.halved
 def test_forms_of_one_table(make, clean):
     np.testing.assert_allclose(np.asarray(complete(make()).to_dense()), clean)
 

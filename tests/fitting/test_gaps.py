@@ -37,6 +37,7 @@ def test_shapes_are_told_from_scattered_gaps():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+@pytest.mark.halved
 def test_dropouts_are_filled_nearly_at_best_and_reported_truly(seed, turn):
     values, gaps, best = walks(seed)
     data = turn(np.where(gaps, np.nan, values))

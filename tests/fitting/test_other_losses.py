@@ -56,6 +56,7 @@ def test_a_value_that_the_loss_cannot_take_is_named_by_its_labels():
 
 @pytest.mark.parametrize("loss", ["logistic", "poisson", "huber"])
 @pytest.mark.parametrize("value", [0.0, 1.0])
+@pytest.mark.halved
 def test_constant_data_are_predicted_as_that(loss, value):
     data = np.where(np.eye(12, 9), np.nan, value)
     assert np.abs(complete(data, loss=loss).to_dense() - value).max() < 0.05

@@ -37,6 +37,7 @@ def narrow_table(seed):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("typo", [None, 50, 1e6])
 @pytest.mark.parametrize("shift", [0, 1e12])
+@pytest.mark.halved
 def test_a_typo_or_a_large_constant_changes_little(seed, typo, shift):
     values, gaps = narrow_table(seed)
     data = np.where(gaps, np.nan, values)
@@ -83,6 +84,7 @@ def test_the_imputer_ignores_a_typo_in_a_new_row():
 
 @both
 @pytest.mark.parametrize(("name", "limit"), [("wine", 0.86), ("breast_cancer", 0.45)])
+@pytest.mark.halved
 def test_measurements_in_their_own_units(fill, name, limit):
     values = getattr(pytest.importorskip("sklearn.datasets"), f"load_{name}")().data
     gaps = np.random.default_rng(0).random(values.shape) < 0.15
@@ -131,6 +133,7 @@ def test_an_exact_narrow_table_with_rows_too_short_to_determine():
 
 @both
 @pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.halved
 def test_groups_that_share_no_row_or_column(fill, noise):
     rng = np.random.default_rng(0)
     truth = low_rank(rng, 80, 20, 2) + 3

@@ -56,6 +56,7 @@ def test_plain_problem_from_a_random_start(name, seed):
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("start_rank", [0, 2])
 @pytest.mark.parametrize("rank", [3, 20])
+@pytest.mark.halved
 def test_bounded_rank_problem_raises_the_rank(name, start_rank, rank):
     target = truncated(TARGET, rank)
     start = random_point(np.random.default_rng(0), 30, 20, start_rank)

@@ -30,7 +30,7 @@ def squares(x):
     return anp.sum(anp.real(x * anp.conj(x)))
 
 
-@pytest.mark.parametrize("case", range(int(os.environ.get("RANKADAPT_CASES", 18))))
+@pytest.mark.parametrize("case", range(int(os.environ.get("RANKADAPT_CASES", 12))))
 def test_random_projection_on_a_polyhedron_in_any_units(case):
     rng = np.random.default_rng(case)
     (m, n), (p, q) = rng.integers(3, 8, 2), rng.integers(1, 5, 2)

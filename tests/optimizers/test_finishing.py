@@ -25,6 +25,7 @@ def squared(x):
 @pytest.mark.parametrize(
     ("n", "unit", "background"), [(24, 1, 0), (24, 1, 1e-9), (12, 1e-3, 1e-18)]
 )
+@pytest.mark.halved
 def test_phase_retrieval_by_the_poisson_likelihood_ends_at_rank_one(
     seed, n, unit, background
 ):
@@ -45,6 +46,7 @@ def test_phase_retrieval_by_the_poisson_likelihood_ends_at_rank_one(
 
 @seeds
 @pytest.mark.parametrize(("n", "unit"), [(16, 1), (16, 1e4), (8, 1e-4)])
+@pytest.mark.halved
 def test_phase_cut_ends_at_rank_one(seed, n, unit):
     rng = np.random.default_rng(seed)
     probes = gaussian(rng, (6 * n, n), complex)
@@ -110,6 +112,7 @@ def test_a_nuclear_norm_of_the_dense_matrix_ends_with_advice(m, n, unit):
 @seeds
 @pytest.mark.parametrize("heavy", ["cells", "rows", "graded"])
 @pytest.mark.parametrize(("m", "n", "unit"), [(30, 20, 1), (15, 25, 1e3)])
+@pytest.mark.halved
 def test_weights_far_apart_on_single_precision_data(seed, heavy, m, n, unit):
     rng = np.random.default_rng(seed)
     truth = unit * low_rank(rng, m, n, 3)
@@ -130,6 +133,7 @@ def test_weights_far_apart_on_single_precision_data(seed, heavy, m, n, unit):
 @seeds
 @pytest.mark.parametrize("unit", [1e-14, 1e-12, 1e14])
 @pytest.mark.parametrize("form", ["double cost", "single cost", "built in"])
+@pytest.mark.halved
 def test_single_precision_data_of_extreme_size(seed, unit, form):
     rng = np.random.default_rng(seed)
     truth, seen = unit * low_rank(rng, 30, 20, 3), rng.random((30, 20)) < 0.7

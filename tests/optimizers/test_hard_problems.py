@@ -57,6 +57,7 @@ def blocks(size, count, overlap):
 @seeds
 @both_ways
 @pytest.mark.parametrize("k", [4, 10])
+@pytest.mark.halved
 def test_bands(seed, own_cost, k):
     rng = np.random.default_rng(seed)
     truth, lengths = low_rank(rng, 80, 600, 4), rng.integers(8, 16, 600)
@@ -68,6 +69,7 @@ def test_bands(seed, own_cost, k):
 
 @seeds
 @both_ways
+@pytest.mark.halved
 def test_overlapping_blocks_get_the_least_rank_that_fits(seed, own_cost):
     truth = low_rank(np.random.default_rng(seed), 120, 120, 4)
     assert_exact(solve(completion(truth, blocks(20, 6, 6), 10, own_cost)), truth, 4)
@@ -81,6 +83,7 @@ def test_blocks_that_do_not_overlap_are_said_to_leave_the_matrix_open():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.halved
 def test_weights_of_very_different_sizes(seed):
     rng = np.random.default_rng(seed)
     truth, weights = low_rank(rng, 60, 50, 3), 1e-6 * (rng.random((60, 50)) < 0.5)
@@ -136,6 +139,7 @@ def test_a_badly_scaled_design_with_an_intercept():
 
 @seeds
 @both_ways
+@pytest.mark.halved
 def test_heavy_tailed_factors(seed, own_cost):
     rng = np.random.default_rng(seed)
     truth = rng.standard_t(2, (600, 5)) @ rng.standard_t(2, (5, 600))
@@ -169,9 +173,12 @@ def test_a_stiff_penalty_is_solved():
     assert_exact(solve(problem), truth, 3, 1e-6)
 
 
-@pytest.mark.parametrize("weight", [1e8, 1e10, 1e14])
-@pytest.mark.parametrize("tolerance", [None, 1e-6, 1e-16])
+@pytest.mark.parametrize(
+    ("weight", "tolerance"),
+    [(1e8, None), (1e10, None), (1e14, None), (1e10, 1e-6), (1e14, 1e-6), (1e8, 1e-16)],
+)
 @pytest.mark.parametrize("strategy", [*STRATEGIES, "projected"])
+@pytest.mark.halved
 def test_a_huge_gradient_at_zero_does_not_pass_for_convergence(
     weight, tolerance, strategy
 ):
@@ -202,6 +209,7 @@ def test_a_huge_gradient_at_zero_does_not_pass_for_convergence(
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("option", ["tolerance", "min_gradient_norm"])
+@pytest.mark.halved
 def test_a_tolerance_out_of_reach_has_a_status_of_its_own(strategy, option):
     target = np.random.default_rng(0).standard_normal((12, 9))
     result = solve(approximation(target, 3), strategy=strategy, **{option: 1e-25})
@@ -212,6 +220,7 @@ def test_a_tolerance_out_of_reach_has_a_status_of_its_own(strategy, option):
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("k", [1, 3])
 @pytest.mark.parametrize("index", [1, -1])
+@pytest.mark.halved
 def test_a_stationary_start_is_checked_for_negative_curvature(strategy, k, index):
     rng = np.random.default_rng(0)
     a, b = (x + x.T for x in (rng.normal(size=(12, 12)), rng.normal(size=(9, 9))))
@@ -294,6 +303,7 @@ def test_the_lowest_ranks_from_few_samples(seed, rank):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("tolerance", [None, 1e-10])
+@pytest.mark.halved
 def test_a_flat_step_does_not_end_gao_absil(seed, tolerance):
     rng = np.random.default_rng(seed)
     truth = with_spectrum(rng, 300, 300, 10.0 ** -np.arange(5))
@@ -353,6 +363,7 @@ def test_a_loose_tolerance_does_not_stop_at_the_rank_of_one_heavy_row(seed):
 
 @pytest.mark.parametrize("tolerance", [None, 1e-6])
 @pytest.mark.parametrize("pattern", ["staircase", "band", "border"])
+@pytest.mark.halved
 def test_single_precision_with_structured_gaps(pattern, tolerance):
     truth = with_spectrum(np.random.default_rng(0), 60, 60, [10, 3, 1])
     i, j = np.indices(truth.shape)

@@ -118,7 +118,9 @@ class Planted:
         return result, matrix(*point)
 
 
-@pytest.mark.parametrize("case", range(int(os.environ.get("RANKADAPT_CASES", 40))))
+@pytest.mark.parametrize(
+    "case", range(int(os.environ.get("RANKADAPT_CASES", len(KINDS))))
+)
 def test_another_way_to_write_a_problem_has_the_same_answer(case):
     rng = np.random.default_rng(case)
     # A stride that is prime to the number of kinds spreads a short run over them.

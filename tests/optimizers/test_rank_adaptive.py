@@ -43,6 +43,7 @@ def without_product(target, k):
 @pytest.mark.parametrize("write", [approximation, without_product])
 @pytest.mark.parametrize("has_start", [False, True])
 @pytest.mark.parametrize("spectrum", ["rank 4", "tied", "full"])
+@pytest.mark.halved
 def test_finds_the_truncated_svd_and_its_rank(seed, write, has_start, spectrum):
     rng = np.random.default_rng(seed)
     target = {

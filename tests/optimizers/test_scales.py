@@ -39,6 +39,7 @@ def largest_determinant(n, ridge, **constraints):
 
 @ridges
 @orders_and_units
+@pytest.mark.halved
 def test_the_largest_determinant_under_a_bounded_diagonal(ridge, n, unit):
     best, ridge = unit * np.arange(1.0, n + 1), unit * ridge
     result = certified(
@@ -51,6 +52,7 @@ def test_the_largest_determinant_under_a_bounded_diagonal(ridge, n, unit):
 
 @ridges
 @orders_and_units
+@pytest.mark.halved
 def test_the_largest_determinant_under_a_weighted_trace(ridge, n, unit):
     d, ridge = np.arange(1.0, n + 1), unit * ridge
     result = certified(
@@ -87,6 +89,7 @@ def assert_located(result, sensors):
 
 @sides
 @sensor_counts
+@pytest.mark.halved
 def test_sensors_are_located_by_the_least_trace(side, count):
     manifold, equations, sensors = network(count, side)
     problem = problem_of(
@@ -99,6 +102,7 @@ def test_sensors_are_located_by_the_least_trace(side, count):
 
 @sides
 @sensor_counts
+@pytest.mark.halved
 def test_sensors_are_located_by_least_squares(side, count):
     manifold, equations, sensors = network(count, side)
     result = certified(problem_of(manifold, lambda y: anp.sum(equations(y) ** 2)))
@@ -129,6 +133,7 @@ def test_a_beam_reaches_a_strong_and_a_weak_receiver(gain, n, dtype):
 @pytest.mark.parametrize("size", [1, 1e6, 1e10])
 @pytest.mark.parametrize("kind", ["equalities", "inequalities"])
 @pytest.mark.parametrize("is_semidefinite", [False, True])
+@pytest.mark.halved
 def test_a_small_contradiction_beside_a_huge_matrix_is_infeasible(
     size, kind, is_semidefinite
 ):
@@ -186,6 +191,7 @@ def test_a_semidefinite_minimum_at_zero_has_rank_zero(n, k, weight):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("units", [(100, 10, 1, 0.1), (1, 30, 1, 300, 10)])
 @pytest.mark.parametrize("undoes_units", [False, True])
+@pytest.mark.halved
 def test_an_exact_metric_for_features_in_different_units_is_certified(
     seed, units, undoes_units
 ):

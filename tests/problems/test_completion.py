@@ -33,6 +33,7 @@ def test_recovers_the_matrix_and_its_rank(seed, k, spread):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("condition", [1, 10, 1e5])
 @pytest.mark.parametrize("factor", [2.5, 2.0])
+@pytest.mark.halved
 def test_recovers_from_few_samples(seed, condition, factor):
     rng = np.random.default_rng(seed)
     truth = with_spectrum(rng, 1000, 1000, np.geomspace(condition, 1, 5))

@@ -128,6 +128,7 @@ def zhou_data(seed):
 
 @several_seeds
 @pytest.mark.parametrize("k", [5, 10])
+@pytest.mark.halved
 def test_zhou_finds_the_rank_where_projected_descent_does_not(seed, k):
     problem = problems.weighted_approximation(*zhou_data(seed), k)
     start = random_point(np.random.default_rng(seed), 40, 15, k)
@@ -244,6 +245,7 @@ def test_gao_absil_start_cut_and_exact_normal_step():
 
 @pytest.mark.parametrize("k", [10, 11, 15, 20])
 @pytest.mark.parametrize("is_spectral", [True, False])
+@pytest.mark.halved
 def test_gao_absil_section_4_2(k, is_spectral):
     rng = np.random.default_rng(k)
     truth = low_rank(rng, 1000, 1000, 10)
