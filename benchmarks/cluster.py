@@ -1,12 +1,17 @@
 """Completion on a local Dask cluster: its overhead, its traffic and its memory."""
 
+# ruff: noqa: E402
 import argparse
 import multiprocessing
 import resource
+import sys
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+# Pymanopt imports whichever of these are installed, which adds 300 MB to any process.
+sys.modules.update(jax=None, torch=None, tensorflow=None)
 
 import dask.dataframe
 import numpy as np
