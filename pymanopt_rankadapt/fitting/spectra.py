@@ -20,13 +20,18 @@ from .outcome import Factors
 # Over that of chance, a singular value is plainly noise below the first factor, and
 # plainly more above the second. In between it is the longer search that decides.
 _NOISE, _MORE = 1.02, 1.05
+# In a small matrix, two draws of noise differ by so many of Tracy and Widom's units.
+_DRAWS = 2.5
 # With a greater share of the cells, the gaps are accidents more than choices.
 _SPARSE = 0.5
 
 
 def leaves_noise(fit: Factors, data: Cells) -> bool:
     """Whether a fit's residuals hold no further component."""
-    return _over_chance(data, lambda x: x.masses**0.5 * fit.residuals(x), 1) < _NOISE
+    m, n = data.shape
+    wobble = _DRAWS * (m * n) ** (-1 / 6) * (m**0.5 + n**0.5) ** (-2 / 3)
+    ratio = _over_chance(data, lambda x: x.masses**0.5 * fit.residuals(x), 1)
+    return ratio < max(_NOISE, 1 + wobble)
 
 
 def has_tastes(data: Cells) -> bool:
