@@ -22,6 +22,8 @@ T = TypeVar("T")
 # Seconds: between looks for a block that is being rebuilt, between checks that a silent
 # worker still counts as alive, and to connect before the scheduler has to relay.
 _POLL, _WATCH, _CONNECT = 0.02, 1.0, 3.0
+# Seconds for the scheduler to hear of a lost worker too.
+_NEWS = 0.1
 # Workers that may fail one question before the fault is taken to lie elsewhere.
 _ATTEMPTS = 20
 GONE = (
@@ -48,12 +50,12 @@ class Link:
         for _ in range(_ATTEMPTS):
             try:
                 if self._address is None:
-                    self._address = await self._located()
+                    if (address := await self._located()) is None:
+                        return Reply.ERROR, await self._failure()
+                    self._address = address
                     await self._watched(self._connect())
                 request = Request(steps(is_whole), dropped, float_errors)
                 reply, value = await self._watched(self._send(request))
-            except _Failed:
-                return Reply.ERROR, await self._failure()
             except (OSError, asyncio.TimeoutError) as error:
                 reply, fault = Reply.ABSENT, error
             if reply in (Reply.ANSWER, Reply.ERROR):
@@ -61,7 +63,7 @@ class Link:
             is_whole = True
             if reply is Reply.ABSENT:
                 self._address = None
-                await asyncio.sleep(5 * _POLL)  # until the scheduler knows too
+                await asyncio.sleep(_NEWS)
         raise RuntimeError("The cluster's workers keep failing to answer.") from fault
 
     async def _holders(self) -> list[str]:
@@ -69,10 +71,11 @@ class Link:
             (await self._client.who_has([self.future])).get(self.future.key, ())
         )
 
-    async def _located(self) -> str:
+    async def _located(self) -> str | None:
+        """The block's worker, or None if it cannot be built."""
         while not (holders := await self._holders()):
             if self.future.status in ("error", "cancelled"):
-                raise _Failed
+                return None
             await asyncio.sleep(_POLL)
         return holders[0]
 
@@ -114,10 +117,6 @@ class Link:
             return task.result()
         finally:
             task.cancel()
-
-
-class _Failed(Exception):
-    """The block cannot be built."""
 
 
 def ask_all(questions: list[tuple[Link, Callable[[bool], list[Step]]]]) -> list[Any]:

@@ -81,13 +81,11 @@ def _shuffled(
         parts = [submit(_read, x, names) for x in partitions]
         for partition in partitions:
             partition.release()
-        tallies = [submit(operator.getitem, part, 0) for part in parts]
-        while len(tallies := _merged_in_groups(submit, tallies)) > 1:
-            pass
-        labels, counts = _labels(names, tallies[0].result(), shape)
+        tally = _merged_in_tree(submit, [submit(operator.getitem, x, 0) for x in parts])
+        labels, counts = _labels(names, tally.result(), shape)
         homes, threads = _homes(client, int(counts.sum()))
         cuts = _cuts(counts, len(homes))
-        parted = [submit(_parted, x, tallies[0], cuts, bool(shape)) for x in parts]
+        parted = [submit(_parted, x, tally, cuts, bool(shape)) for x in parts]
         places = []
         for i, span in enumerate(map(slice, cuts[:-1], cuts[1:])):
             pieces = [submit(operator.getitem, x, i) for x in parted]
@@ -128,9 +126,10 @@ def _active_client() -> Any:
         ) from None
 
 
-def _merged_in_groups(submit: Callable[..., Any], tallies: list[Any]) -> list[Any]:
+def _merged_in_tree(submit: Callable[..., Any], tallies: list[Any]) -> Any:
     starts = range(0, len(tallies), _FAN_IN)
-    return [submit(_merged, tallies[i : i + _FAN_IN]) for i in starts]
+    merged = [submit(_merged, tallies[i : i + _FAN_IN]) for i in starts]
+    return merged[0] if len(merged) == 1 else _merged_in_tree(submit, merged)
 
 
 def _labels(

@@ -22,6 +22,8 @@ _FAITHFUL = 0.01
 # then not vanish (Fletcher and Xu, 1987). Gauss–Newton has the wider basin. Where the
 # misfit is unknown, the fall of the cost in this descent stands in.
 _LEVEL = 1e-4
+# Below this multiple of the damping, most of the curvature along a step is damping.
+_HELD = 2
 # Corrections of one step.
 _CORRECTIONS = 3
 
@@ -70,7 +72,7 @@ class SecondOrder:
                     trial = self._corrected(model, seen, step, trial)
                 if (ratio := self._ratio(seen, step, trial)) > _ACCEPTED:
                     falls = (ratio > _GOOD) + (abs(ratio - 1) < _FAITHFUL)
-                    is_held = step.damping < 2 * self._damping
+                    is_held = step.damping < _HELD * self._damping
                     self.is_gathering_pace = is_held and falls > 0
                     self._damping = max(self._damping / 10**falls, _LEAST)
                     if self.local is not None:
