@@ -14,8 +14,8 @@ import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
+from ..objective import constraint_units
 from ..objective.constrained import Lagrangian
-from . import units
 from .accuracy import COARSEST, SLACK, Effort, Goal, infeasibility
 from .monitor import Stop
 from .records import Event, Status
@@ -64,7 +64,9 @@ class Outer:
         constants = np.where(np.isfinite(constants), constants, 0)
         self._constants, self._is_pinned = np.abs(constants), constants != 0
         # Too small a size would make the first weights far too stiff.
-        reach = units.distance_to_constraints(variety, lagrangian, constants, rest)
+        reach = constraint_units.distance_to_constraints(
+            variety.arguments, lagrangian, variety.random(1), constants, rest
+        )
         self._size = max(reach, self._own_size()) or 1.0
         for _ in range(_PATIENCE**2):  # nor may it be one at which the cost overflows
             if run.evaluate(ray._replace(s=self._size * ray.s)).cost < math.inf:
@@ -154,8 +156,14 @@ class Outer:
             point = self._somewhere = point._replace(
                 s=self._size / point.s.sum() * point.s
             )
-        self._units = found = units.measure(
-            variety, self.lagrangian, point, at.rest, self._constants, self._is_pinned
+        self._units = found = constraint_units.measure(
+            variety.layout,
+            variety.arguments,
+            self.lagrangian,
+            point,
+            at.rest,
+            self._constants,
+            self._is_pinned,
         )
         self.lagrangian.margins, self._cost_unit = COARSEST * found.terms, found.cost
         if (2 * self.lagrangian.violation(self.values()) > found.constraints).any():
@@ -219,7 +227,9 @@ class Outer:
 
         best, cost = ratios(residual, effect), self._run.monitor.cost(at)
         for point in (
-            units.without_small_rows(at.point) if at.rank and best.max() > 1 else ()
+            constraint_units.without_small_rows(at.point)
+            if at.rank and best.max() > 1
+            else ()
         ):
             arguments = variety.arguments(point)
             change = abs(lagrangian.cost(arguments, at.rest) - cost)

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
+from ..programs.lagrangian import State
 from ..programs.program import Program
-from ..varieties.program.objective import State
 
 # ρ grows by this factor unless the residual has fallen by as much. A heavy ρ costs
 # nothing where the Schur complement is factored, and it then grows by the square.

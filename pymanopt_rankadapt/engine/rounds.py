@@ -15,8 +15,8 @@ import numpy as np
 from ..linalg import thin
 from ..manifolds.points import Point
 from ..programs import evidence
+from ..programs.lagrangian import State
 from ..varieties.program import ProgramVariety
-from ..varieties.program.objective import State
 from .accuracy import COARSEST, GAP_TOLERANCE, SLACK, Effort, Goal
 from .monitor import Stop
 from .multipliers import Schedule

@@ -10,9 +10,9 @@ from .._checks import Array
 from ..engine.line_search import Trial, wolfe_search
 from ..engine.run import Run
 from ..linalg import thin
+from ..linalg.lbfgs_memory import Memory
 from ..objective.iterate import Iterate, Penalty
 from ..varieties.interface import REFRESH, LocalModel
-from .memory import Memory
 
 # A long memory pays on hard problems, and is all but free while it holds this many
 # numbers. It is never longer than the second number.

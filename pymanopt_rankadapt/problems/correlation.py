@@ -11,8 +11,8 @@ from .. import _checks
 from .._checks import Array
 from ..linalg import thin
 from ..manifolds import BoundedRankPSD
+from ..objective.factor_objective import FactorObjective
 from ..objective.layout import Rest
-from ..varieties.semidefinite.objective import FactorObjective
 
 # Asymmetry, over the largest entry, that printing to three decimals can explain.
 _ROUNDING = 1.001e-3

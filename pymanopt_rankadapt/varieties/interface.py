@@ -20,7 +20,7 @@ from pymanopt import Problem
 
 from .._checks import Array
 from ..linalg import thin
-from ..manifolds.points import Point, from_product
+from ..manifolds.points import Point
 from ..objective.iterate import Iterate, Penalty
 from ..objective.layout import Layout, Rest
 from ..objective.normal import Spectrum
@@ -203,25 +203,6 @@ class Variety(abc.ABC):
     def arguments(self, point: Point) -> Any:
         """The arguments that stand for a point in the user's functions."""
 
-    def nudged(
-        self, point: Point, share: float, rng: np.random.Generator, is_even: bool
-    ) -> tuple[Point, Point]:
-        """Two matrices near a point, whose entries differ by a share of their size.
-
-        That is the size of a typical entry if even, or else that of its row and column.
-        """
-        (u, s, vt), (left, right) = point, self.layout.random_factors(rng, 1)
-        if is_even:
-            left *= share * thin.norm(s) / math.sqrt(math.prod(self.shape))
-        else:
-            rows, cols = (row_sizes(x * s**0.5) for x in (u, vt.T))
-            left, right = share * thin.norm(s) / s.sum() * rows * left, cols * right
-        ahead, behind = (
-            from_product(np.hstack([u * s, x * left]), np.hstack([vt.conj().T, right]))
-            for x in (0.5, -0.5)
-        )
-        return ahead, behind
-
     def public_point(self, at: Iterate) -> Any:
         """An iterate in the form that the problem's manifold has."""
         return self.layout.join(at.point, at.rest)
@@ -326,12 +307,6 @@ class Variety(abc.ABC):
     def threads(self) -> AbstractContextManager[Any]:
         """The thread limits under which a run is fastest."""
         return nullcontext()
-
-
-def row_sizes(factor: Array) -> Array:
-    """The column of a factor's row norms, down to its rounding."""
-    rows = np.linalg.norm(factor, axis=1, keepdims=True)
-    return np.maximum(rows, thin.EPS * rows.max())
 
 
 @singledispatch

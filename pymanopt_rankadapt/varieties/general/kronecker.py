@@ -14,9 +14,9 @@ from ..._checks import Array
 from ...linalg import thin
 from ...manifolds.points import Point
 from ...objective.interface import Evaluation
+from ...objective.whitened import Change, Whitened
 from .calls import Calls
 from .response import respond, short_length
-from .whitened import Change, Whitened
 
 MAX_ORDER = 2000
 """The longest side that is whitened, which takes two dense matrices of its order."""

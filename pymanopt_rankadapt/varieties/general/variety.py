@@ -21,6 +21,7 @@ from ...objective.interface import Evaluation, Objective
 from ...objective.iterate import Penalty
 from ...objective.layout import Rest
 from ...objective.normal import Spectrum
+from ...objective.whitened import Whitened, unwhitened
 from ...observations.container import SINGLE_ERROR
 from ...observations.samples import Samples
 from ..interface import Budget, QuadraticModel, Sampling, Variety, variety_of
@@ -34,7 +35,6 @@ from .response import Response, respond
 from .scaling import LearnedScaling
 from .stratum import GeneralStratum
 from .variable_projection import VariableProjection
-from .whitened import Whitened, unwhitened
 
 # Lanczos steps for a rough spectrum, in which a gap shows, and its spare vectors.
 _ROUGH_STEPS, _SPARE = 5, 3

@@ -10,14 +10,15 @@ from pymanopt import Problem
 
 from ..._checks import Array
 from ...linalg import thin
+from ...objective.factor_iterate import FactorIterate
 from ...objective.iterate import Penalty
 from ...objective.layout import Rest
+from ...programs.dual import Dual
+from ...programs.lagrangian import ProgramObjective
 from ...programs.scaling import in_units, row_units
 from ..interface import Budget
-from ..semidefinite.iterate import FactorIterate
 from ..semidefinite.variety import Semidefinite
-from .model import Dual, ProgramModel
-from .objective import ProgramObjective
+from .model import ProgramModel
 
 # Up to this order, all eigenvalues of S are cheaper than a sure search for the least.
 _SMALL = 300

@@ -9,12 +9,13 @@ import numpy as np
 from ..._checks import Array
 from ...linalg import thin
 from ...manifolds.factor_sets import by_rows
+from ...objective import dual_slack
+from ...objective.factor_iterate import FactorIterate
+from ...objective.factor_objective import FactorObjective
 from ...objective.iterate import LARGEST
 from ...objective.layout import Layout, Rest
 from ...objective.probe import probe_size
 from ..interface import Budget
-from .iterate import FactorIterate
-from .objective import FactorObjective
 
 # The most sweeps of equilibration, the random columns in each, and their size over Y's.
 _SWEEPS, _COLUMNS, _REACH = 30, 12, 0.5
@@ -97,21 +98,12 @@ class Calls:
         if not at.rank or at.rest:
             return False
         if self.may_be_linear and at is not self._tested:
-            block = thin.normal_like(self.rng, (len(at.y), 1), at.y)
-            here, there = (
-                self.objective.gradient_times(y, (), block) for y in (at.y, at.y[:, :0])
+            self.may_be_linear = dual_slack.has_gradient_of_zero(
+                self.objective, at, self.rng
             )
-            sizes = np.abs(here)  # of each row, so that a huge one hides no other
-            rounding = 256 * self.objective.precision * (sizes + np.median(sizes))
-            self.may_be_linear = bool((np.abs(here - there) <= rounding).all())
             self._tested = at
         return self.may_be_linear
 
     def dual_times(self, at: FactorIterate, block: Array) -> Array:
         """D S D times a block."""
-        # A linear cost has the same G at zero, where the probe is narrower.
-        y = at.y[:, :0] if self.is_linear(at) else at.y
-        block = block if at.units is None else at.units * block
-        image = self.objective.gradient_times(y, at.rest, block)
-        image = image - by_rows(at.pull / 2, block)
-        return image if at.units is None else at.units * image
+        return dual_slack.times(self.objective, at, self.is_linear(at), block)

@@ -13,10 +13,10 @@ import numpy as np
 from ..._checks import Array
 from ...linalg import thin
 from ...manifolds.factor_sets import by_rows
+from ...objective.factor_iterate import FactorIterate, flattened, parted
 from ...objective.iterate import Penalty
 from ..interface import REFRESH, LocalModel
 from .calls import Calls
-from .iterate import FactorIterate, flattened, parted
 
 # Sweeps of equilibration. Each takes the root of what is left of the imbalance.
 _SWEEPS = 3

@@ -14,28 +14,19 @@ from pymanopt import Problem
 from ... import _checks
 from ..._checks import Array
 from ...linalg import thin
-from ...linalg.lobpcg import all_eigenpairs, least_eigenpairs
-from ...linalg.partial_svd import Triplets
 from ...manifolds import BoundedRankPSD
 from ...manifolds.factor_sets import Frames
-from ...manifolds.points import Point, widened
+from ...manifolds.points import Point
+from ...objective import dual_slack
+from ...objective.factor_iterate import FactorIterate
+from ...objective.factor_objective import FactorObjective
 from ...objective.iterate import Penalty
 from ...objective.layout import Layout, Rest
 from ...objective.normal import Spectrum
-from ..interface import Budget, Variety, row_sizes, variety_of
+from ..interface import Budget, Variety, variety_of
 from .calls import Calls
-from .iterate import FactorIterate
 from .model import FactorModel, FactorStratum
-from .objective import FactorObjective
 
-# Up to this order, or this many blocks, the whole spectrum is as cheap as iterating.
-_SMALL, _BLOCKS = 150, 5
-# Vectors that an eigenvalue search carries beyond those wanted.
-_SPARE = 3
-# Its steps: at least, before a value is believed to be the least, and at most.
-_LEAST_STEPS, _MOST_STEPS = 12, 3000
-# The share of a guess that is random: it can be orthogonal to the best vector.
-_NOISE = 0.01
 # A gradient at zero this many times that elsewhere is infinite, as that of a root is.
 _SINGULAR = 1e25
 
@@ -109,36 +100,23 @@ class Semidefinite(Variety):
         self, at: Any, count: int, tolerance: float, floor: float, **hints: Any
     ) -> Spectrum:
         """The top of −S outside the range of Y."""
-        (n, rank), width, u = at.y.shape, count + _SPARE, at.point.u
-        multiply = partial(self._calls.dual_times, at)
-        if self._objective.is_dense or n - rank <= max(_SMALL, _BLOCKS * width, rank):
-            values, vectors, residuals = all_eigenpairs(multiply, u)
+        is_rough = bool(hints.get("is_rough"))
+        if is_rough:  # it is only compared with the gradient
+            tolerance, floor = 1.0, max(floor, at.gradient_norm)
         else:
-            start = thin.normal_like(self.rng, (n, width), u) / math.sqrt(n)
-            if (old := hints.get("start")) is not None:
-                old = old[:, : width - 1]
-                start[:, : old.shape[1]] = old + _NOISE * start[:, : old.shape[1]]
-            most = _MOST_STEPS
-            if hints.get("is_rough"):  # it is only compared with the gradient
-                tolerance, floor, most = (
-                    1.0,
-                    max(floor, at.gradient_norm),
-                    3 * _LEAST_STEPS,
-                )
-            else:
-                floor *= math.sqrt(max(self.max_rank - rank, 1)) / 3
-
-            def is_enough(step: int, values: Array, residuals: Array) -> bool:
-                allowed = max(tolerance * abs(values[0]), floor)
-                # A value that is clearly negative need not be the least to be of use.
-                is_useful = hints.get("is_rough") and 3 * residuals[0] <= -values[0]
-                least = _LEAST_STEPS // 3 if is_useful else _LEAST_STEPS
-                return step >= most or (step >= least and residuals[0] <= allowed)
-
-            values, vectors, residuals = least_eigenpairs(
-                multiply, u, start, self.rng, is_enough, self._preconditioner(at)
-            )
-        return Spectrum(Triplets(-vectors, -values, vectors, residuals), 0.0)
+            floor *= math.sqrt(max(self.max_rank - at.rank, 1)) / 3
+        return dual_slack.spectrum(
+            partial(self._calls.dual_times, at),
+            at.point.u,
+            count,
+            self.rng,
+            tolerance=tolerance,
+            floor=floor,
+            is_dense=self._objective.is_dense,
+            is_rough=is_rough,
+            guess=hints.get("start"),
+            preconditioner=partial(self._preconditioner, at),
+        )
 
     def local(self, at: Any, regularization: Penalty, step: float) -> FactorModel:
         at.regularized(regularization)
@@ -150,17 +128,6 @@ class Semidefinite(Variety):
 
     def arguments(self, point: Point) -> Any:
         return [self._objective.padded(self._factor(point))]
-
-    def nudged(
-        self, point: Point, share: float, rng: np.random.Generator, is_even: bool
-    ) -> tuple[Point, Point]:
-        rows = row_sizes(point.u * point.s**0.5)
-        rows = np.maximum(rows, is_even * np.mean(rows**2) ** 0.5)
-        ahead, behind = (
-            widened(point, rows * x, np.full(1, share), rows * x)
-            for x in self.layout.random_factors(rng, 1)
-        )
-        return ahead, behind
 
     def public_point(self, at: Any) -> Any:
         return self.layout.join(at.y @ thin.svd(at.y)[2].conj().T, at.rest)
@@ -218,17 +185,9 @@ class Semidefinite(Variety):
         return y if units is None else y * units
 
     def least_eigenvalue(self, at: FactorIterate, top: Spectrum | None) -> float:
-        """A lower bound on the least eigenvalue of S, or zero if that is less.
-
-        It joins what S does on the range of Y to the bound outside that range.
-        """
-        u, outside = at.point.u, -top.bound if top else 0.0
-        image = self._calls.dual_times(at, u)
-        inside = u.conj().T @ image
-        link = thin.triangular(image - u @ inside) if at.rank else inside
-        whole = np.block([[inside, link.conj().T], [link, outside * np.eye(at.rank)]])
-        least = float(thin.eigh(whole)[0].min(initial=min(outside, 0)))
-        return 0.0 if top and -least <= top.rounding else least
+        """A lower bound on the least eigenvalue of S, or zero if that is less."""
+        multiply = partial(self._calls.dual_times, at)
+        return dual_slack.least_eigenvalue(multiply, at.point.u, top)
 
     def _checked(self, start: Any, like: Rest) -> tuple[Array, Rest]:
         """Make a valid factor of the user's ``initial_point``, or refuse it."""

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from pymanopt import Problem
 
-from ..._checks import Array
-from ...linalg import thin
-from ...objective.layout import Rest
-from ...programs.forms import Hermitian
-from ...programs.program import Program
-from ..semidefinite.objective import FactorObjective
+from .._checks import Array
+from ..linalg import thin
+from ..objective.factor_objective import FactorObjective
+from ..objective.layout import Rest
+from .forms import Hermitian
+from .program import Program
 
 
 class State(NamedTuple):

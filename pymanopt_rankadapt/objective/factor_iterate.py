@@ -16,12 +16,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._checks import Array
-from ...linalg import thin
-from ...manifolds.factor_sets import by_rows
-from ...manifolds.points import Point
-from ...objective.iterate import Iterate, overflows
-from ...objective.layout import Rest
+from .._checks import Array
+from ..linalg import thin
+from ..manifolds.factor_sets import by_rows
+from ..manifolds.points import Point
+from .iterate import Iterate, overflows
+from .layout import Rest
 
 
 class FactorIterate(Iterate):

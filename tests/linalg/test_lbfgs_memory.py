@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import error, orthonormal
 
-from pymanopt_rankadapt.inner.memory import Memory
+from pymanopt_rankadapt.linalg.lbfgs_memory import Memory
 
 N = 12
 

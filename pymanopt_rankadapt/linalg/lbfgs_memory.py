@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import Array
-from ..linalg import thin
+from . import thin
 
 
 class Memory:

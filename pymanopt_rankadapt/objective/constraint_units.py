@@ -10,13 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..manifolds.points import Point
-from ..objective.constrained import Lagrangian
-from ..objective.layout import Rest
-from ..varieties import Variety
-from ..varieties.interface import row_sizes
-from .accuracy import COARSEST
+from ..linalg import thin
+from ..manifolds import BoundedRankPSD
+from ..manifolds.points import Point, from_product, widened
+from .constrained import Lagrangian
+from .layout import Layout, Rest
 
+Arguments = Callable[[Point], list[Array]]
+"""Gives the arguments that stand for a matrix in the user's functions."""
+
+# A cost whose curvature along X is below this share of its slope is linear.
+_LINEAR = 1e-5
 # The sizes at which a ray is examined: wide enough for data of any sane scale.
 _SIZES = 2.0 ** np.arange(-100, 101, 2)
 # Random moves behind each unit, and their length relative to the point. Those of a
@@ -47,7 +51,8 @@ class Units(NamedTuple):
 
 
 def measure(
-    variety: Variety,
+    layout: Layout,
+    arguments: Arguments,
     lagrangian: Lagrangian,
     point: Point,
     rest: Rest,
@@ -59,7 +64,7 @@ def measure(
     A constraint with no constant may be met by entries that vanish, so that their own
     size says nothing. Unless it is pinned, it is weighed by that of a typical entry.
     """
-    others = variety.layout.others
+    others = layout.others
 
     def changes(function: Callable[..., Any], reach: float, is_even: bool) -> Array:
         # The same moves each time, so that the units do not jitter.
@@ -73,11 +78,12 @@ def measure(
             )
             ahead, behind = (
                 function(
-                    variety.arguments(near),
-                    variety.layout.moved_rest(rest, moves, step),
+                    arguments(near),
+                    layout.moved_rest(rest, moves, step),
                 )
                 for near, step in zip(
-                    variety.nudged(point, reach, rng, is_even), (reach / 2, -reach / 2)
+                    _neighbours(layout, point, reach, rng, is_even),
+                    (reach / 2, -reach / 2),
                 )
             )
             found.append(np.abs(ahead - behind) / reach)
@@ -85,13 +91,13 @@ def measure(
         squares = np.where(is_finite, np.square(found), 0).sum(axis=0)
         return np.sqrt(squares / np.maximum(is_finite.sum(axis=0), 1))
 
-    breadth = math.sqrt(math.prod(variety.shape))
+    breadth = math.sqrt(math.prod(layout.variety.shape))
     typical = float(np.linalg.norm(point.s)) / breadth
     cost = float(changes(lagrangian.cost, _REACH, False))
     own, even = (changes(lagrangian.values, _SHORT, x) for x in (False, True))
     sizes = np.where(is_pinned, np.clip(even, own, _CHANCE * own), even)
     less, here, more = (
-        lagrangian.cost(variety.arguments(point._replace(s=x * point.s)), rest)
+        lagrangian.cost(arguments(point._replace(s=x * point.s)), rest)
         for x in (1 - _REACH, 1, 1 + _REACH)
     )
     slope, bend = (
@@ -103,17 +109,52 @@ def measure(
     return Units(
         breadth * cost + energy or 1.0,
         cost + energy or 1.0,
-        bend <= COARSEST * (slope + cost),
+        bend <= _LINEAR * (slope + cost),
         np.where(whole > 0, whole, 1.0),
         own + constants,
         breadth * even,
     )
 
 
+def _neighbours(
+    layout: Layout, point: Point, share: float, rng: np.random.Generator, is_even: bool
+) -> tuple[Point, Point]:
+    """Two matrices near a point, whose entries differ by a share of their size.
+
+    That is the size of a typical entry if even, or else that of its row and column.
+    """
+    u, s, vt = point
+    left, right = layout.random_factors(rng, 1)
+    if isinstance(layout.variety, BoundedRankPSD):
+        rows = _row_sizes(u * s**0.5)
+        rows = np.maximum(rows, is_even * np.mean(rows**2) ** 0.5)
+        ahead, behind = (
+            widened(point, rows * x, np.full(1, share), rows * x) for x in (left, right)
+        )
+        return ahead, behind
+    if is_even:
+        left *= share * thin.norm(s) / math.sqrt(math.prod(layout.variety.shape))
+    else:
+        rows, cols = (_row_sizes(x * s**0.5) for x in (u, vt.T))
+        left = share * thin.norm(s) / s.sum() * rows * left
+        right = cols * right
+    ahead, behind = (
+        from_product(np.hstack([u * s, x * left]), np.hstack([vt.conj().T, right]))
+        for x in (0.5, -0.5)
+    )
+    return ahead, behind
+
+
+def _row_sizes(factor: Array) -> Array:
+    """The column of a factor's row norms, down to its rounding."""
+    rows = np.linalg.norm(factor, axis=1, keepdims=True)
+    return np.maximum(rows, thin.EPS * rows.max())
+
+
 def without_small_rows(point: Point) -> Iterator[Point]:
     """The point without the rows and columns below each of a few wide gaps."""
     u, s, vt = point
-    sizes = [row_sizes(x * s**0.5) for x in (u, vt.T)]
+    sizes = [_row_sizes(x * s**0.5) for x in (u, vt.T)]
     sizes = [x / x.max() for x in sizes]
     ordered = np.unique(np.concatenate(sizes))
     ratios = ordered[1:] / ordered[:-1]
@@ -124,15 +165,17 @@ def without_small_rows(point: Point) -> Iterator[Point]:
 
 
 def distance_to_constraints(
-    variety: Variety, lagrangian: Lagrangian, constants: Array, rest: Rest
+    arguments: Arguments,
+    lagrangian: Lagrangian,
+    ray: Point,
+    constants: Array,
+    rest: Rest,
 ) -> float:
-    """The size of X at which half the constraints have changed by their constants."""
-    ray, is_offset = variety.random(1), constants != 0
+    """The size along a ray at which half the constraints change by their constants."""
+    is_offset = constants != 0
 
     def has_changed(size: float) -> bool:
-        values = lagrangian.values(
-            variety.arguments(ray._replace(s=size * ray.s)), rest
-        )
+        values = lagrangian.values(arguments(ray._replace(s=size * ray.s)), rest)
         return not np.median(np.abs(values[is_offset] / constants[is_offset] - 1)) < 1
 
     if not is_offset.any() or not has_changed(_SIZES[-1]):

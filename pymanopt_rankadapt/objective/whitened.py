@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
-from ...linalg.operators import Operator
-from ...manifolds.points import Point, from_product
-from ...manifolds.retraction import positive
-from ...objective import normal
-from ...objective.interface import Evaluation, NormalPart, Objective
-from ...objective.layout import Rest
+from .._checks import Array
+from ..linalg.operators import Operator
+from ..manifolds.points import Point, from_product
+from ..manifolds.retraction import positive
+from . import normal
+from .interface import Evaluation, NormalPart, Objective
+from .layout import Rest
 
 
 class Change(NamedTuple):

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from pymanopt import Problem
 
-from ... import _checks, _pymanopt
-from ..._checks import Array
-from ...linalg import thin
-from ...objective.layout import Layout, Rest
-from ...objective.probe import STRIDE, probe_size
-from ...objective.user_functions import UserFunctions
+from .. import _checks, _pymanopt
+from .._checks import Array
+from ..linalg import thin
+from .layout import Layout, Rest
+from .probe import STRIDE, probe_size
+from .user_functions import UserFunctions
 
 # The least number of new columns in one call of the user's gradient.
 _CHUNK = 32
