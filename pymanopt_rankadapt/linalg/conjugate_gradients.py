@@ -49,13 +49,15 @@ def conjugate_gradients(
     direction, dual = scaled.copy(), residual.copy()  # the dual is M times it
     square = dot(residual, scaled)
     goal, gain, is_definite = tolerance**2 * square, 0.0, True
+    # A residual grows by the root of the condition number at most, if A is symmetric.
+    diverged = square / EPS**2
     # The M-products of x with itself, of x with the direction, and of the direction.
     reach, along, length = 0.0, 0.0, square
     max_steps = min(max_steps, as_reals(residual).size)
     depth = max_steps if max_steps * target.size <= _BASIS else 0
     basis, duals = np.empty((2, depth, as_reals(residual).size))
     for step in range(max_steps):
-        if not square > 0:
+        if not 0 < square <= diverged:
             break
         image = multiply(direction)
         if not math.isfinite(plain := dot(direction, image)):
