@@ -86,6 +86,8 @@ class LearnedScaling:
         self, index: int, multiply: Map, shape: tuple[int, ...], stiffness: Array
     ) -> Map:
         size, rank = shape
+        if not rank:
+            return np.copy
         if index not in self._row_scales and size * rank**2 <= blocks.MAX_CELLS:
             found = np.array([multiply(np.tile(x, (size, 1))).T for x in np.eye(rank)])
             found = (found + found.transpose(1, 0, 2)) / 2
