@@ -15,6 +15,7 @@ from .. import _pymanopt
 from .._checks import Array
 from .backends import from_torch, in_single_precision
 from .layout import Layout, Rest
+from .metering import count_call
 
 # For each backend: its decorator's name, and its module of array functions.
 _BACKENDS = {
@@ -115,11 +116,15 @@ class Lagrangian:
         self._is_torch, self._index = module == "torch", Layout(problem.manifold).index
         self._is_single = Layout(problem.manifold).variety.is_single
         self._likes: dict[str, Array] = {}
-        self._cost_weight = 1.0
+        self.cost_weight = 1.0
         self._active: tuple[Array, Array] | None = None
-        self._is_equality = np.zeros(0, dtype=bool)
+        self.is_equality = np.zeros(0, dtype=bool)
         self.multipliers = self.weights = self.margins = np.zeros(0)
         """λ, the weight ρ of each entry's square, and a slack that is as none."""
+        self.has_constraints = False
+        """Whether ``add_constraints`` has been called."""
+        self.is_held: Array | bool = False
+        """Marks inequalities that count as equalities."""
         self.not_finite: str | None = None
         """The constraint that last made the cost infinite or NaN."""
 
@@ -133,41 +138,46 @@ class Lagrangian:
         self, generic: list[Array], start: list[Array], rest: Rest
     ) -> None:
         """Learn their shapes and types from their values at two points."""
-        for name in Multipliers._fields:
-            if name in self._functions:
-                self._likes[name] = like = self._call(name, generic, rest)
-                if not any(
-                    np.isfinite(x).all() for x in (like, self._call(name, start, rest))
-                ):
+        names = [name for name in Multipliers._fields if name in self._functions]
+        count_call()
+        likes = {name: self._call(name, generic, rest) for name in names}
+        for name, like in likes.items():
+            if not np.isfinite(like).all():
+                count_call()
+                if not np.isfinite(self._call(name, start, rest)).all():
                     raise ValueError(
                         f"{name} returns NaN or infinity at the start. Check its "
                         "data, or give an initial_point at which it is finite."
                     )
-        self.multipliers = np.zeros_like(self.values(generic, rest))
+        self._likes, self.has_constraints = likes, True
+        flat = np.concatenate([np.zeros(0), *(x.ravel() for x in likes.values())])
+        self.multipliers = np.zeros_like(flat)
         self.weights = self.margins = np.zeros(len(self.multipliers))
         count = self._likes.get("equalities", np.zeros(0)).size
-        self._is_equality = np.arange(len(self.weights)) < count
+        self.is_equality = np.arange(len(self.weights)) < count
 
     def cost(self, matrix: list[Array], rest: Rest) -> float:
         """The user's own cost."""
+        count_call()
         return float(self._call("cost", matrix, rest).sum())
 
     def values(self, matrix: list[Array], rest: Rest) -> Array:
         """Those of all constraints."""
+        count_call()
         parts = (self._call(name, matrix, rest).ravel() for name in self._likes)
         return np.concatenate([np.zeros(0), *parts])
 
     def residual(self, values: Array) -> Array:
         """Zero where the values are feasible and complementary to the multipliers."""
-        return np.where(self._is_equality, values, np.maximum(values.real, self._floor))
+        return np.where(self.is_equality, values, np.maximum(values.real, self._floor))
 
     def violation(self, values: Array) -> Array:
-        return np.where(self._is_equality, np.abs(values), np.maximum(values.real, 0))
+        return np.where(self.is_equality, np.abs(values), np.maximum(values.real, 0))
 
     def updated(self, values: Array) -> Array:
         """The multipliers whose Lagrangian has the augmented one's gradient."""
         new = self.multipliers + self.weights * values
-        return np.where(self._is_equality, new, np.maximum(new.real, 0))
+        return np.where(self.is_equality, new, np.maximum(new.real, 0))
 
     def parted(self, flat: Array) -> Multipliers:
         """An array over the constraints, in the shapes that the user gave them."""
@@ -182,11 +192,11 @@ class Lagrangian:
     def violation_alone(self, weights: Array) -> Iterator[None]:
         """Leave out the cost and the multipliers meanwhile."""
         before = self.multipliers, self.weights
-        self._cost_weight, self.multipliers, self.weights = 0.0, 0 * before[0], weights
+        self.cost_weight, self.multipliers, self.weights = 0.0, 0 * before[0], weights
         try:
             yield
         finally:
-            self._cost_weight, (self.multipliers, self.weights) = 1.0, before
+            self.cost_weight, (self.multipliers, self.weights) = 1.0, before
 
     @contextmanager
     def with_active_set(self, values: Array) -> Iterator[None]:
@@ -207,7 +217,8 @@ class Lagrangian:
     @property
     def _floor(self) -> Array:
         """The value below which an inequality is inactive."""
-        return -self.multipliers.real / np.where(self.weights, self.weights, np.inf)
+        floor = -self.multipliers.real / np.where(self.weights, self.weights, np.inf)
+        return np.where(self.is_held, -np.inf, floor)
 
     def _call(self, name: str, matrix: list[Array], rest: Rest) -> Array:
         arguments = *rest[: self._index], *matrix, *rest[self._index :]
@@ -238,7 +249,7 @@ class Lagrangian:
 
     def _augmented(self, arguments: tuple[Any, ...]) -> Any:
         xp, total = self._xp, self._functions["cost"](*arguments)
-        total = total if self._cost_weight else 0 * total
+        total = total if self.cost_weight else 0 * total
         parts = map(self.parted, (self.multipliers, self.weights / 2))
         for name, multipliers, weights in zip(Multipliers._fields, *parts):
             if name not in self._likes:

@@ -26,6 +26,8 @@ _SIZES = 2.0 ** np.arange(-100, 101, 2)
 # Random moves behind each unit, and their length relative to the point. Those of a
 # cost are long, since a logarithm is steep at a low rank only for a short way.
 _MOVES, _REACH, _SHORT = 8, 0.1, 1e-3
+# A constraint counts as at least this share of its curvature along such a move.
+_OF_CURVATURE = 0.1
 # The gaps in the sizes of rows below which they may be on their way to zero.
 _GAPS = 3
 # An entry can be this much below a typical one by chance. To weigh it by its own size
@@ -69,6 +71,9 @@ def measure(
     def changes(function: Callable[..., Any], reach: float, is_even: bool) -> Array:
         # The same moves each time, so that the units do not jitter.
         rng, found = np.random.default_rng(0), []
+        # A product of two entries that vanish has no slope, but does change.
+        is_central = is_even and not isinstance(layout.variety, BoundedRankPSD)
+        centre = function(arguments(point), rest) if is_central else None
         for _ in range(_MOVES):
             moves = tuple(
                 m.to_tangent_space(
@@ -86,7 +91,11 @@ def measure(
                     (reach / 2, -reach / 2),
                 )
             )
-            found.append(np.abs(ahead - behind) / reach)
+            change = np.abs(ahead - behind) / reach
+            if centre is not None:
+                bend = np.abs(ahead + behind - 2 * centre) * (2 / reach) ** 2
+                change = np.maximum(change, _OF_CURVATURE * bend)
+            found.append(change)
         is_finite = np.isfinite(found)
         squares = np.where(is_finite, np.square(found), 0).sum(axis=0)
         return np.sqrt(squares / np.maximum(is_finite.sum(axis=0), 1))

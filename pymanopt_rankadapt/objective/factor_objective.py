@@ -14,6 +14,8 @@ from pymanopt import Problem
 from .. import _checks, _pymanopt
 from .._checks import Array
 from ..linalg import thin
+from .factor_iterate import FactorIterate
+from .iterate import LARGEST
 from .layout import Layout, Rest
 from .probe import STRIDE, probe_size
 from .user_functions import UserFunctions
@@ -57,6 +59,18 @@ class FactorObjective(UserFunctions):
             return math.inf, (0 * y, rest)
         return cost, (self._cut(y, wide, gradient), self._rest_gradient(rest, others))
 
+    def iterate(
+        self, y: Array, rest: Rest, units: Array | None, stretch: Array | float = 1.0
+    ) -> FactorIterate:
+        """Evaluate Y as it is. ``units`` and ``stretch`` are passed to the iterate."""
+        cost, derivative = math.inf, (y, rest)
+        if thin.dot(y, y) < LARGEST:
+            cost, derivative = self.evaluate(y, rest)
+        if cost == math.inf:
+            y = np.nan_to_num(y)
+        pull = self._layout.variety.constraint.radial(y, derivative[0])
+        return FactorIterate(y, rest, cost, derivative, pull, units, stretch)
+
     def gradient_times(self, y: Array, rest: Rest, block: Array) -> Array:
         """G times a block of moderate size, at X = Y Yᴴ."""
         rank, epsilon = y.shape[1], probe_size(self.precision)
@@ -74,23 +88,23 @@ class FactorObjective(UserFunctions):
             return np.pad(y, [(0, 0), (0, extra)])
         return np.ascontiguousarray(y)
 
-    def check(self, y: Array, rest: Rest, rng: np.random.Generator) -> None:
-        """Refuse a cost that is no function of X, or a gradient that is not its own."""
-        constraint = self._layout.variety.constraint
-
-        def value(y: Array) -> float:
-            return self.evaluate(constraint.nearest(y), rest)[0]
-
+    def check_rotation(self, y: Array, rest: Rest, rng: np.random.Generator) -> float:
+        """Refuse a cost that is no function of X. Return a bound on its rounding."""
         self.cost(self.padded(y), rest)  # the plain call's errors are the clearest
         (cost, (slopes, _)), width = self.evaluate(y, rest), y.shape[1]
         # A cost that is nearly singular here has rounding errors far above the usual.
         jitters = 1 + 16 * thin.EPS * rng.standard_normal((3, *y.shape))
-        rounding = sum(abs(value(y * x) - cost) for x in jitters) / _ROTATED**0.5
+        rounding = sum(abs(self._nearest_cost(y * x, rest) - cost) for x in jitters)
+        rounding /= _ROTATED**0.5
         rounding += _ROTATED * (abs(cost) + thin.norm(slopes) * thin.norm(y))
         if not rounding < math.inf:
-            return
+            return math.inf
         turn = np.linalg.qr(thin.normal_like(rng, (width + 1, width), y))[0]
-        if rounding < abs(value(y @ turn.conj().T) - cost) < math.inf:
+        if (
+            rounding
+            < abs(self._nearest_cost(y @ turn.conj().T, rest) - cost)
+            < math.inf
+        ):
             product = "y @ y.conj().T" if y.dtype.kind == "c" else "y @ y.T"
             raise ValueError(
                 f"The cost is not a function of X = {product}: it changes when y is "
@@ -98,12 +112,19 @@ class FactorObjective(UserFunctions):
                 "the rows of y. A cost that is singular at low rank, such as a log "
                 "determinant, needs a small multiple of I added, or a full-rank start."
             )
-        if self.is_automatic:
+        return rounding
+
+    def check(self, y: Array, rest: Rest, rng: np.random.Generator) -> None:
+        """The same, and refuse a gradient that is not the cost's own."""
+        rounding = self.check_rotation(y, rest, rng)
+        if self.is_automatic or rounding == math.inf:
             return
+        constraint = self._layout.variety.constraint
+        cost, (slopes, _) = self.evaluate(y, rest)
         own, noise = constraint.tangent(y, slopes), thin.normal_like(rng, y.shape, y)
         move = own / (thin.norm(own) or 1.0) + noise / thin.norm(noise) / 2
         move = _MOVE * thin.norm(y) * constraint.tangent(y, move)
-        ahead, behind = value(y + move), value(y - move)
+        ahead, behind = (self._nearest_cost(y + x, rest) for x in (move, -move))
         found, wanted = (ahead - behind) / 2, thin.dot(own, move)
         bend = abs(ahead + behind - 2 * cost)
         if abs(found - wanted) > _MISMATCH * abs(found) + bend + rounding:
@@ -112,6 +133,9 @@ class FactorObjective(UserFunctions):
                 f"cost give {found:.3g}. Return the gradient with respect to Y: 2 G Y, "
                 "if G is the symmetric one with respect to X."
             )
+
+    def _nearest_cost(self, y: Array, rest: Rest) -> float:
+        return self.evaluate(self._layout.variety.constraint.nearest(y), rest)[0]
 
     def _rest_gradient(self, rest: Rest, gradients: Rest) -> Rest:
         if self.is_riemannian:
@@ -133,3 +157,8 @@ class FactorObjective(UserFunctions):
     def _of_width_k(self, point: Any) -> tuple[int, Any]:
         k = self._layout.variety.max_rank
         return point.shape[1], np.eye(len(point), k, dtype=point.dtype) + 1
+
+
+def factor_objective_of(problem: Problem) -> FactorObjective:
+    """The objective behind any Pymanopt problem on semidefinite matrices."""
+    return getattr(problem, "_objective", None) or FactorObjective(problem)

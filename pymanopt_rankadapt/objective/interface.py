@@ -132,8 +132,8 @@ class Objective(abc.ABC):
     """The rounding error of the cost's own arithmetic."""
     is_convex = False
     """Whether the cost is known to be convex in X."""
-    trusts_gradient = True
-    """False when the user wrote the gradient, which may then be wrong."""
+    is_convexity_proven = True
+    """False if that rests on data that were not checked."""
 
     @abc.abstractmethod
     def describe(self) -> str:
@@ -161,6 +161,14 @@ class Objective(abc.ABC):
 
     def check(self, at: Evaluation) -> None:  # noqa: B027
         """Refuse a cost that the optimizers cannot work with."""
+
+    def has_nuclear_penalty(self, at: Evaluation) -> bool:
+        """Whether the penalty of ``normal_part`` is alike for all new components."""
+        return True
+
+    def is_exact_fit(self, at: Evaluation, tolerance: float) -> bool:
+        """Whether the cost is a known sum of squares, zero to a relative tolerance."""
+        return False
 
     def line_curvature(self, left: Array, right: Array) -> float | None:
         """The second derivative along ``left @ right.T``, if the cost is quadratic."""

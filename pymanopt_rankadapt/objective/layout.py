@@ -111,9 +111,8 @@ class Layout:
         m, n = self.variety.shape
         return zero_point(m, n, self.variety.dtype), tuple(rest)
 
-    def split_start(self, start: Any, like: Rest) -> tuple[Any, Rest]:
-        """Split the user's ``initial_point``, and check the other factors."""
-        name = "initial_point"
+    def split_start(self, start: Any, like: Rest, name: str) -> tuple[Any, Rest]:
+        """Split the user's argument ``name``, and check the other factors."""
         if self.is_product and len(start) != len(like) + 1:
             raise ValueError(f"{name} must list one point per factor of the Product.")
         matrix, given = self.split(start)
@@ -125,10 +124,12 @@ class Layout:
             )
         return matrix, rest
 
-    def checked_start(self, start: Any, like: Rest) -> tuple[Point, Rest]:
-        """Make a valid point of the user's ``initial_point``, or refuse it."""
-        name, variety = "initial_point", self.variety
-        matrix, rest = self.split_start(start, like)
+    def checked_start(
+        self, start: Any, like: Rest, name: str = "initial_point"
+    ) -> tuple[Point, Rest]:
+        """Make a valid point of the user's, or refuse it."""
+        variety = self.variety
+        matrix, rest = self.split_start(start, like, name)
         width = variety.max_rank + 1
         if is_factored(matrix):
             width = as_factors(name, matrix, variety.dtype)[0].shape[1]
@@ -141,3 +142,17 @@ class Layout:
         if len(point.s):
             point = point._replace(s=variety.constraint.nearest(point.s))
         return point, rest
+
+    def checked_factor(
+        self, start: Any, like: Rest, name: str = "initial_point"
+    ) -> tuple[Array, Rest]:
+        """The same for the factor Y of a semidefinite matrix."""
+        n, k = self.variety.shape[0], self.variety.max_rank
+        given, rest = self.split_start(start, like, name)
+        y = finite_array(name, given, self.variety.dtype)
+        if y.ndim != 2 or len(y) != n or y.shape[1] > k:
+            raise ValueError(
+                f"{name} must be the factor Y, of shape ({n}, r) with r at most {k}, "
+                f"got shape {y.shape}. For the matrix X, pass manifold.as_point(X)."
+            )
+        return self.variety.feasible(name, y), rest

@@ -92,6 +92,23 @@ class Probe:
         rounding = _ULPS * self._functions.precision * thin.norm(gp[:, 0]) + 1e-60
         return NormalPart(operator, penalty if abs(penalty) > rounding else 0.0)
 
+    def has_nuclear_penalty(self) -> bool:
+        """Whether the penalty is the same for many new components of unlike sizes.
+
+        That of max(s) or norm(s) is shared among them, and that of sum(sqrt(s)) grows
+        as they shrink.
+        """
+        if not self._chunk:
+            return True
+        penalty = self.normal_part().penalty
+        left, right = (self._filler(side, self._chunk) for side in (0, 1))
+        shares = np.linspace(0.5, 0.25, self._chunk)
+        gp, ds, _ = self._gradient(left, right, shares)
+        penalties = ds - thin.column_dots(left, gp)
+        terms = np.linalg.norm(gp, axis=0) + abs(penalty)
+        rounding = _ULPS * self._functions.precision * terms
+        return bool((np.abs(penalties - penalty) <= rounding).all())
+
     def check(self) -> None:
         """Refuse a cost that depends on its factors other than through X."""
         if not self._chunk:
@@ -152,15 +169,15 @@ class Probe:
         return np.hstack(images)
 
     def _gradient(
-        self, left: Array, right: Array, share: float = 1.0
+        self, left: Array, right: Array, share: Array | float = 1.0
     ) -> tuple[Array, Array, Array]:
         """Return G P, the slopes along the new singular values, and Gᵀ Q."""
         epsilon = probe_size(self._functions.precision)
         if len(self._point.s):  # tiny data in single precision come near it
             epsilon = min(epsilon, thin.SINGLE_EPS**1.4 * self._point.s[0])
-        epsilon *= share
+        values = np.full(left.shape[1], epsilon) * share
         new = slice(len(self._point.s), None)
-        wide = widened(self._point, left, np.full(left.shape[1], epsilon), right)
+        wide = widened(self._point, left, values, right)
         gradient, _ = self._functions.gradient(wide, self._rest)
         if self._functions.is_riemannian:
             Up, M, Vp = gradient
@@ -171,4 +188,4 @@ class Probe:
                 Vp[:, new] + right @ core.conj().T,
             )
         du, ds, dvt = checked_factors(wide, gradient)
-        return du[:, new] / epsilon, ds[new], dvt[new].conj().T / epsilon
+        return du[:, new] / values, ds[new], dvt[new].conj().T / values

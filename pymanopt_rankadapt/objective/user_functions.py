@@ -16,6 +16,7 @@ from ..linalg import thin
 from ..manifolds.points import Point
 from .backends import differentiated, in_single_precision
 from .layout import Layout, Rest
+from .metering import count_call, metered
 
 
 def _is_singular(error: Exception) -> bool:
@@ -113,7 +114,8 @@ class UserFunctions:
             cost = self.cost(point, rest)
             if cost == math.inf:
                 return cost, None, ()
-            return cost, *self._gradient(point, rest)
+            with metered(None):  # at the same point, it is the same evaluation
+                return cost, *self._gradient(point, rest)
         cost, parts = self._call(self._spread(self._fused), point, rest)
         self._note_precision(value := np.asarray(cost), *parts)
         return value.item(), *self._parted(parts)
@@ -125,6 +127,7 @@ class UserFunctions:
         if not (self._own and self._own.hessian) or self.written:
             return None
         flat = self._spread(lambda arguments: arguments)
+        count_call()
         parts = self._own.hessian(flat(self._join(point, rest)), flat(vector))
         join = self._layout.join
         return join(*self.gradient(point, rest)), join(*self._parted(parts))
@@ -172,6 +175,7 @@ class UserFunctions:
         return arrays
 
     def _call(self, function: Callable[[Any], Any], point: Point, rest: Rest) -> Any:
+        count_call()
         try:
             return function(self._join(point, rest))
         except Exception as error:

@@ -10,12 +10,14 @@ from pymanopt import Problem
 
 from .. import _pymanopt
 from .._checks import Array
+from ..linalg import thin
 from ..linalg.operators import Operator, as_operator
 from ..manifolds import derivatives, vectors
 from ..manifolds.points import Point
 from .interface import Evaluation, NormalPart, Objective, Preconditioner, Sides
 from .iterate import Penalty
 from .layout import Layout, Rest
+from .metering import count_call
 from .probe import Probe, padded, padded_width
 from .user_functions import UserFunctions
 
@@ -44,8 +46,7 @@ class UserObjective(Objective):
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.layout = Layout(problem.manifold)
-        self._functions = functions = UserFunctions(problem, self.layout)
-        self.trusts_gradient = functions.is_automatic
+        self._functions = UserFunctions(problem, self.layout)
 
     @property
     def precision(self) -> float:  # type: ignore[override]
@@ -88,6 +89,9 @@ class UserObjective(Objective):
             return NormalPart(at.memo, 0.0)
         return self._probe(at).normal_part()
 
+    def has_nuclear_penalty(self, at: Evaluation) -> bool:
+        return isinstance(at.memo, Operator) or self._probe(at).has_nuclear_penalty()
+
     def check(self, at: Evaluation) -> None:
         if self._functions.is_automatic:
             self._probe(at).check()
@@ -96,6 +100,7 @@ class UserObjective(Objective):
         layout, problem, point = self.layout, self._problem, at.point
         if "riemannian_hessian" in self._functions.written:
             whole = layout.join(point, at.rest), layout.join_vector(vector, rest)
+            count_call()
             return layout.split(problem.riemannian_hessian(*whole))
         if self._functions.backend == "NumPy" and not any(
             "hessian" in name for name in self._functions.written
@@ -118,10 +123,12 @@ class UserObjective(Objective):
         ambient = (
             embedded if layout.is_product else derivatives.svd_derivative(point, vector)
         )
-        found = self._functions.derivatives(point, at.rest, ambient) or (
-            problem.euclidean_gradient(whole_point),
-            problem.euclidean_hessian(whole_point, embedded),
-        )
+        found = self._functions.derivatives(point, at.rest, ambient)
+        if found is None:
+            count_call()
+            gradient = problem.euclidean_gradient(whole_point)
+            count_call()
+            found = gradient, problem.euclidean_hessian(whole_point, embedded)
         return layout.split(
             manifold.euclidean_to_riemannian_hessian(whole_point, *found, whole_vector)
         )
@@ -168,17 +175,29 @@ class UserObjective(Objective):
             symmetric = derivatives.product_core(s, a, b)
             # A cost that relies on orthonormal factors departs from the product's
             # formula. Measure by how much on both sides of the tie.
-            for shift in (_spread(s), -_spread(s)):
-                symmetric += self._departure(point._replace(s=s + shift), rest) / 2
+            symmetric += self._departure_at_tie(point, rest, ds)
             core = np.where(tied, (core - core.conj().T) / 2 + symmetric, core)
         return gv + u @ (core - a / s), gtu + vt.conj().T @ (core.conj().T - b / s)
 
-    def _departure(self, point: Point, rest: Rest) -> Array:
+    def _departure_at_tie(self, point: Point, rest: Rest, ds: Array) -> Array | float:
+        """Interpolate it from four points, with an error of fourth order."""
+
+        def at(multiple: int) -> tuple[Array, Array]:
+            s = point.s + multiple * _spread(point.s)
+            return self._departure(point._replace(s=s), rest)
+
+        first, slopes = at(1)
+        if thin.norm(first) <= self.precision ** (1 / 3) * thin.norm(slopes - ds):
+            return 0.0  # it is the rounding of a cost that uses only the product
+        return (4 * (first + at(-1)[0]) - at(2)[0] - at(-2)[0]) / 6
+
+    def _departure(self, point: Point, rest: Rest) -> tuple[Array, Array]:
+        """The symmetric part of the core less the product's formula, and ``ds``."""
         wide = self.as_argument(point)
         du, ds, dvt = _cut(point, wide, self._functions.gradient(wide, rest)[0])
         a, b = point.u.conj().T @ du, point.vt @ dvt.conj().T
         core = derivatives.gradient_core(point.s, a, b, ds)
-        return (core + core.conj().T) / 2 - derivatives.product_core(point.s, a, b)
+        return (core + core.conj().T) / 2 - derivatives.product_core(point.s, a, b), ds
 
 
 def _cut(point: Point, wide: Point, gradient: Any) -> tuple[Array, Array, Array]:

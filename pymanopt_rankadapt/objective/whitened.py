@@ -17,7 +17,10 @@ from .layout import Rest
 
 
 class Change(NamedTuple):
-    """L or R, and its inverse. None stands for the identity."""
+    """L or R, and its inverse.
+
+    None stands for the identity, and a vector for a diagonal matrix.
+    """
 
     matrix: Array | None = None
     inverse: Array | None = None
@@ -40,13 +43,16 @@ def unwhitened(at: Evaluation) -> Evaluation:
 
 
 class Whitened(Objective):
-    """A user's cost with no penalty and no constraint, as a function of Z."""
+    """A cost with no penalty, as a function of Z.
+
+    On a sphere, X is L Z Rᴴ scaled to the radius.
+    """
 
     is_builtin = False
 
     def __init__(self, objective: Objective, changes: tuple[Change, ...]) -> None:
         self._objective, self.layout = objective, objective.layout
-        self.changes, self.trusts_gradient = changes, objective.trusts_gradient
+        self.changes = changes
 
     @property
     def precision(self) -> float:  # type: ignore[override]
@@ -57,8 +63,11 @@ class Whitened(Objective):
 
     def evaluate(self, point: Point, rest: Rest) -> Evaluation:
         left, right = (change.matrix for change in self.changes)
-        outer = self._objective.evaluate(_mapped(point, left, right), rest)
-        return self._pulled_back(point, outer)
+        mapped = _mapped(point, left, right)
+        nearest = mapped._replace(s=self.layout.variety.constraint.nearest(mapped.s))
+        stretch = nearest.s[0] / mapped.s[0] if len(point.s) else 1.0
+        outer = self._objective.evaluate(nearest, rest)
+        return self._pulled_back(point, outer, stretch)
 
     def expressed(self, at: Evaluation) -> Evaluation:
         """Any evaluation of the cost, as one in Z."""
@@ -66,6 +75,12 @@ class Whitened(Objective):
             return at
         outer, (left, right) = unwhitened(at), (x.inverse for x in self.changes)
         return self._pulled_back(_mapped(outer.point, left, right), outer)
+
+    def factors_in_x(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """Those of X, for the Z that is ``left @ right.T``."""
+        return _times(self.changes[0].matrix, left), _times(
+            self.changes[1].matrix, right
+        )
 
     def normal_part(self, at: Evaluation) -> NormalPart:
         part = self._objective.normal_part(outer := unwhitened(at))
@@ -97,14 +112,16 @@ class Whitened(Objective):
     def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
         raise TypeError("Pymanopt's own solvers are run on the cost as it was given.")
 
-    def _pulled_back(self, point: Point, outer: Evaluation) -> Evaluation:
+    def _pulled_back(
+        self, point: Point, outer: Evaluation, stretch: float = 1.0
+    ) -> Evaluation:
         # R V lies in X's row space, on which the gradient is known.
         (u, _, vt), (left, right) = outer.point, (x.matrix for x in self.changes)
         gv = outer.gv @ (vt @ _times(right, point.vt.conj().T))
         gtu = outer.gtu @ (u.conj().T @ _times(left, point.u))
         sides = (
-            _adjoint_times(left, gv),
-            _adjoint_times(right, gtu),
+            stretch * _adjoint_times(left, gv),
+            stretch * _adjoint_times(right, gtu),
             outer.rest_gradient,
         )
         cost = outer.cost if outer.gradient_norm < math.inf else math.inf
@@ -125,8 +142,12 @@ def _mapped(point: Point, left: Array | None, right: Array | None) -> Point:
 
 
 def _times(matrix: Array | None, block: Array) -> Array:
-    return block if matrix is None else matrix @ block
+    if matrix is None:
+        return block
+    return matrix[:, None] * block if matrix.ndim == 1 else matrix @ block
 
 
 def _adjoint_times(matrix: Array | None, block: Array) -> Array:
-    return block if matrix is None else np.conj(block.conj().T @ matrix).T
+    if matrix is None or matrix.ndim == 1:
+        return _times(matrix, block)
+    return np.conj(block.conj().T @ matrix).T

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -115,6 +116,16 @@ class CompletionObjective(Objective):
         )
         return NormalPart(samples.weighted(*factors, True), self.penalty, is_rounding)
 
+    def is_exact_fit(self, at: Evaluation, tolerance: float) -> bool:
+        if self.penalty or self.least_squares() is None:
+            return False
+        # Without the weights, so that light cells count too.
+        left, right = self._factors(at.point, at.rest)
+        samples = self.samples
+        misfit = samples.misfit(left, right) if samples.is_weighted else at.residual
+        assert misfit is not None
+        return misfit <= max(tolerance * self._data_norm, samples.rounding)
+
     def least_squares(self) -> Samples | None:
         return self.samples if self.is_quadratic else None
 
@@ -180,6 +191,13 @@ class CompletionObjective(Objective):
 
     def threads(self) -> AbstractContextManager[Any]:
         return single_threaded_blas()
+
+    @cached_property
+    def _data_norm(self) -> float:
+        m, n = self.samples.shape
+        return self.samples.misfit(
+            *(np.zeros((x, 1), self.samples.dtype) for x in (m, n))
+        )
 
     def _near(self, at: Evaluation, is_exact: bool = False) -> Samples:
         """The samples, weighted by the loss's curvature at a point."""

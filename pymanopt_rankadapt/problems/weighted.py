@@ -37,7 +37,8 @@ def weighted_approximation(
         max_rank: The bound k.
 
     Returns:
-        A problem on ``BoundedRank``, for ``RankAdaptive`` or a stock solver.
+        A problem on ``BoundedRank``, for ``RankAdaptive`` or a stock solver. Its
+        result has a certificate.
 
     Raises:
         ValueError: If the weights have the wrong shape, or are not symmetric.
@@ -62,7 +63,12 @@ def weighted_approximation(
         )
     m, n = target.shape
     return BuiltinProblem(
-        _Objective(target, weigh, BoundedRank(m, n, max_rank, dtype=dtype))
+        _Objective(
+            target,
+            weigh,
+            BoundedRank(m, n, max_rank, dtype=dtype),
+            np.shape(weights) == (m, n),
+        )
     )
 
 
@@ -112,10 +118,17 @@ def _weighting(
 
 
 class _Objective(Objective):
+    is_convex = True
+
     def __init__(
-        self, target: Array, weigh: Callable[[Array], Array], variety: BoundedRank
+        self,
+        target: Array,
+        weigh: Callable[[Array], Array],
+        variety: BoundedRank,
+        is_entrywise: bool,
     ) -> None:
         self._target, self._weigh, self.layout = target, weigh, Layout(variety)
+        self.is_convexity_proven = is_entrywise
 
     def describe(self) -> str:
         return "dense weighted approximation"
@@ -142,6 +155,9 @@ class _Objective(Objective):
     def line_curvature(self, left: Array, right: Array) -> float:
         direction = left @ right.conj().T
         return 2 * thin.dot(direction, self._weigh(direction))
+
+    def duality_gap(self, at: Evaluation, normal_norm: float) -> float:
+        return at.cost  # the target itself costs nothing
 
     def _operator(self, matrix: Array) -> Operator:
         variety = self.layout.variety

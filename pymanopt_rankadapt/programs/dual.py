@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse
 
+from .._checks import Array
 from ..linalg import thin
 from ..objective.factor_iterate import FactorIterate
 from .factorization import Factorization, Factorizer
@@ -58,6 +61,11 @@ class Dual:
             shift = max(last, at.gradient_norm / 8, thin.EPS**0.75 * self._unit)
             self._last = at, self._factorizer.definite(self.at(at).cells, shift)
         return self._last[1]
+
+    def inverse(self, at: FactorIterate) -> Callable[[Array], Array] | None:
+        """A guess at the inverse of S, if a factorization is affordable."""
+        found = self.factored(at)
+        return found.solve if found else None
 
     def has_schur(self, rank: int) -> bool:
         m, n = len(self.objective.weights), self.objective.program.order

@@ -13,6 +13,30 @@ FAR = 1e8
 of the last iterate, is feasible. Along a ray, constraints cancel to its power 1.5."""
 
 
+# A cost below this share of ‖C‖ ‖X‖ / √n is zero, and has no digits to ask for.
+_ZERO = 1e-4
+# A bound on the trace that is this many times too large would hide the gap.
+_LOOSE = 100
+
+
+def natural_size(program: Program) -> float:
+    """The Frobenius norm of X that the right-hand sides suggest."""
+    norms = np.where(program.all.norms, program.all.norms, np.inf)
+    return thin.norm(program.all_sides / norms) or 1.0
+
+
+def cost_scale(program: Program, cost: float | None, size: float) -> float:
+    """What a gap is small against, at an X of this norm. None stands for no cost."""
+    unit = float(program.cost_forms.norms[0])
+    typical = (unit or 1.0) * size / program.order**0.5
+    return max(abs(cost), _ZERO * typical) if unit and cost is not None else typical
+
+
+def trace_for_gap(bound: float, trace: float) -> tuple[float, bool]:
+    """The ``trace_bound`` if it is of use, or else a point's trace. Say which it is."""
+    return (bound, True) if 0 < bound <= _LOOSE * trace else (trace, False)
+
+
 def infeasibilities(program: Program, y: Array, values: Array) -> Array:
     """By how much each constraint is broken, over the size of its own terms.
 

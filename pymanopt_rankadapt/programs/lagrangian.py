@@ -45,11 +45,20 @@ class ProgramObjective(FactorObjective):
         self.program, self._states = program, deque[State](maxlen=3)
         self.restate(*np.zeros((2, len(program.sides))))
 
-    def restate(self, multipliers: Array, weights: Array, share: float = 1.0) -> None:
-        """Set λ and ρ, and the share that C has in the cost."""
+    def restate(
+        self,
+        multipliers: Array,
+        weights: Array,
+        share: float = 1.0,
+        is_held: Array | bool = False,
+    ) -> None:
+        """Set λ and ρ, and the share that C has in the cost.
+
+        ``is_held`` marks inequalities that count as equalities.
+        """
         self.multipliers, self.weights, self.share = multipliers, weights, share
         self._floor = -multipliers / np.where(weights, weights, np.inf)
-        self._floor[self.program.is_equality] = -np.inf
+        self._floor[self.program.is_equality | is_held] = -np.inf
         self._states.clear()
         self._sum: tuple[Array, Hermitian] | None = None
 

@@ -67,6 +67,12 @@ class Program:
         graph = scipy.sparse.coo_array((np.ones(len(rows)), (rows, cols)), (n, n))
         return connected_components(graph, directed=False)[1]
 
+    def violation(self, y: Array) -> float:
+        """The most by which any constraint is broken, in its own units."""
+        values = self.all.values(y) - self.all_sides
+        values[: self.equalities] = np.abs(values[: self.equalities])
+        return float(values.max(initial=0))
+
     def multipliers(self, left: Array, pull: Array | float) -> Array:
         """Those of all constraints, given the Lagrangian's and twice the manifold's."""
         terms = self.all.terms.select(self.is_kept)
