@@ -1,0 +1,263 @@
+"""The first-order condition: no direction of the tangent cone descends.
+
+    ‖P(−∇f)‖ ‖x‖ ≤ tolerance · E,   for each factor x,
+
+where P projects on the tangent cone (Schneider and Uschmajew 2015, Theorem 3.2). For
+the matrix, both the gradient at its rank and the top of the normal part must meet it.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._checks import Array
+from ..linalg import thin
+from ..manifolds.derivatives import ties
+from ..manifolds.points import Point
+from . import descent, newton, recession, rounding
+from .candidate import Candidate
+from .descent import Curve, Margin
+from .hessian import Hessian
+from .measurements import Measurements
+from .second_order import MOST_STEPS
+from .verdict import COARSEST, STEP_TOLERANCES, TOLERANCE, Finding, Verdict
+
+# A component below this share of the largest may be all that keeps the rank at k.
+_WEAK = TOLERANCE**0.5
+# Singular values within this relative gap are where a descent ends on a kink of theirs.
+_TIE = 1e-6
+# A scan along new components begins at this share of the matrix's size, and ends where
+# the cost has risen by this many times its scale.
+_SCAN_START, _SCAN_RISE = 1e-6, 10.0
+# A step is tried where it should gain this many times the cost's rounding.
+_VISIBLE = 10
+
+
+def gains(measured: Measurements) -> Array:
+    """What each factor can gain to first order."""
+    found = measured.tangent_gains.copy()
+    if measured.may_grow and not is_normal_part_rounding(measured):
+        found[0] = max(found[0], measured.normal_gain)
+    return found
+
+
+def is_normal_part_rounding(measured: Measurements) -> bool:
+    """Whether single-precision data explain the normal part: surely, or by its look."""
+    if measured.normal_gain <= measured.asked[0]:
+        return False
+    return measured.candidate.fits_to_rounding() or measured.has_single_precision_floor
+
+
+def margin(measured: Measurements, with_slope: bool = False) -> Margin:
+    slope = float(gains(measured).sum()) if with_slope else 0.0
+    noise = rounding.MARGIN * measured.rounding.cost
+    return Margin(measured.candidate.cost, noise, slope)
+
+
+def failure(measured: Measurements) -> Verdict:
+    """The account of a point that misses the condition."""
+    found = gains(measured)
+    ratios = found / np.maximum(measured.excused, np.finfo(float).tiny)
+    excess = float(ratios.max())
+    if (found <= np.maximum(measured.noise_gains, measured.excused)).all():
+        return Verdict(Finding.ROUNDING, excess=excess)
+    if recedes(measured):
+        return Verdict(Finding.NO_MINIMUM)
+    is_near = (found <= COARSEST * measured.widest).all()
+    if is_near and not measured.passes(measured.tangent_gains):
+        hessian = Hessian(measured.chart, measured.rounding, False, measured.rng)
+        step = newton.solve(hessian, measured.chart.gradient, None, 0.0, MOST_STEPS)
+        verdict = newton.failure(
+            hessian, measured.rounding, step, Finding.NOT_STATIONARY
+        )
+        if verdict.lower or verdict.finding is Finding.NO_MINIMUM:
+            return verdict._replace(excess=excess)
+    remark = ""
+    s = measured.candidate.at.point.s
+    if measured.candidate.is_general and ties(s, _TIE).sum() > len(s):
+        remark = (
+            "Singular values are tied, where a term in s such as max(s) has a kink. "
+            "The only term in s that may have one is the nuclear norm, sum(s)."
+        )
+    lower = _steepest_descent(measured, int(ratios.argmax()))
+    return Verdict(Finding.NOT_STATIONARY, lower=lower, excess=excess, remark=remark)
+
+
+def _steepest_descent(measured: Measurements, factor: int) -> Candidate | None:
+    """Search along the part of the gradient that failed."""
+    chart, gain = measured.chart, gains(measured)[factor]
+    step = min(gain / (measured.scales.typical_costs[factor] or gain), 1.0)
+    if gain > measured.tangent_gains[factor]:
+        return _with_new_component(measured, measured.candidate, step)
+    direction = np.zeros(len(chart.gradient))
+    direction[chart.blocks[factor]] = -chart.gradient[chart.blocks[factor]]
+    direction /= chart.relative_changes(direction).max()
+    return descent.line_search(
+        lambda length: chart.moved(length * direction), step, margin(measured), gain
+    )
+
+
+def _with_new_component(
+    measured: Measurements, start: Candidate, step: float
+) -> Candidate | None:
+    curve = _along_new_component(measured, start)
+    if curve is None:
+        return None
+    return descent.line_search(curve, step, margin(measured), measured.normal_gain)
+
+
+def _along_new_component(measured: Measurements, start: Candidate) -> Curve | None:
+    new = measured.top.descent(1)
+    if not len(new.s) or start.rank == start.layout.variety.max_rank:
+        return None
+
+    def curve(length: float) -> Candidate:
+        size = length * measured.scales.matrix_size
+        return start.widened(new._replace(s=np.full(1, size)))
+
+    return curve
+
+
+def beyond_new_component(measured: Measurements, length: float) -> Candidate | None:
+    """A lower point along the steepest new component, at a relative length or more."""
+    if not (measured.spare and measured.normal_gain) or is_normal_part_rounding(
+        measured
+    ):
+        return None
+    level = margin(measured)
+    step = max(length, _VISIBLE * level.rounding / measured.normal_gain)
+    curve = _along_new_component(measured, measured.candidate)
+    if curve is None or step >= 1:
+        return None
+    found = descent.tried(curve, step)
+    if not (found and level.is_beaten(found.cost)):
+        return None
+    return descent.lengthened(curve, step, found)
+
+
+def recedes(measured: Measurements) -> bool:
+    """Whether the cost falls towards a limit as the whole point is scaled up."""
+    noise = measured.noise_gains[0]
+    return recession.along_radius(measured.candidate, noise, margin(measured))
+
+
+def is_sharp_minimum(measured: Measurements) -> bool:
+    """Whether the point is the tip of a cone, as is an exact fit under a norm.
+
+    The gradient is not small there. But the mean of the gradients on opposite sides
+    is, so zero is in the subdifferential of Goldstein (1977). The cost must also rise
+    in all directions.
+    """
+    if not measured.criteria.is_default or measured.candidate.penalty:
+        return False
+    chart = measured.scales.chart(extended(measured), is_flat=True)
+    direction = chart.random(measured.rng)
+    if not direction.any():
+        return False
+    radius = STEP_TOLERANCES * TOLERANCE
+    step = radius * direction / chart.relative_changes(direction).max()
+    (first, ahead), (second, behind) = chart.sample(step), chart.sample(-step)
+    cost = measured.candidate.cost
+    if not (cost < first < math.inf and cost < second < math.inf):
+        return False
+    # Near a smooth minimum the mean is the gradient at the point, however small.
+    bound = COARSEST * min(thin.norm(ahead), thin.norm(chart.gradient))
+    if thin.norm(ahead + behind) > bound:
+        return False
+    level = Margin(cost, (first - cost) * COARSEST)
+    start = chart.moved(step)
+    return not descent.descend_around(
+        measured.candidate, start, radius, measured.scales, level
+    )
+
+
+def extended(measured: Measurements, candidate: Candidate | None = None) -> Candidate:
+    """The candidate with one more component, far below rounding, if it may have one.
+
+    Its tangent space then holds new components too.
+    """
+    candidate = candidate or measured.candidate
+    if not (measured.spare and candidate.has_flat_coordinates):
+        return candidate
+    near = measured.top if candidate is measured.candidate else None
+    new = candidate.random_component(measured.rng, near)
+    least = candidate.at.point.s.min(initial=measured.scales.matrix_size)
+    return candidate.widened(new._replace(s=candidate.precision**2 * least * new.s))
+
+
+def below_false_limit(measured: Measurements) -> Candidate | None:
+    """At rank k, trade a component that has all but vanished for the steepest new one.
+
+    Stationarity is not continuous as a singular value goes to zero (Levin, Kileel and
+    Boumal 2023).
+    """
+    candidate = measured.candidate
+    s = candidate.at.point.s
+    least_rank = candidate.layout.variety.constraint.min_rank
+    if measured.may_grow or len(s) <= max(least_rank, 1) or s[-1] > _WEAK * s[0]:
+        return None
+    if measured.passes(np.array([measured.normal_gain])):
+        return None
+    cut = candidate.evaluate(
+        candidate.at.point.truncated(len(s) - 1), candidate.at.rest
+    )
+    step = min(measured.normal_gain / measured.scales.typical_costs[0], 1.0)
+    return _with_new_component(measured, cut, step) if cut.cost < math.inf else None
+
+
+def below_another_penalty(measured: Measurements) -> Candidate | None:
+    """Scan along new components, under a term in s that is not the nuclear norm.
+
+    The steepest single component then says little. The best direction under max(s) has
+    equal singular values, and that under norm(s) has those of the normal part. Under
+    sum(sqrt(s)) every direction rises at first.
+    """
+    candidate, size = measured.candidate, measured.scales.matrix_size
+    if not measured.spare:
+        return None
+    top = candidate.normal_spectrum(measured.spare, 1e-6, 0.0, measured.rng)
+    steepest = top._replace(penalty=0.0).descent(measured.spare)
+    count = len(steepest.s)
+    if not count:
+        return None
+    counts = {min(2**i, count) for i in range(count.bit_length() + 1)}
+    directions = [steepest.truncated(i)._replace(s=np.ones(i)) for i in sorted(counts)]
+    directions.append(steepest._replace(s=steepest.s / steepest.s[0]))
+    rise = _SCAN_RISE * (abs(candidate.cost) + measured.scales.typical_costs[0])
+
+    def lowest_along(new: Point) -> Candidate | None:
+        return descent.scan(
+            lambda length: candidate.widened(new._replace(s=length * new.s)),
+            _SCAN_START * size,
+            candidate.cost + rise,
+        )
+
+    found = [x for x in map(lowest_along, directions) if x]
+    best = min(found, key=lambda x: x.cost, default=None)
+    return best if best and margin(measured).is_beaten(best.cost) else None
+
+
+def is_contradicted(measured: Measurements) -> Candidate | None:
+    """A lower point where a small gradient says that none can be so near."""
+    candidate, chart = measured.candidate, measured.chart
+    # Central differences are most accurate over this relative length.
+    length = candidate.precision ** (1 / 3)
+    direction = chart.random(measured.rng)
+    pairs = []
+    if direction.any():
+        direction *= length * chart.reach(direction)
+        pairs.append([chart.moved(sign * direction) for sign in (1, -1)])
+    if candidate.rank and not candidate.is_on_constraint_set:
+        point, rest = candidate.at.point, candidate.at.rest
+        scaled = (point._replace(s=(1 + sign * length) * point.s) for sign in (1, -1))
+        pairs.append([candidate.evaluate(x, rest) for x in scaled])
+    for pair in pairs:
+        lower, higher = sorted(pair, key=lambda x: x.cost)
+        # At a saddle both sides are lower, and the gradient is right.
+        if not lower.cost < candidate.cost < higher.cost:
+            continue
+        if margin(measured, with_slope=True).is_beaten(lower.cost, 2 * length):
+            return lower
+    return None
