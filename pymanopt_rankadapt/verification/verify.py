@@ -1,0 +1,154 @@
+"""The verifier's entrance, for users and for optimizers."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+
+from .. import _checks
+from ..linalg import thin
+from ..objective import ConstrainedProblem
+from ..objective.layout import Layout
+from . import constrained_problem, local, programs
+from .candidate import Candidate
+from .certificate import certified
+from .measurements import Measurements
+from .points import candidate_at, distance_from_manifold
+from .result import Certificate, Verification
+from .verdict import STEP_TOLERANCES, TOLERANCE, Criteria, Finding, Hints, Verdict
+
+
+def verify(
+    problem: Problem | ConstrainedProblem,
+    point: Any,
+    *,
+    tolerance: float | None = None,
+    convex: bool = False,
+    multipliers: Any = None,
+    seed: Any = 0,
+) -> Verification:
+    """Judge whether a point, from any solver, is a local minimum.
+
+    The tests are feasibility, stationarity on the tangent cone, curvature (along new
+    components too), the length of the Newton step, and the duality gap. They are those
+    behind every ``result.converged``. No m×n array is formed.
+
+    Args:
+        problem: Any problem that ``RankAdaptive`` takes.
+        point: A point of its manifold, in any form that ``initial_point`` takes.
+        tolerance: The relative stationarity to ask for. By default 1e-10, or the
+            measured rounding error of the gradient if that is more; 1e-7 under
+            constraints, and 5e-6 for a semidefinite program.
+        convex: Your word that the cost is convex in X, for a ``certificate``. It is
+            sampled, with a warning if it is seen to fail.
+        multipliers: Under constraints, the pair ``(equalities, inequalities)``, as a
+            result has it. By default they are estimated by least squares, which finds
+            them if the gradient at this rank determines them.
+        seed: For the random directions. NumPy's global random state is not touched.
+
+    Returns:
+        A ``Verification``.
+
+    Raises:
+        ValueError: If the point or the multipliers have the wrong shape, or the cost
+            is not a function of X.
+
+    Example:
+        >>> import numpy as np
+        >>> from pymanopt_rankadapt import problems
+        >>> problem = problems.completion(np.diag([3.0, 2.0]), max_rank=1)
+        >>> verify(problem, np.diag([3.0, 0.0])).converged
+        True
+        >>> verify(problem, np.diag([0.0, 2.0])).reason
+        'The gradient is small, but a point nearby is lower.'
+    """
+    if not isinstance(problem, Problem | ConstrainedProblem):
+        raise TypeError(
+            f"problem must be a pymanopt.Problem, got {type(problem).__name__}. "
+            "Wrap the cost: pymanopt.Problem(manifold, cost)."
+        )
+    if tolerance is not None:
+        tolerance = _checks.number("tolerance", tolerance, 0)
+    if seed is not None and not isinstance(seed, np.random.Generator):
+        seed = _checks.integer("seed", seed, 0)
+    has_constraints = isinstance(problem, ConstrainedProblem) or _is_program(problem)
+    if multipliers is not None and not has_constraints:
+        raise ValueError("multipliers is for a problem with constraints. Leave it out.")
+    criteria = Criteria(tolerance, is_convex=bool(convex))
+    with np.errstate(all="ignore"), _threads(problem):
+        distance, share = distance_from_manifold(Layout(problem.manifold), point)
+        is_off = share > STEP_TOLERANCES * max(tolerance or 0.0, TOLERANCE)
+        criteria = criteria._replace(measures_only=is_off)
+        hints = Hints(multipliers, is_unchecked=True)
+        verdict = judge(problem, point, criteria, hints, np.random.default_rng(seed))
+    if is_off:
+        verdict = verdict._replace(
+            finding=Finding.VIOLATED,
+            violation=max(verdict.violation, distance),
+            remark="It is not on the manifold. The other figures are those of the "
+            "nearest point that is.",
+        )
+    if verdict.warning:
+        warnings.warn(verdict.warning, stacklevel=2)
+    return verdict.verification()
+
+
+def judge(
+    problem: Problem | ConstrainedProblem,
+    point: Any,
+    criteria: Criteria,
+    hints: Hints,
+    rng: np.random.Generator,
+) -> Verdict:
+    """``verify``, with all that an optimizer can say and needs to know."""
+    try:
+        if isinstance(problem, ConstrainedProblem):
+            return constrained_problem.judge(problem, point, criteria, hints, rng)
+        if _is_program(problem):
+            return programs.judge(problem, point, criteria, hints, rng)
+        return _judge_unconstrained(problem, point, criteria, hints, rng)
+    except thin.NotFinite:
+        return unmeasured(Finding.NOT_FINITE, problem, criteria)
+
+
+def unmeasured(
+    finding: Finding, problem: Problem | ConstrainedProblem, criteria: Criteria
+) -> Verdict:
+    """The verdict on a point of which nothing could be measured."""
+    objective = getattr(problem, "_objective", None)
+    is_convex = criteria.is_convex or _is_program(problem)
+    if not (is_convex or getattr(objective, "is_convex", False)):
+        return Verdict(finding)
+    return Verdict(finding, certificate=Certificate(False, math.inf, math.inf, False))
+
+
+def _judge_unconstrained(
+    problem: Problem,
+    point: Any,
+    criteria: Criteria,
+    hints: Hints,
+    rng: np.random.Generator,
+) -> Verdict:
+    def flatter() -> Candidate | None:
+        found = hints.flatter_point and hints.flatter_point()
+        return found and candidate.evaluate(found, ())
+
+    candidate = candidate_at(problem, point)
+    if hints.is_unchecked:
+        candidate.check(rng)
+    measured = Measurements(candidate, criteria, hints, rng)
+    return certified(measured, local.test(measured), flatter)
+
+
+def _is_program(problem: Any) -> bool:
+    return hasattr(problem, "_program")
+
+
+def _threads(problem: Any) -> AbstractContextManager[Any]:
+    threads = getattr(getattr(problem, "_objective", None), "threads", nullcontext)
+    return threads()
