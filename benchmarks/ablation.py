@@ -107,7 +107,6 @@ RULES = {
         "problems.preconditioner:_packed_blocks",
     ),
     "Units for rows": Rule("varieties.semidefinite.calls:Calls.calibrate", nothing),
-    "The check of curvature": Rule("engine.run:Run._check_curvature", nothing),
     "A frozen active set": Rule(
         "objective.constrained:Lagrangian.with_active_set",
         lambda *x: contextlib.nullcontext(),

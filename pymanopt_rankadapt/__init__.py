@@ -18,6 +18,7 @@ from .optimizers import ProjectedDescent, RankAdaptive, RankAdaptiveResult
 from .problems.entries import Entries
 from .problems.linear_map import LinearMap
 from .robust import RobustPCAResult, robust_pca
+from .verification import Verification, verify
 
 __version__ = "0.3.0"
 
@@ -38,12 +39,14 @@ __all__ = [
     "RankAdaptiveResult",
     "RobustPCAResult",
     "Status",
+    "Verification",
     "complete",
     "get_num_threads",
     "problems",
     "robust_pca",
     "set_num_threads",
     "strategies",
+    "verify",
 ]
 
 _compat.install()

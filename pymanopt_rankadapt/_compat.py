@@ -18,6 +18,7 @@ from ._checks import Array
 from .engine import moves, records
 from .engine.run import Run
 from .strategies.interface import RunView, state_of
+from .verification import Certificate
 
 
 class _Strategy(strategies.Strategy):
@@ -61,10 +62,11 @@ def _named(*members: Any) -> dict[str, Any]:
 
 # Parents come before their children.
 _MOVED: dict[str, dict[str, Any]] = {
+    "engine.records": _named(Certificate),
     "fitting.outliers": _named(Fences),
     "problem": {},
-    "problem.objective": _named(records.Certificate),
-    "objective.interface": _named(records.Certificate),
+    "problem.objective": _named(Certificate),
+    "objective.interface": _named(Certificate),
     "optimizers.result": _named(
         records.Event, records.Record, records.State, records.Status
     ),

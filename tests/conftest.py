@@ -11,6 +11,7 @@ def pytest_cmdline_main(config):
     if getattr(option, "numprocesses", 0) is None and not (is_worker or option.usepdb):
         option.numprocesses, option.dist = 2, "worksteal"
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
     yield
 
 

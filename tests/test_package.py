@@ -26,6 +26,7 @@ FLOORS = [
     "manifolds",
     "objective observations",
     "programs cluster",
+    "verification",
     "varieties",
     "engine problems",
     "inner",

@@ -1,9 +1,8 @@
-"""The only owner of scales and rounding, and so of what "small" means.
+"""The scales and the rounding by which the search steers. The verifier has its own.
 
 Everything is measured at the current point X. Its **energy** is |⟨∇f, X⟩| plus the
 curvature ⟨X, ∇²f X⟩: how much the cost changes when X changes by its own size. It moves
-with the units of f and of X, and not with a constant in f. ``docs/verdict.md`` states
-the definitions that follow from it.
+with the units of f and of X, and not with a constant in f.
 """
 
 from __future__ import annotations
@@ -13,22 +12,15 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._checks import Array
 from ..linalg import thin
 from ..manifolds.points import Point
 from ..objective.iterate import Iterate
 from ..objective.normal import Spectrum
 from ..varieties import Variety
+from ..verification.verdict import COARSEST, LINEAR_TOLERANCE, TOLERANCE
 
-TOLERANCE = 1e-10
-"""The default for stationarity, relative to the reference."""
-GAP_TOLERANCE = 5e-7
-"""The same for a linear cost under a trace bound, where it is the relative gap. The
-solution is often not unique, and only the value can be had to many digits."""
-COARSEST = 1e-5
-"""The most relative error that rounding can excuse. More may be a kink of the cost."""
+GAP_TOLERANCE = LINEAR_TOLERANCE / 10
+"""The relative gap that a run on a linear cost aims at, well within the verifier's."""
 SLACK = 100
 """The condition number that is let pass: X may be so many tolerances from a minimum."""
 # Rounding errors that a sum over many terms may gather, in units of the last place.
@@ -39,6 +31,8 @@ _NOISE_MARGIN = 10
 _ENERGY_MOVE = 0.01
 # That which measures noise. Its square, which a smooth cost adds, is below rounding.
 _NOISE_MOVE = 3e-9
+# After a rejection, the search aims this many times lower than seems to be needed.
+_AIM = 4
 # A spectrum whose fourth value has this share of the first is flat, as noise is.
 _FLAT = 0.4
 # A gradient below this is the trace of the probe. A built-in cost has none, and is
@@ -73,7 +67,7 @@ class Effort(NamedTuple):
     is_second_order: bool = True
     """Whether it may take second-order steps."""
     is_checked: bool = True
-    """Whether it tries other ranks, and makes the checks behind ``converged``."""
+    """Whether it tries other ranks, and goes to the verifier."""
     may_whiten: bool = False
     """Whether it may change the variable, which only our own methods can follow."""
 
@@ -108,6 +102,8 @@ class Accuracy:
         """The size of the whole gradient, if that is more. Rounding goes with it."""
         self.floor = 0.0
         """The stationarity that rounding excuses, once descent has stalled."""
+        self.demanded = math.inf
+        """The stationarity that the verifier has asked for, on rejecting a point."""
         self.gradient_noise = 0.0
         self._cost_noise: float | None = None
         self._flat_reference = self._own_reference = math.inf
@@ -177,7 +173,7 @@ class Accuracy:
         self.gradient_noise = max(noise, self.gradient_noise / 2)
         return near
 
-    def observe_stall(self, at: Iterate, unseen: float = 0.0) -> None:
+    def observe_stall(self, at: Iterate) -> None:
         """Let rounding excuse what a solver that has stalled could not see."""
         self.measure(at)
         self.measure_noise(at)
@@ -186,7 +182,7 @@ class Accuracy:
             if at.gradient_norm > _ULPS * self.gradient_noise:
                 self._sample_noise(at, -move, move / _NOISE_MARGIN)
         noise = max(self.gradient_noise, self._variety.precision * self.widest / SLACK)
-        self.floor = min(max(_ULPS * noise, unseen), COARSEST * self.widest)
+        self.floor = min(_ULPS * noise, COARSEST * self.widest)
         if self.is_linear and self._flat_reference <= self.floor:
             self._flat_reference = math.inf  # the cost is all but constant
 
@@ -201,9 +197,9 @@ class Accuracy:
             size = math.hypot(*map(thin.norm, (at.singular_values, *at.rest))) + length
             self._flat_reference = min(self._flat_reference, SLACK * curvature * size)
 
-    def is_flat(self, at: Iterate, gain: float, length: float) -> bool:
-        """Whether the curvature along a step is lost in rounding."""
-        return gain * at.size <= _ULPS * thin.EPS * self.widest * length**2
+    def demand(self, stationarity: float) -> None:
+        """Aim well below the stationarity at which the verifier would just agree."""
+        self.demanded = min(self.demanded, stationarity) / _AIM
 
     def leave(self) -> None:
         """Forget what held only near a point that the run has jumped from."""
@@ -218,7 +214,7 @@ class Accuracy:
         """The stationarity that the goal stands for, here."""
         tolerance, absolute = self.goal.tolerance, self.goal.min_gradient_norm
         if tolerance is None and absolute is not None:
-            return absolute
+            return min(absolute, self.demanded)
         relative = self._tolerance if tolerance is None else tolerance
         # A value of zero has no digits to ask for.
         least = (
@@ -227,7 +223,8 @@ class Accuracy:
             * self.widest
             * (self.is_linear and tolerance is None)
         )
-        return max(relative * self.least_reference, absolute or 0.0, least)
+        own = max(relative * self.least_reference, absolute or 0.0, least)
+        return min(own, self.demanded)
 
     @property
     def threshold(self) -> float:
@@ -236,10 +233,6 @@ class Accuracy:
 
     def is_noise(self, gradient: float) -> bool:
         return gradient <= _NOISE_MARGIN * self.gradient_noise
-
-    def noise_share(self, gradient: float) -> float:
-        """The part of a small gradient that is surely no more than rounding."""
-        return min(thin.EPS * self.widest / (gradient or 1.0), 1 / SLACK)
 
     def rounding(self, at: Iterate) -> float:
         """A difference of costs that is surely more than rounding error."""
@@ -278,46 +271,8 @@ class Accuracy:
         values, rounding = top.triplets.values, max(top.rounding, self.floor, noise)
         is_hidden = at.residual is None and self.goal.is_default and not top.penalty
         if is_hidden and len(values) > 3 and values[3] >= _FLAT * values[0]:
-            reference = min(self.reference, SLACK * self.least_reference)
+            least = min(self.least_reference, self.demanded / self._tolerance)
+            reference = min(self.reference, SLACK * least)
             if 0 < values[0] <= thin.SINGLE_EPS * reference:
                 rounding = math.inf
         return top._replace(rounding=rounding)
-
-    def is_precision_limited(self, stationarity: float) -> bool:
-        """Whether only rounding excuses this stationarity, and may not."""
-        if not self.goal.is_default:
-            return stationarity > self.asked
-        own = min(self.widest, self._flat_reference, SLACK * self._own_reference)
-        return stationarity > max(self.asked, COARSEST * own)
-
-    def closes_gap(self, at: Iterate, gap: float) -> bool:
-        """Whether a duality gap is small against the changes of the cost near X."""
-        # A constant that the constraint fixes has energy, unless it is taken off again.
-        spread = max(SLACK * self._flat_reference, abs(at.cost) / (at.size or 1.0))
-        energy = min(self.reference, self._own_reference, spread)
-        allowed = max(COARSEST, _NOISE_MARGIN * (self.goal.tolerance or 0)) * energy
-        is_zero = self.reference <= _ULPS * self._variety.precision * self.widest
-        return gap <= allowed * at.size or (
-            (is_zero or not at.size) and gap <= SLACK * self.rounding(at)
-        )
-
-
-def infeasibility(
-    tolerance: float,
-    precision: float,
-    residual: Array,
-    effect: float,
-    terms: Array,
-    constants: Array,
-) -> Array:
-    """At most one where a constraint is met, to the size of its own terms at X.
-
-    Where these cancel down to a small constant, it must be met to the digits of that.
-    ``effect`` is what they are worth under their multipliers, over the energy. Its
-    ratio comes last.
-    """
-    rounding = SLACK * precision * terms
-    own = np.where(constants > rounding, COARSEST / _NOISE_MARGIN * constants, np.inf)
-    bounds = np.maximum(np.minimum(tolerance * terms, own), rounding)
-    ratios = np.abs(residual) / np.maximum(bounds, np.finfo(float).tiny)
-    return np.append(ratios, effect / SLACK / max(tolerance, precision))

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..linalg import thin
-from ..manifolds.points import Point, in_order, widened
+from ..manifolds.points import Point
 from ..objective.iterate import Iterate
 from .accuracy import SLACK, TOLERANCE
 from .moves import Jump, Moves, Solve
@@ -71,25 +71,14 @@ def _leave_zero(run: Run) -> Iterate | None:
     return None if best is at else best
 
 
-def nudge_and_descend(run: Run, widens: bool) -> Moves[Iterate | None]:
+def nudge_and_descend(run: Run) -> Moves[Iterate | None]:
     """Descend from a random point nearby. Return where that ends, unless it is here.
 
-    From a saddle it leads lower, and from a minimum that is not unique to another.
-    The run is left where it was.
+    From a minimum that is not unique it leads to another. The run is left where it was.
     """
-    before, variety = run.current, run.variety
-    s, near = before.point.s, before
+    before = near = run.current
+    s = before.point.s
     size = NUDGE * s[-1]
-    if widens:
-        u, _, vt = variety.random(1)
-        left, right = (
-            thin.extension(*x)
-            for x in ((before.point.u, u), (before.point.vt.conj().T, vt.conj().T))
-        )
-        size = NUDGE * s[0]
-        near = run.evaluate(
-            in_order(widened(before.point, left, np.full(1, size), right))
-        )
     try:
         local = run.local(at=near)
         noise = local.tangent(run.rng.standard_normal(len(local.gradient)))
@@ -118,25 +107,3 @@ def nudge_and_descend(run: Run, widens: bool) -> Moves[Iterate | None]:
         end = None if is_back(run.current) else run.current
         yield Jump(before, Event.RESTORE)
     return end
-
-
-def gradient_is_wrong(run: Run) -> bool:
-    """Whether differences of the cost contradict a hand-written gradient near zero."""
-    at = run.current
-    if run.variety.trusts_gradient or not at.rank:
-        return False
-    (u, s, vt), local = at.point, run.local()
-    share = 2 * run.variety.precision ** (1 / 3)
-    noise = local.tangent(run.rng.standard_normal(len(local.gradient)))
-    # Shorter than the least singular value, within which sum(s) is smooth.
-    noise *= share * s[-1] / (local.length(noise) or 1.0)
-    for length, moved in (
-        (at.size, lambda x: run.evaluate(type(at.point)(u, s * (1 + x * share), vt))),
-        (s[-1], lambda x: local.retract(x * noise)),
-    ):
-        ahead, behind = moved(1).cost, moved(-1).cost
-        slope = share * run.accuracy.reference + 2 * at.gradient_norm
-        allowed = share * length * slope + run.rounding()
-        if abs(ahead - behind) > 2 * (allowed + abs(ahead + behind - 2 * at.cost)):
-            return True
-    return False

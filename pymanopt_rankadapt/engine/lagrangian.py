@@ -15,14 +15,18 @@ import numpy as np
 from .._checks import Array
 from ..linalg import thin
 from ..objective import constraint_units
-from ..objective.constrained import Lagrangian
-from .accuracy import COARSEST, SLACK, Effort, Goal, infeasibility
+from ..objective.constrained import Lagrangian, Multipliers
+from ..verification import Finding, Verdict, feasibility
+from ..verification.constrained_problem import TOLERANCE as ACCEPTED
+from .accuracy import COARSEST, SLACK, Effort
+from .least_violation import LeastViolation
 from .monitor import Stop
 from .records import Event, Status
 from .run import COMPARED, Run
+from .verdicts import Idleness, Verdicts, status_of
 
-TOLERANCE = 1e-9
-"""The default for stationarity and for feasibility, both relative."""
+TOLERANCE = ACCEPTED / SLACK
+"""What the rounds aim at by default. The verifier accepts less."""
 # ρ at first. It grows by the second factor if the residual has not fallen by as much.
 _FIRST_WEIGHT, _GROWTH = 10.0, 5.0
 # A round aims at this share of the multipliers' last change, and at least as low.
@@ -31,16 +35,17 @@ _SHARE = 0.02
 _FIRST_STEPS = 20
 # Rounds without progress after which its cause is looked for.
 _PATIENCE = 3
-# The constraints cannot be met if their violation has a minimum at which its gradient
-# is this share of what it would be if they did not pull against each other.
-_CANCELLED = 1e-4
 
 
 class Outer:
     """Adjusts the multipliers and ρ between solves."""
 
-    def __init__(self, run: Run, lagrangian: Lagrangian) -> None:
-        self._run, self.lagrangian = run, lagrangian
+    def __init__(self, run: Run, lagrangian: Lagrangian, verdicts: Verdicts) -> None:
+        self._run, self.lagrangian, self._verdicts = run, lagrangian, verdicts
+        self._strictness = 1.0
+        """What the verifier's rejections have divided the tolerance by."""
+        self._judged = np.zeros(0)
+        """The multipliers with which the verifier last saw a point."""
         self._goal, self._weight = run.accuracy.goal, _FIRST_WEIGHT
         self._cost_unit, self._steps = 0.0, _FIRST_STEPS
         self.is_rank_limited = False
@@ -78,6 +83,7 @@ class Outer:
         run, lagrangian = self._run, self.lagrangian
         share, last, stuck, stalls, is_feasible = _SHARE, None, 0, 0, False
         self._measure()
+        idleness = Idleness(run)
         while True:
             is_final, start, energy = is_feasible, run.current, self._units.energy
             status = self._round(solve, None if is_final else share)
@@ -98,23 +104,50 @@ class Outer:
                 COMPARED * energy <= self._units.energy
             )  # or it asked too little
             if is_feasible and is_final and not self._sheds():
-                return status
+                verdict = self._verdict(updated)
+                is_stationary = status is Status.STOPPING_RULE
+                if not self._resumes(verdict, is_stationary):
+                    return status_of(
+                        verdict, Status.PRECISION_LIMIT if is_stationary else status
+                    )
+                if verdict.finding is Finding.SADDLE:
+                    self._start_afresh(updated)
+                    share, last, stuck, stalls, is_feasible = _SHARE, None, 0, 0, False
+                    continue
+            elif not self._is_acceptable(excess):
+                idleness.reset()
+            elif idleness.is_due():
+                idleness.reset()
+                verdict = self._verdict(updated)
+                if verdict.converged:
+                    return status_of(verdict, status)
             norm = self._norm(residual)
             fall = math.inf if last is None or is_feasible else self._norm(last) / norm
             stuck = stuck + 1 if fall < 2 else 0
             stalls += run.stalled and excess.max() <= COARSEST / self._tolerance
             if stalls == _PATIENCE:  # rounding is what keeps the residual up
                 if not self._relaxes():
-                    return Status.PRECISION_LIMIT
+                    return status_of(self._verdict(updated), Status.PRECISION_LIMIT)
                 stalls = 0
             is_loose = (excess[:-1] > 1) & ~self._is_pinned
             if stuck >= _PATIENCE and is_loose.any() and norm < COMPARED:
                 self._is_pinned, stuck = self._is_pinned | is_loose, 0
                 self._measure()
-            if stuck and stuck % _PATIENCE == 0 and self._is_infeasible(solve):
-                return Status.INFEASIBLE
+            if stuck and stuck % _PATIENCE == 0:
+                search = LeastViolation(run, lagrangian, self._units, self._size, solve)
+                found = search.search(self._verdict, self._verdicts.is_convex)
+                if found.verdict:
+                    self.is_rank_limited = found.is_rank_limited
+                    return status_of(found.verdict, Status.STALLED)
+                if found.has_jumped:
+                    self._start_afresh(0 * updated)  # they only grew against a saddle
+                    share, last, stuck, stalls = _SHARE, None, 0, 0
+                    continue
+                self._measure()
             if self._weight * run.variety.precision * SLACK > 1:
-                return Status.PRECISION_LIMIT  # the penalty's rounding hides the cost
+                # The penalty's rounding hides the cost.
+                updated = lagrangian.updated(self.values())
+                return status_of(self._verdict(updated), Status.PRECISION_LIMIT)
             lagrangian.multipliers, last = updated, residual
             change = self._weight * norm * self._cost_unit / self._units.energy
             share = min(share, max(_SHARE * change, run.variety.precision))
@@ -125,12 +158,44 @@ class Outer:
         at = self._run.current
         return self.lagrangian.values(self._run.variety.arguments(at.point), at.rest)
 
-    def infeasibility(self) -> float:
-        """The most by which a constraint is broken, over the size of its terms."""
-        if not self._cost_unit:
-            self._measure()
-        shares = self.lagrangian.violation(self.values()) / self._units.constraints
-        return float(shares.max(initial=0))
+    def violation_and_multipliers(self) -> tuple[float, Multipliers]:
+        """Those to report at the current point."""
+        lagrangian, at = self.lagrangian, self._run.current
+        if not lagrangian.has_constraints:  # the budgets ended the run as it began
+            arguments = self._run.variety.arguments(at.point)
+            lagrangian.add_constraints(arguments, arguments, at.rest)
+        values = self.values()
+        found = self._judged if self._verdicts.known else lagrangian.updated(values)
+        violation = float(lagrangian.violation(values).max(initial=0))
+        return violation, lagrangian.parted(found)
+
+    def _start_afresh(self, multipliers: Array) -> None:
+        """Go on from a jump with light weights. Under heavy ones, descent crawls."""
+        self.lagrangian.multipliers = multipliers
+        self._weight, self._cost_unit, self._steps = _FIRST_WEIGHT, 0.0, _FIRST_STEPS
+        self._size = self._run.current.size or self._size
+        self._run.speed_up()
+        self._measure()
+
+    def _is_acceptable(self, excess: Array) -> bool:
+        """Whether the constraints are met to the verifier's default tolerance."""
+        aim = self._tolerance / self._strictness
+        return self._goal.is_default and excess.max() * aim <= ACCEPTED
+
+    def _verdict(self, multipliers: Array) -> Verdict:
+        self._judged = multipliers
+        return self._verdicts.current(self.lagrangian.parted(multipliers))
+
+    def _resumes(self, verdict: Verdict, is_stationary: bool) -> bool:
+        """Prepare for more rounds after a verdict. Return whether they are of use."""
+        if not self._verdicts.may_go_on(verdict):
+            return False
+        if verdict.finding is Finding.SADDLE:
+            return self._verdicts.go_lower(verdict)
+        if verdict.finding is Finding.LONG_STEP:
+            self._run.slow_down()
+        self._strictness *= 2 * verdict.excess
+        return is_stationary
 
     def _own_size(self) -> float:
         """The size at which the cost alone levels off, or zero if it never does."""
@@ -182,8 +247,12 @@ class Outer:
         while True:
             found, effort = self._units, Effort(is_checked=tolerance is None)
             goal = self._goal._replace(
-                default=self._tolerance, energy=found.energy, is_linear=found.is_linear
+                default=self._tolerance / self._strictness,
+                energy=found.energy,
+                is_linear=found.is_linear,
             )
+            if goal.tolerance is not None:
+                goal = goal._replace(tolerance=goal.tolerance / self._strictness)
             if tolerance is not None:
                 last = run.monitor.iteration + self._steps
                 goal = goal._replace(
@@ -211,34 +280,20 @@ class Outer:
         return thin.norm(residual / self._units.constraints)
 
     def _excess(self, multipliers: Array) -> Array:
-        """Each constraint's residual over its bound, and last their total effect's.
-
-        Entries that are on their way to zero have no size to be judged by. So X is also
-        feasible if it is so without them, and costs the same.
-        """
-        at, variety, lagrangian = self._run.current, self._run.variety, self.lagrangian
-        residual = lagrangian.residual(self.values())
-        effect = abs(thin.dot(multipliers, residual))
-
-        def ratios(residual: Array, effect: float) -> Array:
-            terms = self._units.terms if at.rank else self._constants
-            arguments = residual, effect / self._units.energy, terms, self._constants
-            return infeasibility(self._tolerance, variety.precision, *arguments)
-
-        best, cost = ratios(residual, effect), self._run.monitor.cost(at)
-        for point in (
-            constraint_units.without_small_rows(at.point)
-            if at.rank and best.max() > 1
-            else ()
-        ):
-            arguments = variety.arguments(point)
-            change = abs(lagrangian.cost(arguments, at.rest) - cost)
-            found = ratios(
-                lagrangian.violation(lagrangian.values(arguments, at.rest)),
-                max(effect, change),
-            )
-            best = found if found.max() < best.max() else best
-        return best
+        """Each constraint's residual over its bound, and last their total effect's."""
+        variety = self._run.variety
+        residual = self.lagrangian.residual(self.values())
+        return feasibility.excess(
+            self.lagrangian,
+            variety.arguments,
+            self._run.current,
+            residual,
+            abs(thin.dot(multipliers, residual)),
+            self._units,
+            self._constants,
+            self._tolerance / self._strictness,
+            variety.precision,
+        )
 
     def _sheds(self) -> bool:
         """Drop components that only fit what is left to converge, and ask for less."""
@@ -257,32 +312,3 @@ class Outer:
         self._tolerance *= SLACK
         self._weight = max(self._weight / SLACK, _FIRST_WEIGHT)
         return True
-
-    def _is_infeasible(self, solve: Callable[[], Status]) -> bool:
-        """Minimize the violation alone, until it has halved or cannot."""
-        run, lagrangian, found = self._run, self.lagrangian, self._units
-        shares = lagrangian.violation(self.values()) / found.constraints
-        # The gradient, if the constraints did not pull against each other.
-        pull = thin.dot(shares, found.gradients / found.constraints)
-        target = thin.dot(shares, shares) / 8
-        goal = Goal(TOLERANCE, target_cost=target, energy=pull, is_linear=True)
-        try:
-            with lagrangian.violation_alone(found.constraints**-2.0):
-                run.restate(goal, Effort(is_checked=False))
-                solve()
-                slope = run.stationarity(counts_rounding=True) * self._size
-                top = run.spectrum(1, COMPARED, is_rough=True).top * self._size
-                self.is_rank_limited = not run.spare and top > _CANCELLED * pull
-                allowed = _CANCELLED if run.stalled else SLACK * TOLERANCE
-        except Stop as stop:
-            if stop.status is not Status.TARGET_COST:
-                raise
-            self._measure()
-            return False
-        finally:
-            with run.monitor.unlimited():  # the report needs the true cost back
-                run.restate(self._goal, Effort())
-        violation = lagrangian.violation(self.values())
-        arguments = violation, 0.0, found.terms, self._constants
-        excess = infeasibility(self._tolerance, run.variety.precision, *arguments)
-        return slope <= allowed * pull and excess.max() > SLACK

@@ -1,4 +1,4 @@
-"""The outer loop: it carries out a strategy's moves and has the last word."""
+"""The outer loop: it carries out a strategy's moves until the verifier agrees."""
 
 from __future__ import annotations
 
@@ -8,18 +8,20 @@ from collections.abc import Callable
 import numpy as np
 
 from ..objective.iterate import Iterate, Penalty
+from ..verification import Finding, Verdict
 from . import checks, truncation
 from .monitor import Stop
-from .moves import InnerSolver, Jump, Moves, Solve, T
+from .moves import InnerSolver, Jump, Moves, Solve, T, Verify
 from .records import Event, Status
 from .run import Run
+from .verdicts import Verdicts, status_of
 
 # A solve has stalled after this many steps, plus a tenth of the run's, in which the
 # cost has not fallen past rounding nor the gradient by a tenth.
 _IDLE_STEPS = 30
 
 
-class _Progress:
+class Progress:
     """Notices when neither the cost nor the gradient has improved for a long time."""
 
     def __init__(self, run: Run) -> None:
@@ -43,42 +45,49 @@ class _Progress:
 class Loop:
     """Runs a strategy to its end."""
 
-    def __init__(self, run: Run, solvers: list[InnerSolver], adapts: bool) -> None:
+    def __init__(
+        self,
+        run: Run,
+        solvers: list[InnerSolver],
+        adapts: bool,
+        verdicts: Verdicts | None = None,
+    ) -> None:
+        """Without ``verdicts``, a stationary point ends it as ``STOPPING_RULE``."""
         self._run, self._solvers, self._adapts = run, solvers, adapts
-        self._progress = _Progress(run)
+        self._verdicts = verdicts
+        self._progress = Progress(run)
         self._regularization: Penalty = 0.0
         self._vanishing = truncation.VanishingComponents(run)
 
-    def finish(
-        self, moves: Callable[[], Moves[Status | None]], may_be_saddle: bool
-    ) -> Status:
+    def finish(self, moves: Callable[[], Moves[Status | None]]) -> Status:
         """Run, and return why it ended. Budgets end it by raising ``Stop``."""
         run = self._run
         while True:
             failure = self.carry_out(moves()) or Status.STALLED
-            if not run.is_stationary():
-                if self._adapts and (zero := checks.lower_at_zero(run)):
-                    self._jump(Jump(zero))
-                    continue
-                return Status.NOT_FINITE if run.monitor.met_non_finite else failure
-            if not run.effort.is_checked:
-                return Status.STOPPING_RULE
-            lower = checks.lower_point(run)
-            if lower is None and may_be_saddle:
-                lower = self._below_saddle()
-                may_be_saddle = lower is not None
-            if lower is None:
-                break
-            if not self._adapts:
+            if run.monitor.met_non_finite:
+                failure = Status.NOT_FINITE
+            is_stationary = run.is_stationary()
+            lower = self._lower_point(is_stationary)
+            if lower and not self._adapts:
                 return Status.FALSE_LIMIT
-            self._jump(Jump(lower, Event.ESCAPE))
-        if checks.gradient_is_wrong(run):
-            return Status.STALLED
-        if self._adapts:
-            self.carry_out(truncation.truncate_negligible(run))
-        if run.accuracy.is_precision_limited(run.stationarity(counts_rounding=True)):
-            return Status.PRECISION_LIMIT
-        return Status.CONVERGED
+            if lower:
+                self._jump(Jump(lower, Event.ESCAPE if is_stationary else None))
+                continue
+            if is_stationary and self._adapts and run.effort.is_checked:
+                self.carry_out(truncation.truncate_negligible(run))
+            if self._verdicts is None:
+                return Status.STOPPING_RULE if is_stationary else failure
+            verdict = self._verdicts.current()
+            if run.stalled and self._adapts:
+                verdict = self._verdicts.polished(verdict)
+            is_saddle = verdict.finding is Finding.SADDLE
+            if is_saddle and not self._adapts:
+                return Status.FALSE_LIMIT
+            if not ((is_stationary or is_saddle) and self._resumes(verdict)):
+                is_at_rounding = is_stationary and not is_saddle
+                return status_of(
+                    verdict, Status.PRECISION_LIMIT if is_at_rounding else failure
+                )
 
     def carry_out(self, moves: Moves[T]) -> T:
         """Make each move, and return what the generator does."""
@@ -93,18 +102,35 @@ class Loop:
                 self._jump(move)
             elif isinstance(move, Solve):
                 self._solve(move)
+            elif isinstance(move, Verify):
+                self._verify()
             else:
                 raise TypeError(f"A strategy must yield Solve or Jump, got {move!r}.")
 
-    def _below_saddle(self) -> Iterate | None:
-        run, at = self._run, self._run.current
-        if not at.rank or (run.spare and run.variety.is_convex):
-            return None
-        # Where the normal part vanishes, a new component is one more free direction.
-        widens = run.spare > 0 and not run.penalty
-        with run.monitor.quiet():
-            end = self.carry_out(checks.nudge_and_descend(run, widens))
-        return end if end and end.cost < at.cost - run.negligible() else None
+    def _lower_point(self, is_stationary: bool) -> Iterate | None:
+        """One that lies too far away for the verifier's local tests."""
+        run = self._run
+        if is_stationary:
+            return checks.lower_point(run) if run.effort.is_checked else None
+        return checks.lower_at_zero(run) if self._adapts else None
+
+    def _verify(self) -> None:
+        if self._verdicts is None:
+            return
+        verdict = self._verdicts.current()
+        if self._run.is_stationary() or verdict.finding is Finding.SADDLE:
+            self._resumes(verdict)
+            return
+        verdict = self._verdicts.polished(verdict)
+        if verdict.converged:
+            self._run.accept()
+        elif verdict.finding is Finding.NO_MINIMUM:
+            raise Stop(Status.NO_MINIMUM)
+
+    def _resumes(self, verdict: Verdict) -> bool:
+        assert self._verdicts is not None
+        self._progress.reset()
+        return self._verdicts.resume(verdict)
 
     def _jump(self, move: Jump) -> None:
         self._progress.reset()
@@ -116,9 +142,10 @@ class Loop:
             self._regularization = regularization
             self._progress.reset()
         run.resume()
-        steps = move.max_steps or math.inf
+        steps = math.inf if move.max_steps is None else move.max_steps
         truncates = move.truncates or run.penalty > 0
-        is_done, is_idle = move.until(run.current.regularized(regularization)), False
+        is_done = steps <= 0 or move.until(run.current.regularized(regularization))
+        is_idle = False
 
         def has_vanishing(seen: Iterate) -> bool:
             return truncates and bool(self._vanishing.mark(seen).any())

@@ -54,8 +54,16 @@ class Jump(NamedTuple):
     event: Event | None = None
 
 
+class Verify:
+    """The default strategy's move: have the verifier judge the current point now.
+
+    If it rejects a stationary point, the run is no longer stationary afterwards. If it
+    accepts one that the search would have gone on from, the run ends.
+    """
+
+
 T = TypeVar("T")
-Moves = Generator[Solve | Jump, None, T]
+Moves = Generator[Solve | Jump | Verify, None, T]
 
 Visit = Callable[[Iterate, Iterate], bool]
 """Takes each new iterate, plain and regularized. True ends the descent."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 
 class Status(enum.Enum):
-    """Why a run ended. Only ``CONVERGED`` promises a stationary point.
+    """Why a run ended. Only ``CONVERGED`` promises a local minimum.
 
     Example:
         >>> import numpy as np
@@ -32,6 +32,7 @@ class Status(enum.Enum):
     NOT_FINITE = "not_finite"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
+    NO_MINIMUM = "no_minimum"
 
 
 REASONS = {
@@ -51,6 +52,7 @@ REASONS = {
     Status.PRECISION_LIMIT: "rounding errors stopped it short of the tolerance",
     Status.INFEASIBLE: "the constraints shown to be infeasible",
     Status.UNBOUNDED: "a feasible direction found along which the cost falls for ever",
+    Status.NO_MINIMUM: "a direction found along which the cost levels off at infinity",
     Status.NOT_FINITE: "cost or gradient not finite (is the cost bounded below?)",
 }
 
@@ -83,35 +85,6 @@ class Record(NamedTuple):
     gradient_norm: float
     time: float
     event: Event | None
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """How far a point is from the minimum over all matrices, of any rank.
-
-    Attributes:
-        global_minimum: The run converged, and no direction of the normal part
-            exceeds the penalty. By convexity the point is a global minimum.
-        duality_gap: A bound on the cost's excess over that minimum, which holds for
-            a run that ended early too. Infinity where no bound is known.
-        normal_norm: The spectral norm of the normal part. On ``BoundedRankPSD``, that
-            of its negative part.
-        rank_limited: The bound k, not the penalty, is what stopped the rank.
-        gap_is_estimate: The gap is no proven bound, but the usual estimate: it takes
-            the minimum to be no larger in size than the point.
-        primal_infeasibility: Under constraints, the most by which one is broken, over
-            the size of its terms. Otherwise None.
-        dual_infeasibility: Under constraints, the steepest slope of the Lagrangian
-            along a new component: on PSD matrices, −λ_min(S). Otherwise None.
-    """
-
-    global_minimum: bool
-    duality_gap: float
-    normal_norm: float
-    rank_limited: bool
-    gap_is_estimate: bool = False
-    primal_infeasibility: float | None = None
-    dual_infeasibility: float | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
-"""The method of multipliers for a semidefinite program, and what it can prove.
+"""The method of multipliers for a semidefinite program.
 
 Everything is known of a linear cost and linear constraints, so their units are their
-norms, and the run ends on the duality gap.
+norms, and the rounds steer by the duality gap.
 """
 
 from __future__ import annotations
@@ -14,21 +14,22 @@ import numpy as np
 
 from ..linalg import thin
 from ..manifolds.points import Point
+from ..objective import Multipliers
 from ..programs import evidence
 from ..programs.lagrangian import State
 from ..varieties.program import ProgramVariety
-from .accuracy import COARSEST, GAP_TOLERANCE, SLACK, Effort, Goal
+from ..verification import Finding, Verdict
+from .accuracy import COARSEST, GAP_TOLERANCE, Effort, Goal
 from .monitor import Stop
 from .multipliers import Schedule
 from .records import Event, Status
 from .run import COMPARED, Run
+from .verdicts import Verdicts, status_of
 
 # Beyond this ρ, the rounding of the constraints hides the cost.
 _HEAVY = 1e13
 # The steps after which a round is begun again, with twice as many.
 _FIRST_STEPS = 30
-# A cost below this share of ‖C‖ ‖X‖ / √n is zero, and has no digits to ask for.
-_ZERO = 1e-4
 # Stalled rounds that gain nothing, after which rounding is taken to be the cause.
 _PATIENCE = 6
 
@@ -45,24 +46,19 @@ class Measures(NamedTuple):
     effect: float
     """The Lagrangian less the cost, and less ⟨S, X⟩."""
     trace: float
-    is_proven: bool
-    """Whether that bounds every feasible trace. If not, it is the point's own."""
-
-    @property
-    def gap(self) -> float:
-        return abs(self.effect) + self.trace * self.dual
+    """A bound on every feasible trace, or else the point's own."""
 
 
 class Rounds:
     """Adjusts the multipliers and ρ between solves."""
 
-    def __init__(self, run: Run, variety: ProgramVariety) -> None:
+    def __init__(self, run: Run, variety: ProgramVariety, verdicts: Verdicts) -> None:
+        self._verdicts = verdicts
         self._run, self._variety, self._goal = run, variety, run.accuracy.goal
         self._objective, program = variety.objective, variety.program
         self.program, self.tolerance = program, self._goal.tolerance or GAP_TOLERANCE
         self._unit = float(program.cost_forms.norms[0]) or 1.0
-        norms = np.where(program.all.norms, program.all.norms, np.inf)
-        self._size = thin.norm(program.all_sides / norms) or 1.0
+        self._size = evidence.natural_size(program)
         self._bound = evidence.trace_bound(program)
         self.is_plain = variety.trace < math.inf and not len(program.sides)
         """Whether the manifold keeps all constraints, so that one solve is enough."""
@@ -77,6 +73,18 @@ class Rounds:
         at: Any = self._run.current
         return self._objective.state(at.y)
 
+    @property
+    def multipliers(self) -> Multipliers:
+        """Those of all constraints. With no cost, a feasible point needs none."""
+        at: Any = self._run.current
+        found = self.program.multipliers(self.state.updated, at.pull)
+        return Multipliers(*np.split(found, [self.program.equalities]))
+
+    def violation_and_multipliers(self) -> tuple[float, Multipliers]:
+        """Those to report at the current point."""
+        at: Any = self._run.current
+        return self.program.violation(at.y), self.multipliers
+
     def begin(self, initial_point: Any) -> None:
         self._run.begin(initial_point)
         if self._variety.is_warm:
@@ -87,19 +95,16 @@ class Rounds:
         run, program = self._run, self.program
         if self.is_plain:
             return self._solve_packed(solve)
-        status = self._rounds(solve, share := float(program.cost_forms.norms[0] > 0))
-        if status is Status.CONVERGED and not share:  # any feasible point is optimal
-            self._objective.restate(*np.zeros((2, len(program.sides))))
-            run.restate(self._goal, Effort(is_checked=False))
+        status = self._rounds(solve, float(program.cost_forms.norms[0] > 0), True)
         if status not in (Status.UNBOUNDED, Status.NOT_FINITE):
             return status
         # A cost that falls for ever shows nothing unless some point is feasible.
         direction = evidence.ray(program, self.state.y)
         run.advance(run.truncation(0), Event.RESTORE)
-        if (feasibility := self._rounds(solve, 0.0)) is not Status.CONVERGED:
+        feasibility = self._rounds(solve, 0.0, False)
+        if feasibility is not Status.STOPPING_RULE:
             return feasibility
-        self._objective.restate(*np.zeros((2, len(program.sides))))
-        run.restate(self._goal, Effort(is_checked=False))
+        self._drop_multipliers()
         if direction is None:
             return Status.NOT_FINITE
         u, roots, _ = thin.svd(direction)
@@ -107,38 +112,41 @@ class Rounds:
         run.advance(run.evaluate(point), Event.RESTORE)
         return Status.UNBOUNDED
 
-    def measures(self, is_over_all_ranks: bool = True) -> Measures:
-        """Those of the current point, for any rank or else for ranks up to k."""
+    def measures(self) -> Measures:
+        """Those of the current point, for ranks up to k."""
         run, state, program = self._run, self.state, self.program
         at: Any = run.current
         share = self._objective.share
         size = thin.norm(at.singular_values) or self._size
-        zero = _ZERO * self._unit * size / program.order**0.5
-        trace = at.size or self._size
-        is_proven = 0 < self._bound <= SLACK * trace  # a loose one would hide the gap
         dual = at.gradient_norm
-        if run.spare or is_over_all_ranks:
+        if run.spare:
             top = run.bounding_spectrum()._replace(rounding=0.0)
             dual = abs(self._variety.least_eigenvalue(at, top))
         inside = 0.0 if self._variety.min_rank else at.radial_slope
         return Measures(
-            max(abs(state.cost), zero) if share else zero / _ZERO,
+            evidence.cost_scale(program, state.cost if share else None, size),
             float(
                 evidence.infeasibilities(program, state.y, state.values).max(initial=0)
             ),
             dual,
             float(state.updated @ state.values) - inside,
-            self._bound if is_proven else trace,
-            is_proven,
+            evidence.trace_for_gap(self._bound, at.size or self._size)[0],
         )
 
-    def dual_infeasibility(self, found: Measures) -> float:
-        """A bound on −λ_min(S) in the user's units."""
-        units = self._variety.units
-        return found.dual if units is None else found.dual / float(units.min()) ** 2
+    def _drop_multipliers(self) -> None:
+        self._objective.restate(*np.zeros((2, len(self.program.sides))))
+        self._run.restate(self._goal, Effort(is_checked=False))
 
-    def _rounds(self, solve: Callable[[], Status], share: float) -> Status:
-        """Minimize a share of the cost: all, or none to find a feasible point."""
+    def _verdict(self) -> Verdict:
+        return self._verdicts.current(self.multipliers)
+
+    def _rounds(
+        self, solve: Callable[[], Status], share: float, is_verified: bool
+    ) -> Status:
+        """Minimize a share of the cost: all, or none to find a feasible point.
+
+        Unless it is to be verified, success is ``STOPPING_RULE``.
+        """
         run, schedule = self._run, Schedule(self.program, self._unit, self._size)
         accuracy, steps, best, stalls = COMPARED, _FIRST_STEPS, math.inf, 0
         scale = self._unit / self.program.order**0.5
@@ -151,24 +159,35 @@ class Rounds:
                 return Status.UNBOUNDED
             if is_huge and run.current.size > evidence.FAR**3 * self._size:
                 return Status.NOT_FINITE
-            found = self.measures(False)
+            found = self.measures()
             scale = found.energy / found.trace
             primal = max(found.primal / 2, abs(found.effect) / found.energy)
             dual = max(found.dual, run.current.gradient_norm) / scale * bool(share)
-            if (
-                error := max(primal if share else found.primal, dual)
-            ) <= self.tolerance:
-                return Status.CONVERGED
-            if self._is_infeasible(found):  # at this rank, and perhaps at any
-                is_proven = self._is_infeasible(self.measures())
-                return Status.INFEASIBLE if is_proven else Status.STALLED
+            error = max(primal if share else found.primal, dual)
+            if error <= self.tolerance and not is_verified:
+                return Status.STOPPING_RULE
+            if error <= self.tolerance:
+                if not share:  # any feasible point is optimal
+                    self._drop_multipliers()
+                verdict = self._verdict()
+                if not self._verdicts.may_go_on(verdict):
+                    return status_of(verdict, Status.PRECISION_LIMIT)
+                if verdict.finding is Finding.SADDLE:
+                    self._verdicts.go_lower(verdict)
+                else:
+                    self.tolerance = error / (2 * verdict.excess)
+                continue
+            if self._seems_infeasible(found):  # at this rank, and perhaps at any
+                verdict = self._verdict()
+                if not (run.spare and self._verdicts.may_go_on(verdict)):
+                    return status_of(verdict, Status.STALLED)
             stalls, best = (
                 min(stalls, 0) if error < best / 2 else stalls + run.stalled,
                 min(best, error),
             )
             if stalls >= _PATIENCE or schedule.weight > _HEAVY:
                 if self.tolerance == COARSEST / 2 or not self._goal.is_default:
-                    return Status.PRECISION_LIMIT
+                    return status_of(self._verdict(), Status.PRECISION_LIMIT)
                 self.tolerance, stalls = COARSEST / 2, -_PATIENCE
             is_stuck = (run.stalled or not is_done) and dual > primal
             if is_stuck and dual > primal / COMPARED**0.5 and schedule.weight > 1:
@@ -221,7 +240,7 @@ class Rounds:
         run.advance(packed, Event.RESTORE)
         return solve()
 
-    def _is_infeasible(self, found: Measures) -> bool:
+    def _seems_infeasible(self, found: Measures) -> bool:
         """Whether the dual value exceeds what any matrix of a sane size could cost."""
         share = self._objective.share
         trace = min(self._bound, evidence.FAR * max(self._run.current.size, self._size))

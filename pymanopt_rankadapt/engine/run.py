@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from ..objective.iterate import Iterate, Penalty, Undefined
 from ..objective.layout import Rest
 from ..objective.normal import Spectrum
 from ..varieties import LocalModel, Variety
-from ..varieties.krylov import KrylovModel
 from .accuracy import COARSEST, Accuracy, Effort, Goal
 from .line_search import Trial, wolfe_search
 from .monitor import Monitor, Stop
@@ -25,11 +23,6 @@ from .records import Event, Status
 
 COMPARED = 0.1
 """The relative accuracy of a slope that is only compared with another."""
-# Products of the Newton step that checks a small gradient. All are spent, because a
-# stiff direction may make up nearly all of the gradient.
-_CHECK_PRODUCTS = 20
-# The user's preconditioner has taken the stiffness out, and makes each product dear.
-_GUIDED_PRODUCTS = 3
 
 
 class _Known(NamedTuple):
@@ -72,7 +65,8 @@ class Run:
         self.accuracy, self.effort = Accuracy(variety, goal), effort
         self.max_rank, self.min_rank = variety.max_rank, variety.min_rank
         self._known: _Known | None = None
-        self._verified: Iterate | None = None
+        self._measured: Iterate | None = None
+        self._accepted: Iterate | None = None
         self._target = goal.target_cost
 
     @property
@@ -87,6 +81,11 @@ class Run:
     @property
     def penalty(self) -> float:
         return self.variety.penalty(self.current)
+
+    @property
+    def is_accepted(self) -> bool:
+        """Whether the verifier passed this point before the search's own test did."""
+        return self._accepted is self.current
 
     # Changes of state.
 
@@ -105,13 +104,22 @@ class Run:
             point = steepest if steepest and len(steepest.s) else variety.random(1)
         if self.origin is None or len(point.s) or (given and rest):
             self.current = self.evaluate(point, rest)
+        self._refuse_infinite_start()
+        self.measure()
+        self.monitor.record(self.current, None, 0)
+
+    def begin_unexamined(self, initial_point: Any) -> None:
+        """Take the first point by one evaluation, if the budgets allow no more."""
+        self.current = self.variety.first_iterate(initial_point)
+        self._refuse_infinite_start()
+        self.monitor.record(self.current, None, 0)
+
+    def _refuse_infinite_start(self) -> None:
         if self.current.cost == math.inf:
             raise ValueError(
                 "The cost or its gradient is not finite at the start. Check the cost's "
                 "data for NaN, or give an initial_point at which it is finite."
             )
-        self.measure()
-        self.monitor.record(self.current, None, 0)
 
     def restate(self, goal: Goal, effort: Effort, is_alike: bool = False) -> None:
         """Go on from the current matrix after the cost has changed."""
@@ -128,6 +136,13 @@ class Run:
         self.restated_from = at if is_alike else None
         if is_alike or not self.calibrate():
             self.measure()
+
+    def take_new_cost(self) -> None:
+        """Evaluate the current matrix again, with no goal until ``restate``."""
+        self.variety.forget()
+        self._target, self._known = None, None
+        at = self.current
+        self.current = self.monitor.best = self.evaluate(at.point, at.rest)
 
     def advance(self, to: Iterate, event: Event | None = None) -> None:
         """Make ``to`` the next iterate."""
@@ -154,15 +169,15 @@ class Run:
         """Make a point the result, with no more steps."""
         self.current = self.monitor.best = self.variety.expressed(at)
 
-    def stall(self, compares_costs: bool = False) -> None:
+    def stall(self) -> None:
         """Note that no step was found, and measure the rounding that may be why."""
-        # A solver that compares costs sees no step that gains less than their rounding.
-        unseen = self.accuracy.rounding(self.current) / (self.step or math.inf)
         with self.smoothly(self.current):
-            self.accuracy.observe_stall(
-                self.current, compares_costs * math.sqrt(unseen)
-            )
+            self.accuracy.observe_stall(self.current)
         self.stalled = True
+
+    def accept(self) -> None:
+        """Take the current point for stationary, on the verifier's word."""
+        self._accepted = self.current
 
     def resume(self) -> None:
         """Begin a descent."""
@@ -234,6 +249,7 @@ class Run:
         if has_changed := self.current is not before:
             self._known, self.step, self.stalled = None, 0.0, False
             self.accuracy.leave()
+            self.accuracy.demanded = math.inf
             self.measure()
             if not self.current.size:
                 self._scales_at_zero()
@@ -383,50 +399,22 @@ class Run:
         return self.variety.stationarity(self.current, top)
 
     def is_stationary(self) -> bool:
-        """Whether stationarity is within the threshold, by scales taken here."""
-        if self._verified is not self.current:
+        """Whether the search may stop here, by scales taken here. It is no verdict."""
+        if self.is_accepted:
+            return True
+        if self._measured is not self.current:
             if self.current.gradient_norm > self.threshold:
                 return False
             if not self.stalled:
                 self.measure()
-            if not self._is_within_threshold():
-                return False
-            if self.calibrate() and not self._is_within_threshold():
-                return False
-            if self.effort.is_checked:
-                with self.smoothly(self.current):
-                    self._check_curvature()
-                if not self._is_within_threshold():
-                    self.slow_down()
-                    return False
-            self._verified = self.current
-        return True
+            if self._is_within_threshold():
+                self.calibrate()
+                self._measured = self.current
+        return self._is_within_threshold()
 
     def _is_within_threshold(self) -> bool:
         norm = self.current.gradient_norm
         return norm <= self.threshold and self.stationarity() <= self.threshold
-
-    def _check_curvature(self) -> None:
-        """A gradient is small only against the curvature along its Newton step."""
-        at, variety = self.current, self.variety
-        is_fitted = not self.is_slow and self.has_vanished(self.stationarity(True))
-        if is_fitted or self.accuracy.is_linear:
-            return
-        with contextlib.suppress(thin.NotFinite):
-            wide, new = at, None
-            if self.spare and at.rank and not self.penalty:
-                new = self.accurate_spectrum().descent(1)
-            if new and len(new.s):
-                wide = variety.with_room(at, new)
-            local, elsewhere = self.local(at=wide), partial(self.local, 0.0)
-            noise = self.accuracy.noise_share(wide.gradient_norm)
-            for products in 1, _GUIDED_PRODUCTS if local.is_dear else _CHECK_PRODUCTS:
-                model = KrylovModel(local, elsewhere, self.rng, noise, products)
-                gain, length, *_ = model.step(0.0, False)
-                is_unseen = products == 1 or gain <= thin.EPS * abs(at.cost)
-                if is_unseen and self.accuracy.is_flat(at, gain, length):
-                    return  # the cost is constant this way, and its slope only rounding
-            self.accuracy.observe_step(at, gain, length)
 
     def _scales_at_zero(self) -> Spectrum:
         at = self.current

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,17 +23,28 @@ from ..engine.monitor import Monitor, Stop
 from ..engine.records import Event, State, Status
 from ..engine.rounds import Rounds
 from ..engine.run import Run
+from ..engine.verdicts import Verdicts
 from ..inner import inner_solvers
 from ..linalg import thin
 from ..objective import ConstrainedProblem
 from ..objective.constrained import Lagrangian
 from ..objective.iterate import Iterate
 from ..objective.layout import Layout
+from ..objective.metering import metered
 from ..strategies import Auto, RunView, Strategy
 from ..varieties import variety_of
 from ..varieties.program import ProgramVariety
+from ..verification import Criteria
+from .dual_point import flatter_point
 from .report import report
 from .result import RankAdaptiveResult
+
+_ARRIVED = (
+    Status.CONVERGED,
+    Status.PRECISION_LIMIT,
+    Status.TARGET_COST,
+    Status.NO_MINIMUM,
+)
 
 
 class VarietyOptimizer(BaseOptimizer):
@@ -100,24 +113,22 @@ class VarietyOptimizer(BaseOptimizer):
         self,
         run: Run,
         outer: Outer | Rounds | None,
+        verdicts: Verdicts | None,
         problem: Problem,
         initial_point: Any,
     ) -> Status:
         monitor, strategy = run.monitor, self._strategy
-        has_start = initial_point is not None
-        opening = [strategy._opening(run, has_start or outer is not None)]
-
+        opening = [
+            strategy._opening(run, initial_point is not None or outer is not None)
+        ]
         solvers = inner_solvers(run, problem, self._inner or strategy._inner())
+        has_rounds = outer and not (isinstance(outer, Rounds) and outer.is_plain)
 
         def solve() -> Status:
-            loop = Loop(run, solvers, self._adapts)
-            # Descent from zero has random directions. A start may lie on a ridge.
-            may_be_saddle = run.current.rank > 0 and (has_start or run.min_rank > 0)
-            is_convex = self._convex or run.variety.is_convex
-            may_be_saddle &= not is_convex or run.max_rank < min(run.variety.shape)
+            loop = Loop(run, solvers, self._adapts, None if has_rounds else verdicts)
             if opening:
                 loop.carry_out(opening.pop())
-            return loop.finish(lambda: strategy.moves(RunView(run)), may_be_saddle)
+            return loop.finish(lambda: strategy.moves(RunView(run)))
 
         try:
             try:
@@ -135,16 +146,25 @@ class VarietyOptimizer(BaseOptimizer):
             if not monitor.history:
                 raise
             status = Status.NOT_FINITE
-        assert monitor.best is not None
-        has_arrived = Status.CONVERGED, Status.PRECISION_LIMIT, Status.TARGET_COST
-        has_rounds = outer and not (isinstance(outer, Rounds) and outer.is_plain)
-        if has_rounds or status in has_arrived:
-            run.end_at(run.current)
-        else:
-            run.end_at(monitor.best)
-            if run.current.cost < monitor.history[-1].cost:
-                monitor.record(run.current, Event.RESTORE, monitor.iteration)
+        with monitor.unlimited():
+            if not monitor.history:
+                run.begin_unexamined(initial_point)
+            is_judged = verdicts is not None and verdicts.known is not None
+            _end(run, bool(has_rounds) or status in _ARRIVED, is_judged)
         return status
+
+
+def _end(run: Run, has_arrived: bool, is_judged: bool) -> None:
+    """Keep the current point as the result, or go back to the best one."""
+    monitor = run.monitor
+    assert monitor.best is not None
+    is_as_good = is_judged and run.current.cost <= monitor.best.cost + run.rounding()
+    if has_arrived or is_as_good:
+        run.end_at(run.current)
+    else:
+        run.end_at(monitor.best)
+        if run.current.cost < monitor.history[-1].cost:
+            monitor.record(run.current, Event.RESTORE, monitor.iteration)
 
 
 def run_with_effort(
@@ -154,7 +174,7 @@ def run_with_effort(
     effort: Effort,
 ) -> RankAdaptiveResult:
     """As ``optimizer.run``. Without the checks it never reports ``converged``."""
-    lagrangian = None
+    lagrangian, given = None, problem
     if isinstance(problem, ConstrainedProblem):
         lagrangian = Lagrangian(problem)
         problem = lagrangian.problem
@@ -172,7 +192,7 @@ def run_with_effort(
     variety, optimizer.best_point = variety_of(manifold, problem, monitor, rng), None
 
     def own_cost(at: Iterate) -> float:
-        if lagrangian is None:
+        if lagrangian is None or not lagrangian.has_constraints:
             return variety.own_cost(at)
         return lagrangian.cost(variety.arguments(at.point), at.rest)
 
@@ -183,24 +203,33 @@ def run_with_effort(
             lagrangian.values(variety.arguments(at.point), at.rest)
         )
 
-    monitor.watch(variety, own_cost)
-    run = Run(variety, monitor, optimizer._goal, effort, smoothly)
-    outer: Outer | Rounds | None = Outer(run, lagrangian) if lagrangian else None
+    monitor.watch(variety, own_cost, variety.has_users_cost)
+    goal = optimizer._goal
+    run = Run(variety, monitor, goal, effort, smoothly)
+    criteria = Criteria(goal.tolerance, goal.min_gradient_norm, optimizer._convex)
+    # With the same seed, ``verify`` repeats the run's own verification.
+    seed = optimizer._seed if isinstance(optimizer._seed, int) else rng.integers(2**32)
+    verdicts = Verdicts(run, given, criteria, int(seed), partial(flatter_point, run))
+    outer: Outer | Rounds | None = None
+    if lagrangian:
+        outer = Outer(run, lagrangian, verdicts)
     if isinstance(variety, ProgramVariety):
-        outer = Rounds(run, variety)
+        outer = Rounds(run, variety, verdicts)
+    checked = verdicts if effort.is_checked else None
     try:
         # Overflow at a trial point is expected, and is dealt with.
-        with variety.threads(), np.errstate(all="ignore"):
-            status = optimizer._finish(run, outer, problem, initial_point)
+        with variety.threads(), np.errstate(all="ignore"), metered(monitor.count_call):
+            status = optimizer._finish(run, outer, checked, problem, initial_point)
             log = optimizer._new_log(strategy=optimizer._strategy)
-            with monitor.unlimited():
-                result = report(run, status, optimizer._convex, outer, log)
+            result, warning = report(run, status, checked, outer, log)
     finally:
         if monitor.best is not None:
             optimizer.best_point = variety.public_point(monitor.best)
         monitor.release()
     if settings.verbosity >= 1:
         print(f"{result.stopping_criterion}\n")
+    if warning:
+        warnings.warn(warning, stacklevel=3)
     if effort.is_checked:
         variety.review(run.current, run.is_undetermined and result.converged)
     return result

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from ..engine.line_search import armijo_search
+from ..engine.line_search import armijo_search, wolfe_search
+from ..engine.loop import Progress
 from ..engine.moves import Jump, Moves
 from ..engine.records import State, Status
-from ..engine.run import Run
+from ..engine.run import COMPARED, Run
 from ..linalg import thin
 from ..manifolds import vectors
 from ..manifolds.points import Point, from_product, without_rounding
@@ -39,11 +40,12 @@ class _Descent(Strategy):
         return self._search(state_of(run))
 
     def _search(self, run: Run) -> Moves[Status]:
+        progress = Progress(run)
         while not run.is_stationary():
             steps = [self._step(run, start) for start in self._starts(run)]
             found = [step for step in steps if step is not None]
-            if not found:
-                run.stall(compares_costs=True)
+            if not found or progress.has_ended(run.current):
+                run.stall()
                 break
             yield Jump(min(found, key=lambda at: at.cost))
         return Status.STALLED
@@ -83,6 +85,11 @@ class _Descent(Strategy):
         if not square:
             return None if start is run.current else start
         trial = trials(run, start, curve, direction, rest)
+        if square * step < run.rounding(start) and start is run.current:
+            # Armijo's test would compare rounding errors, so go by slopes.
+            slack = run.accuracy.slack(start)
+            found = wolfe_search(trial, start.cost, -square, step, slack, COMPARED)
+            return found.payload if found else None
         shrink, share = self.contraction_factor, self.sufficient_decrease
         found = armijo_search(trial, start.cost, -square, step, shrink, share)
         if found is None or found.cost >= run.current.cost:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from ..engine.records import Certificate, Record, Status
+from ..engine.records import Record, Status
 from ..objective import Multipliers
+from ..verification import Certificate, Verification
 
 
 @dataclass(kw_only=True, repr=False)
@@ -27,6 +28,8 @@ class RankAdaptiveResult(OptimizerResult):
             broken, in the constraints' own units. Otherwise None.
         multipliers: For a ``ConstrainedProblem``, the pair ``(equalities,
             inequalities)`` of Lagrange multipliers. Otherwise None.
+        verification: What ``verify`` found at ``point``. The status and the
+            certificate come from it. None in a result stored by 0.3.0 or earlier.
 
     Example:
         >>> import numpy as np
@@ -44,10 +47,11 @@ class RankAdaptiveResult(OptimizerResult):
     certificate: Certificate | None = None
     violation: float | None = None
     multipliers: Multipliers | None = None
+    verification: Verification | None = None
 
     @property
     def converged(self) -> bool:
-        """Whether stationarity was checked, normal part included, and holds."""
+        """Whether the point passed every test of ``verify``."""
         return self.status is Status.CONVERGED
 
     def __repr__(self) -> str:

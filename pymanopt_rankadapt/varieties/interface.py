@@ -24,6 +24,7 @@ from ..manifolds.points import Point
 from ..objective.iterate import Iterate, Penalty
 from ..objective.layout import Layout, Rest
 from ..objective.normal import Spectrum
+from ..objective.whitened import Change
 
 REFRESH = 15
 """First-order steps after which a preconditioner is built anew."""
@@ -156,8 +157,8 @@ class Variety(abc.ABC):
     """The rounding error of the cost's own arithmetic."""
     is_convex = is_quadratic = False
     """What is known of the cost as a function of X."""
-    trusts_gradient = True
-    """False when the user wrote the gradient, which may then be wrong."""
+    has_users_cost = False
+    """Whether the cost is the user's, which counts its own calls."""
     trace = math.inf
     """A bound on the nuclear norm of all its matrices."""
 
@@ -177,6 +178,10 @@ class Variety(abc.ABC):
         self, initial_point: Any
     ) -> tuple[Iterate | None, tuple[Point, Rest] | None]:
         """Check the cost. Return zero if that is finite, and any start to take."""
+
+    @abc.abstractmethod
+    def first_iterate(self, initial_point: Any) -> Iterate:
+        """Evaluate a point in the manifold's own form, or if it is None some start."""
 
     @abc.abstractmethod
     def evaluate(self, point: Point, rest: Rest, is_free: bool = False) -> Iterate:
@@ -240,6 +245,10 @@ class Variety(abc.ABC):
     def whiten(self, size: float) -> None:  # noqa: B027
         """Choose a variable that levels the curvature, for matrices of this size."""
 
+    def change_of_variable(self) -> tuple[Change, ...] | None:
+        """The L and R that ``whiten`` has chosen, if any."""
+        return None
+
     def sampling(self, at: Iterate, size: float) -> Sampling | None:
         """What tells new components from noise, if the data determine rank k."""
         return None
@@ -263,10 +272,6 @@ class Variety(abc.ABC):
         """Whether ``block`` turns new components by the user's preconditioner."""
         return False
 
-    def with_room(self, at: Iterate, new: Point) -> Iterate:
-        """The iterate, with coordinates that can also grow these components."""
-        return at
-
     def first_step(self, at: Iterate, direction: Point) -> float | None:
         """The multiple of new components that minimizes the cost, if it is known."""
         return None
@@ -284,14 +289,6 @@ class Variety(abc.ABC):
     def data_rounding(self) -> float:
         """The misfit that the rounding of the cost's data explains."""
         return 0.0
-
-    def duality_gap(self, at: Iterate, top: Spectrum) -> float | None:
-        """A bound on a convex cost's excess over its minimum at any rank."""
-        return None
-
-    def acts_as_convex(self, at: Iterate, threshold: float) -> bool:
-        """Whether a stationary point here is one of the variety's convex hull too."""
-        return True
 
     def relieved(self, relief: float, budget: Budget) -> Variety:
         """The same with some of its penalty taken off, and room for a higher rank."""

@@ -17,6 +17,7 @@ from pymanopt_rankadapt.objective.iterate import Iterate
 from pymanopt_rankadapt.objective.layout import Layout
 from pymanopt_rankadapt.objective.normal import Spectrum
 from pymanopt_rankadapt.varieties import LocalModel, Variety, variety_of
+from pymanopt_rankadapt.verification import Certificate, Finding, Verdict
 
 
 class Diagonals(RankBounded):
@@ -89,6 +90,9 @@ class DiagonalVariety(Variety):
     def start(self, initial_point):
         return self.at(np.zeros(self.shape[0])), None
 
+    def first_iterate(self, initial_point):
+        return self.at(initial_point)
+
     def evaluate(self, point, rest, is_free=False):
         return self.at(self.arguments(point)[0])
 
@@ -116,6 +120,25 @@ class DiagonalVariety(Variety):
 
 
 variety_of.register(Diagonals, DiagonalVariety)
+
+
+@pytest.fixture(autouse=True)
+def own_verifier(monkeypatch):
+    """The verifier knows two varieties. This one's test is that of Kuhn and Tucker."""
+
+    def judge(problem, x, criteria, hints, rng):
+        gradient = problem.euclidean_gradient(x)
+        least = 1e-9 * np.linalg.norm(problem.euclidean_gradient(0 * x))
+        is_solved = np.linalg.norm(gradient[x > 0]) <= least
+        is_global = is_solved and gradient.min() >= -least
+        is_full = np.count_nonzero(x) == problem.manifold.max_rank
+        passes = is_global or (is_solved and is_full)
+        return Verdict(
+            Finding.CONVERGED if passes else Finding.NOT_STATIONARY,
+            certificate=Certificate(is_global, np.inf, 0.0, passes and not is_global),
+        )
+
+    monkeypatch.setattr("pymanopt_rankadapt.engine.verdicts.judge", judge)
 
 
 def least_squares(design, target, k):

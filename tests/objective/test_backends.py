@@ -52,4 +52,5 @@ def test_a_jitted_cost_sees_few_widths():
         return (((u * s) @ vt - target) ** 2).sum()
 
     assert solve(pymanopt.Problem(manifold, cost)).rank == 12
-    assert len(widths) <= 3
+    # The verifier's differences at rank 12, and one more component, have rank 26.
+    assert widths <= {8, 16, 24, 32}

@@ -91,7 +91,7 @@ def test_the_nearest_hankel_matrix_is_the_best_fit_of_the_signal(m, n, unit):
     assert result.converged and result.rank == 3
     assert result.cost == pytest.approx(unit**2 * fit.cost, 1e-6)
     assert error(result.point, unit * signal(fit.x)[places]) < 1e-5
-    assert result.cost_evaluations < 1000
+    assert result.cost_evaluations < 2000
 
 
 @pytest.mark.parametrize(("m", "n", "unit"), [(20, 15, 1), (8, 10, 1e4), (8, 6, 1e-3)])

@@ -199,9 +199,13 @@ def test_a_huge_gradient_at_zero_does_not_pass_for_convergence(
     assert result.stationarity == pytest.approx(stationarity, 0.05, rounding)
     if result.status is Status.PRECISION_LIMIT:
         assert stationarity <= 10 * rounding
+    elif result.status is Status.FALSE_LIMIT:  # which only a fixed method ends at
+        assert strategy == "projected"
+        assert problem.cost(result.verification.better_point) < result.cost
     else:
         assert result.status is Status.MAX_COST_EVALUATIONS
-        assert result.cost_evaluations >= 400
+        # A tenth of the budget is kept for measuring the last point.
+        assert 360 <= result.cost_evaluations <= 400
     # The heavy term, which is nearly all of the cost at zero, is gone.
     assert result.cost == pytest.approx(problem.cost(result.point), abs=1e-9)
     assert result.cost < 2 * np.sum(seen * truth**2)

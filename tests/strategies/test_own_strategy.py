@@ -41,6 +41,18 @@ def test_a_strategy_that_stops_short_is_not_converged(status):
     assert result.rank == 1 and result.status is (status or Status.STALLED)
 
 
+def test_a_solve_of_no_steps_takes_none():
+    def moves(run):
+        before = run.iteration
+        yield Solve(lambda at: False, max_steps=0)
+        assert run.iteration == before
+        return Status.STOPPING_RULE
+
+    start = truncated(TARGET[::-1], 2)
+    result = solve(approximation(TARGET, 3), start, strategy=following(moves))
+    assert result.status is Status.STOPPING_RULE
+
+
 def test_a_strategy_can_hand_over_to_another():
     def moves(run):
         yield Jump(run.increased(2), Event.ESCAPE)

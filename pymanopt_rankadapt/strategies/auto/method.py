@@ -6,11 +6,12 @@ import math
 from dataclasses import dataclass
 
 from ..._checks import Array
-from ...engine.accuracy import SLACK
-from ...engine.moves import Jump, Moves, Solve
+from ...engine.accuracy import SLACK, TOLERANCE
+from ...engine.moves import Jump, Moves, Solve, Verify
 from ...engine.records import Status
 from ...engine.run import Run
 from ...engine.truncation import truncate_negligible
+from ...engine.verdicts import Idleness
 from ...objective.iterate import Iterate, Penalty
 from ..interface import RunView, Strategy, state_of
 from .increase import RankIncrease
@@ -70,6 +71,7 @@ class _Search:
     def __init__(self, run: Run) -> None:
         self._run, self._increase, self._trials = run, RankIncrease(run), Trials(run)
         self._regularization, self._decays, self._knee = 0.0, iter(_DECAYS), math.inf
+        self._idleness = Idleness(run)
         self._costs: list[float] = []
         """The regularized costs since the rank or the regularization last changed."""
         self._held: Array | None = None
@@ -87,15 +89,27 @@ class _Search:
             is_penalized = run.effort.may_whiten and run.penalty
             if (run.is_slow and not run.stalled) or is_penalized:
                 run.calibrate()
-            if run.current.gradient_norm <= self._goal or run.stalled:  # step 1
+            if self._is_idle():
+                self._idleness.reset()
+                yield Verify()
+            is_small = run.current.gradient_norm <= self._goal
+            if is_small or run.stalled or run.is_accepted:  # step 1
                 if run.is_stationary():
                     yield from truncate_negligible(run)
+                    verified = run.current
+                    if not run.has_vanished(run.threshold):  # it may be a saddle
+                        yield Verify()
+                    if run.current is not verified or not run.is_stationary():
+                        self._set_regularization(0.0)
+                        yield from self._descend()
+                        continue
                     if self._increase.is_shaped or not (
                         yield from self._trials.at_the_end()
                     ):
                         return
                     self._set_regularization(0.0)
                     self._share = 1.0
+                    self._idleness.reset()
                     continue
                 if run.current.gradient_norm <= self._goal:
                     self._share = run.current.gradient_norm / run.stationarity() / 2
@@ -111,6 +125,12 @@ class _Search:
     @property
     def _goal(self) -> float:
         return self._share * self._run.accuracy.asked
+
+    def _is_idle(self) -> bool:
+        run = self._run
+        scale = run.accuracy.reference * run.current.size
+        self._idleness.observe(run.current.cost, run.rounding() + TOLERANCE * scale)
+        return self._idleness.is_due()
 
     def _descend(self) -> Moves[None]:
         """Step 6."""
@@ -128,6 +148,7 @@ class _Search:
             return has_moved and (
                 at.gradient_norm <= self._goal
                 or run.is_slow != was_slow
+                or (was_slow and self._is_idle())
                 or self._increase_is_due(at, self._expected(at), run.step)
             )
 

@@ -137,7 +137,7 @@ class Trials:
         target = at.cost + max(run.negligible(), rounding, run.variety.data_rounding())
         self._tries.clear()
         self._tries.update(dict.fromkeys(self._outgrown, _TRIES))
-        other = yield from nudge_and_descend(run, widens=False)
+        other = yield from nudge_and_descend(run)
         is_tied = other is not None and other.cost <= target and not run.accuracy.floor
         run.note_another_minimum(is_tied or self._has_swollen)
         limit = run.monitor.work + max(_WORK_RATIO * run.monitor.work, _LEAST_WORK)

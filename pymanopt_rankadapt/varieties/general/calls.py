@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ...manifolds.points import Point
@@ -10,6 +12,9 @@ from ...objective.iterate import Penalty
 from ...objective.layout import Rest
 from ..interface import Budget
 from .hessian import Hessian
+
+# Two readings of one penalty agree to this share, in single precision too.
+_SAME_PENALTY = 1e-3
 
 
 class Calls:
@@ -26,6 +31,7 @@ class Calls:
         """None until a Hessian has been asked for."""
         self._normal: tuple[Evaluation, NormalPart] | None = None
         self._penalty: float | None = None
+        self._is_nuclear = True
 
     def evaluate(self, point: Point, rest: Rest, is_free: bool = False) -> Evaluation:
         """Evaluate the nearest point of the constraint set, unless it is free."""
@@ -38,14 +44,19 @@ class Calls:
         if self._normal is None or self._normal[0] is not at:
             self._normal = None  # it can be as large as the data
             self._normal = at, self.objective.normal_part(at)
-            self._penalty = self._normal[1].penalty
+            self._note_penalty(at, self._normal[1].penalty)
         return self._normal[1]
 
     def penalty(self, at: Evaluation) -> float:
         """The slope λ of a term λ·sum(s) in the cost, as last seen."""
         if self._penalty is None:
             self.normal_part(at)
-        return max(self._penalty or 0.0, 0.0)
+        return max(self._penalty or 0.0, 0.0) if self._is_nuclear else 0.0
+
+    def _note_penalty(self, at: Evaluation, penalty: float) -> None:
+        if not math.isclose(penalty, self._penalty or 0.0, rel_tol=_SAME_PENALTY):
+            self._is_nuclear = not penalty or self.objective.has_nuclear_penalty(at)
+        self._penalty = penalty
 
     def hessian(self, at: Evaluation, regularization: Penalty, step: float) -> Hessian:
         """The Hessian at a point. Each product counts as an evaluation."""

@@ -15,13 +15,13 @@ from ..._checks import Array
 from ...linalg import blocks, thin
 from ...linalg.partial_svd import partial_svd
 from ...manifolds import BoundedRank
-from ...manifolds.points import Point, from_product, widened
+from ...manifolds.points import Point, from_product
 from ...objective import normal, objective_of
 from ...objective.interface import Evaluation, Objective
 from ...objective.iterate import Penalty
 from ...objective.layout import Rest
 from ...objective.normal import Spectrum
-from ...objective.whitened import Whitened, unwhitened
+from ...objective.whitened import Change, Whitened, unwhitened
 from ...observations.container import SINGLE_ERROR
 from ...observations.samples import Samples
 from ..interface import Budget, QuadraticModel, Sampling, Variety, variety_of
@@ -53,7 +53,7 @@ class General(Variety):
         self.min_rank = self.layout.variety.constraint.min_rank
         self.is_convex = objective.is_convex
         self.is_quadratic = objective.is_builtin and objective.is_quadratic
-        self.trusts_gradient = objective.trusts_gradient
+        self.has_users_cost = not objective.is_builtin
         self._origin: Evaluation | None = None
         self._samples: Samples | None = objective.least_squares()
         self._response: Response | None = None
@@ -83,6 +83,14 @@ class General(Variety):
         if at.cost < math.inf:
             objective.check(at)
         return self._origin, given
+
+    def first_iterate(self, initial_point: Any) -> Evaluation:
+        point, rest = self.layout.origin(self.rng)
+        if initial_point is not None:
+            point, rest = self.layout.checked_start(initial_point, rest)
+        if len(point.s) < self.min_rank:
+            point = self.random(1)
+        return Calls(self.objective, self.budget, self.rng).evaluate(point, rest)
 
     def evaluate(self, point: Point, rest: Rest, is_free: bool = False) -> Evaluation:
         return self.calls.evaluate(point, rest, is_free)
@@ -140,6 +148,10 @@ class General(Variety):
         self._is_read = True
         if self._origin and (found := whitened(self.calls, self._origin, size)):
             self._use(found)
+
+    def change_of_variable(self) -> tuple[Change, ...] | None:
+        objective = self.calls.objective
+        return objective.changes if isinstance(objective, Whitened) else None
 
     def calibrate(self, at: Any) -> None:
         if self.calls.objective is not self.objective and self.penalty(at):
@@ -206,10 +218,6 @@ class General(Variety):
         is_own = self.objective.is_builtin or at.rest
         return not is_own and self.objective.preconditioner(at, 0.0) is not None
 
-    def with_room(self, at: Any, new: Point) -> Evaluation:
-        tiny = np.full(len(new.s), self.precision**2 * at.point.s[-1])
-        return self.evaluate(widened(at.point, new.u, tiny, new.vt.conj().T), at.rest)
-
     def first_step(self, at: Any, direction: Point) -> float | None:
         u, s, vt = direction
         curvature = self.objective.line_curvature(u * s, vt.conj().T)
@@ -239,13 +247,6 @@ class General(Variety):
     def data_rounding(self) -> float:
         samples = self._samples
         return SINGLE_ERROR**2 * self._data if samples and samples.rounding else 0.0
-
-    def duality_gap(self, at: Any, top: Spectrum) -> float | None:
-        return self.objective.duality_gap(at, top.bound)
-
-    def acts_as_convex(self, at: Any, threshold: float) -> bool:
-        # A sphere does if it holds X in, as a ball would.
-        return bool(at.curvature * thin.norm(at.point.s) >= -threshold)
 
     def relieved(self, relief: float, budget: Budget) -> General:
         return General(Relieved(self.objective, relief), budget, self.rng)

@@ -98,5 +98,4 @@ class ProgramVariety(Semidefinite):
         return self.objective
 
     def _preconditioner(self, at: FactorIterate) -> Callable[[Array], Array] | None:
-        found = self.dual.factored(at)
-        return found.solve if found else None
+        return self.dual.inverse(at)

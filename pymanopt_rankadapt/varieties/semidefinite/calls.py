@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..._checks import Array
@@ -12,7 +10,6 @@ from ...manifolds.factor_sets import by_rows
 from ...objective import dual_slack
 from ...objective.factor_iterate import FactorIterate
 from ...objective.factor_objective import FactorObjective
-from ...objective.iterate import LARGEST
 from ...objective.layout import Layout, Rest
 from ...objective.probe import probe_size
 from ..interface import Budget
@@ -51,13 +48,7 @@ class Calls:
         stretch: Array | float = 1.0
         if self.constraint.min_rank and not is_free:
             y = by_rows(stretch := self.constraint.stretch(y), y)
-        cost, derivative = math.inf, (y, rest)
-        if thin.dot(y, y) < LARGEST:
-            cost, derivative = self.objective.evaluate(y, rest)
-        if cost == math.inf:
-            y = np.nan_to_num(y)
-        pull = self.constraint.radial(y, derivative[0])
-        return FactorIterate(y, rest, cost, derivative, pull, self.units, stretch)
+        return self.objective.iterate(y, rest, self.units, stretch)
 
     def calibrate(self, at: FactorIterate) -> None:
         """Choose units in which new components change the gradient alike in all rows.

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from pymanopt import Problem
 
-from ... import _checks
 from ..._checks import Array
 from ...linalg import thin
 from ...manifolds import BoundedRankPSD
@@ -19,7 +18,7 @@ from ...manifolds.factor_sets import Frames
 from ...manifolds.points import Point
 from ...objective import dual_slack
 from ...objective.factor_iterate import FactorIterate
-from ...objective.factor_objective import FactorObjective
+from ...objective.factor_objective import FactorObjective, factor_objective_of
 from ...objective.iterate import Penalty
 from ...objective.layout import Layout, Rest
 from ...objective.normal import Spectrum
@@ -40,6 +39,7 @@ class Semidefinite(Variety):
         super().__init__(Layout(problem.manifold), budget, rng)
         objective = self._objective_of(problem)
         self._objective, self.is_convex = objective, objective.is_builtin
+        self.has_users_cost = not objective.is_builtin
         self._calls = Calls(objective, self.layout, budget, rng)
         self._constraint = self._calls.constraint
         self.min_rank = self._constraint.min_rank
@@ -90,6 +90,14 @@ class Semidefinite(Variety):
         point = Point(u, roots**2, u.conj().T)
         is_kept = roots > 16 * thin.EPS * roots.max(initial=0)
         return origin, (point.select(is_kept), rest)
+
+    def first_iterate(self, initial_point: Any) -> FactorIterate:
+        y, rest = self._zero, self.layout.origin(self.rng)[1]
+        if initial_point is not None:
+            y, rest = self._checked(initial_point, rest)
+        elif self.min_rank:
+            y = self.layout.random_factors(self.rng, self.min_rank)[0]
+        return self._calls.evaluate(y, rest)
 
     def evaluate(
         self, point: Point, rest: Rest, is_free: bool = False
@@ -162,19 +170,11 @@ class Semidefinite(Variety):
             return at.gradient_norm
         return math.hypot(at.gradient_norm, self.least_eigenvalue(at, top))
 
-    def duality_gap(self, at: Any, top: Spectrum) -> float | None:
-        if self.trace == math.inf:
-            return None
-        if self._constraint.codimension == 1 and at.units is not None:
-            at = at.in_units(None)  # in which alone the trace is fixed
-            top = self.normal_spectrum(at, 1, 0.1, 0.0)
-        return -at.trace * self.least_eigenvalue(at, top._replace(rounding=0.0))
-
     def stratum(self, rank: int) -> FactorStratum:
         return FactorStratum(self._calls)
 
     def _objective_of(self, problem: Problem) -> FactorObjective:
-        return getattr(problem, "_objective", None) or FactorObjective(problem)
+        return factor_objective_of(problem)
 
     def _preconditioner(self, at: FactorIterate) -> Callable[[Array], Array] | None:
         """A guess at the inverse of S, shifted until it is definite."""
@@ -190,16 +190,7 @@ class Semidefinite(Variety):
         return dual_slack.least_eigenvalue(multiply, at.point.u, top)
 
     def _checked(self, start: Any, like: Rest) -> tuple[Array, Rest]:
-        """Make a valid factor of the user's ``initial_point``, or refuse it."""
-        name, (n, _), k = "initial_point", self.shape, self.max_rank
-        given, rest = self.layout.split_start(start, like)
-        y = _checks.finite_array(name, given, self._zero.dtype)
-        if y.ndim != 2 or len(y) != n or y.shape[1] > k:
-            raise ValueError(
-                f"{name} must be the factor Y, of shape ({n}, r) with r at most {k}, "
-                f"got shape {y.shape}. For the matrix X, pass manifold.as_point(X)."
-            )
-        return self.layout.variety.feasible(name, y), rest
+        return self.layout.checked_factor(start, like)
 
 
 @variety_of.register(BoundedRankPSD)
