@@ -20,7 +20,7 @@ from .problems.linear_map import LinearMap
 from .robust import RobustPCAResult, robust_pca
 from .verification import Verification, verify
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
 __all__ = [
     "BarzilaiBorwein",

@@ -49,6 +49,8 @@ def test_a_result(path):
     assert result.status is Status.CONVERGED and result.rank == 2
     assert error(result.point, TRUTH) < 1e-8 and result.certificate.global_minimum
     assert result.history[-1].cost == result.cost
+    assert (result.verification is None) == (path.stem <= "core-0.3.0")
+    assert result.verification is None or result.verification.converged
     assert result.violation is None and result.multipliers is None
     assert Event.INCREASE in [record.event for record in result.history]
     assert result.log["iterations"]["rank"][-1] == 2 and "CONVERGED" in repr(result)
