@@ -44,7 +44,7 @@ REASONS = {
     Status.MIN_STEP_SIZE: "min step_size reached",
     Status.CALLBACK: "stopped by the callback",
     Status.STOPPING_RULE: "the strategy's own rule stopped it short of stationarity",
-    Status.FALSE_LIMIT: "false limit (a step from a truncation is lower) reached",
+    Status.FALSE_LIMIT: "false limit (a saddle, or a truncation leads lower) reached",
     Status.STALLED: (
         "no further descent found (is the gradient right and smooth? A nuclear norm "
         "must be written as sum(s))"

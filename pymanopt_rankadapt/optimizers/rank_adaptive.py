@@ -20,9 +20,8 @@ class RankAdaptive(VarietyOptimizer):
 
     It alternates between descent at a fixed rank and changes of rank, which it takes
     from the part of the gradient that is normal to the current stratum. It has
-    converged when stationarity, the norm of the projection of −∇f on the tangent
-    cone, is at most ``tolerance`` times the gradient's scale at the answer, and is also
-    small against the curvature along the Newton step.
+    converged when its point passes ``verify``, and it goes on from any lower point that
+    this finds.
 
     Args:
         strategy: ``"auto"``, ``"zhou"``, ``"gao-absil"``, or an object of
@@ -39,9 +38,9 @@ class RankAdaptive(VarietyOptimizer):
         callback: Called with a ``State`` after each iteration. True stops the run.
         **kwargs: Pymanopt's ``max_time`` (1000), ``max_iterations`` (10,000),
             ``max_cost_evaluations`` (50,000), ``verbosity`` and ``log_verbosity``,
-            all over the whole run. Its absolute ``min_gradient_norm`` and
-            ``min_step_size`` apply only if given; the first then bounds
-            stationarity in place of the default tolerance.
+            all over the whole run, the verifier's calls included. Its absolute
+            ``min_gradient_norm`` and ``min_step_size`` apply only if given; the first
+            then bounds stationarity in place of the default tolerance.
 
     Attributes:
         best_point: The best point of the last run, even if an exception ended it.

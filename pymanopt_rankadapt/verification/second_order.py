@@ -3,8 +3,8 @@
 Conjugate gradients on H x = b leave the residual p(H) b, for a polynomial with p(0) = 1
 whose roots are the Ritz values. While those are positive, |p(λ)| ≥ 1 for all λ ≤ 0. So
 the residual is at least b's part along any such eigenvector, which is standard normal.
-A residual below δ therefore proves H definite, but for a chance of about δ (Royer,
-O'Neill and Wright 2020, appendix B). This holds under any preconditioner.
+A residual below δ therefore proves H definite, but for a chance of about δ. This is
+a minimum eigenvalue oracle (Royer, O'Neill and Wright 2020), under any preconditioner.
 """
 
 from __future__ import annotations
