@@ -12,7 +12,7 @@ from ..verification import Finding, Verdict
 from . import checks, truncation
 from .monitor import Stop
 from .moves import InnerSolver, Jump, Moves, Solve, T, Verify
-from .records import Event, Status
+from .records import Status
 from .run import Run
 from .verdicts import Verdicts, status_of
 
@@ -71,7 +71,8 @@ class Loop:
             if lower and not self._adapts:
                 return Status.FALSE_LIMIT
             if lower:
-                self._jump(Jump(lower, Event.ESCAPE if is_stationary else None))
+                self._progress.reset()
+                (run.escape if is_stationary else run.advance)(lower)
                 continue
             if is_stationary and self._adapts and run.effort.is_checked:
                 self.carry_out(truncation.truncate_negligible(run))

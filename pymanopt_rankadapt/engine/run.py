@@ -165,6 +165,12 @@ class Run:
         if shortest and event is None and self.distance(before, to) < shortest:
             raise Stop(Status.MIN_STEP_SIZE)
 
+    def escape(self, to: Iterate) -> None:
+        """Leave a stationary point for a lower one."""
+        if not self.variety.is_quadratic:
+            self.step = 0.0  # one along a slope that vanished can have any length
+        self.advance(to, Event.ESCAPE)
+
     def end_at(self, at: Iterate) -> None:
         """Make a point the result, with no more steps."""
         self.current = self.monitor.best = self.variety.expressed(at)

@@ -150,7 +150,7 @@ class Verdicts:
         lower = run.variety.first_iterate(verdict.lower.public_point())
         if lower.cost == math.inf:
             return False
-        run.advance(lower, Event.ESCAPE)
+        run.escape(lower)
         return True
 
     def polished(self, verdict: Verdict) -> Verdict:

@@ -75,6 +75,18 @@ def test_a_gram_matrix_and_a_square_root_reach_their_rank():
         assert result.converged and result.rank == 3 and result.cost < 1e-12
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_run_does_not_go_back_to_the_saddle_that_it_left(seed):
+    root = np.random.default_rng(seed).normal(size=(4, 4))
+
+    def cost(x):
+        return anp.sum(anp.sqrt((x @ x.T - root @ root.T) ** 2 + 0.25))
+
+    result = solve(problem_of(BoundedRank(4, 4, 2), lambda *x: cost(dense(x))))
+    assert result.converged and result.rank == 2 and result.cost_evaluations < 2000
+    assert least_nearby(cost, result.point) > result.cost - 1e-8
+
+
 def test_a_tied_autoencoder_finds_the_principal_components():
     data = np.random.default_rng(0).normal(size=(50, 12))
 
