@@ -50,6 +50,8 @@ class Outer:
         self._cost_unit, self._steps = 0.0, _FIRST_STEPS
         self.is_rank_limited = False
         """Whether a higher rank would lower the violation that could not be."""
+        self.has_many_minima = False
+        """Whether the violation has too many local minima to call any the least."""
         self._tolerance = self._goal.tolerance or TOLERANCE
         if self._goal.target_cost is not None:
             raise ValueError(
@@ -138,6 +140,9 @@ class Outer:
                 found = search.search(self._verdict, self._verdicts.is_convex)
                 if found.verdict:
                     self.is_rank_limited = found.is_rank_limited
+                    self.has_many_minima = not found.is_conclusive
+                    if self.has_many_minima:
+                        return Status.STALLED
                     return status_of(found.verdict, Status.STALLED)
                 if found.has_jumped:
                     self._start_afresh(0 * updated)  # they only grew against a saddle

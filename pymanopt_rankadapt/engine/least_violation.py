@@ -30,17 +30,20 @@ _CANCELLED = 1e-4
 # A first descent that halves the violation shows that the rounds were only slow. After
 # a saddle or a restart it goes on to this share, to find the rank that is needed.
 _HALVED, _NEARLY_FEASIBLE = 0.5, 1e-3
-# The random starts that are tried before a local minimum is believed, and the most
-# saddles that are left on the way.
-_RESTARTS, _ESCAPES = 8, 50
+# The most random starts that are tried, and saddles that are left on the way.
+_MOST_STARTS, _ESCAPES = 64, 50
+# Violations within this share of each other are those of one local minimum.
+_SAME = 0.01
 
 
 class Outcome(NamedTuple):
     verdict: Verdict | None
-    """That of infeasibility, if the search ended in one."""
+    """That on the least violation, if the search ended above zero."""
     has_jumped: bool
     is_rank_limited: bool
     """Whether a higher bound k would lower the violation."""
+    is_conclusive: bool = True
+    """False if there are too many local minima to believe that the least was found."""
 
 
 class LeastViolation:
@@ -60,12 +63,13 @@ class LeastViolation:
         self._size = size
         self._solve = solve
         self._is_rank_limited = False
+        self._ends: list[float] = []
+        """The violation that each random start has led to."""
 
     def search(self, judge: Callable[[Array], Verdict], is_convex: bool) -> Outcome:
         """``judge`` asks the verifier about the current point, given multipliers."""
         run, has_jumped = self._run, False
-        share, restarts = _HALVED, _RESTARTS
-        start = None
+        share, start = _HALVED, None
         for _ in range(_ESCAPES):
             if not self._descends_to_minimum(start, share):
                 break
@@ -80,29 +84,45 @@ class LeastViolation:
             if is_convex and not self._is_rank_limited:  # so the minimum is global
                 return Outcome(verdict, has_jumped, False)
             least, is_limited = run.current, self._is_rank_limited
-            start, restarts = self._restart(restarts)
+            start = self._restart()
             has_jumped = True
             if start is None:
                 self._go_to(least, Event.RESTORE)
                 verdict = judge(self._violations() / self._units.constraints**2)
-                return Outcome(verdict, True, is_limited)
+                return Outcome(verdict, True, is_limited, self._has_seen_all_minima())
         return Outcome(None, has_jumped, False)
 
-    def _restart(self, restarts: int) -> tuple[Iterate | None, int]:
-        """Clearly less violation from a random start, and the starts left."""
+    def _restart(self) -> Iterate | None:
+        """A point of clearly less violation, from a random start."""
         run = self._run
         least = self._violation()
         rank = min(2 * run.current.rank + 1, run.max_rank)
-        for left in range(restarts - 1, -1, -1):
+        for _ in range(_MOST_STARTS - len(self._ends)):
+            if self._has_seen_all_minima():
+                break
             point = run.variety.random(rank)
             point = point._replace(s=self._size / point.s.sum() * point.s)
             start = run.evaluate(point)
             if start.cost == np.inf:
                 continue
             self._descends_to_minimum(start, _NEARLY_FEASIBLE)
-            if self._violation() < (1 - COMPARED) * least:
-                return run.current, left
-        return None, 0
+            self._ends.append(self._violation())
+            if self._ends[-1] < (1 - COMPARED) * least:
+                return run.current
+        return None
+
+    def _has_seen_all_minima(self) -> bool:
+        """The stopping rule of Boender and Rinnooy Kan (1987) for random starts.
+
+        After w minima in n starts, their expected number is w (n − 1) / (n − w − 2).
+        It must be within a half of w. For one minimum that takes seven starts.
+        """
+        ends = np.sort(self._ends)
+        starts = len(ends)
+        minima = 1 + int(np.sum(np.diff(ends) > _SAME * ends[1:]))
+        if starts <= minima + 2:
+            return False
+        return minima * (starts - 1) / (starts - minima - 2) <= minima + 0.5
 
     def _descends_to_minimum(self, start: Iterate | None, share: float) -> bool:
         """Return False if the violation falls to a share, or the descent gives out."""

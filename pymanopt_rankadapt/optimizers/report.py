@@ -81,7 +81,10 @@ def _message(
 ) -> str:
     monitor, reason = run.monitor, REASONS[status]
     is_limited = bool(verdict.certificate and verdict.certificate.rank_limited)
-    if isinstance(outer, Outer) and status is Status.INFEASIBLE:
+    if isinstance(outer, Outer) and outer.has_many_minima:
+        reason = "no feasible point found among the many local minima of the violation"
+        is_limited = outer.is_rank_limited
+    elif isinstance(outer, Outer) and status is Status.INFEASIBLE:
         is_limited = outer.is_rank_limited
     if outer and is_limited and status in (Status.INFEASIBLE, Status.STALLED):
         reason = "no point within the rank bound found to meet the constraints"
