@@ -17,8 +17,7 @@ from ..linalg import thin
 from ..linalg.operators import Operator
 from ..manifolds.derivatives import checked_factors
 from ..manifolds.points import Point, widened
-from .interface import NormalPart
-from .layout import Rest
+from .interface import Evaluation, NormalPart
 from .user_functions import UserFunctions
 
 # Small enough to vanish beside data of any sane scale; its square is still normal.
@@ -64,9 +63,10 @@ def padded(point: Point, width: int) -> Point:
 class Probe:
     """Products with the normal part at one point."""
 
-    def __init__(
-        self, functions: UserFunctions, point: Point, rest: Rest, max_rank: int
-    ) -> None:
+    def __init__(self, functions: UserFunctions, at: Evaluation, max_rank: int) -> None:
+        point, rest = at.point, at.rest
+        # Every product holds the rounding of the gradient at this rank.
+        self._leak = _ULPS * functions.precision * at.gradient_norm + 1e-60
         self._functions, self._point, self._rest = functions, point, rest
         self._bases = point.u, point.vt.conj().T
         self._stride = STRIDE if functions.backend == "Jax" else 1
@@ -89,7 +89,7 @@ class Probe:
         penalty = float(ds[0] - thin.dot(left[:, 0], gp[:, 0]))
         if not math.isfinite(penalty):
             raise thin.NotFinite("The gradient at a higher rank")
-        rounding = _ULPS * self._functions.precision * thin.norm(gp[:, 0]) + 1e-60
+        rounding = _ULPS * self._functions.precision * thin.norm(gp[:, 0]) + self._leak
         return NormalPart(operator, penalty if abs(penalty) > rounding else 0.0)
 
     def has_nuclear_penalty(self) -> bool:
@@ -124,7 +124,7 @@ class Probe:
         mismatch = thin.norm(by_u - by_s) + thin.norm(by_v - by_s)
         if (
             thin.norm(smaller_gp) + thin.norm(smaller_gtq) > 2**10 * size
-            or mismatch > 1e-3 * (size + thin.norm(ds)) + 1e-60
+            or mismatch > 1e-3 * (size + thin.norm(ds)) + self._leak
         ):
             raise ValueError(
                 "The cost is not a function of X = (u * s) @ vt: it changes with the "

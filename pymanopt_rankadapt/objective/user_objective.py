@@ -147,7 +147,7 @@ class UserObjective(Objective):
         return Preconditioner(apply, calibrated=False)
 
     def _probe(self, at: Evaluation) -> Probe:
-        return Probe(self._functions, at.point, at.rest, self.layout.variety.max_rank)
+        return Probe(self._functions, at, self.layout.variety.max_rank)
 
     def as_argument(self, point: Point) -> Point:
         """Spare the cost factors of width zero, and JAX a compilation per rank."""

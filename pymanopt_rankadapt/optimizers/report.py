@@ -85,6 +85,7 @@ def _message(
         reason = "no feasible point found among the many local minima of the violation"
         is_limited = outer.is_rank_limited
     elif isinstance(outer, Outer) and status is Status.INFEASIBLE:
+        reason = "the constraints infeasible, as far as a local search can show,"
         is_limited = outer.is_rank_limited
     if outer and is_limited and status in (Status.INFEASIBLE, Status.STALLED):
         reason = "no point within the rank bound found to meet the constraints"

@@ -59,6 +59,13 @@ class Coordinates(abc.ABC):
     def away_from(self, point: Point) -> Array:
         """The direction in which the distance from another Z grows fastest."""
 
+    @abc.abstractmethod
+    def beyond(self, point: Point, step: Array) -> tuple[float, Array]:
+        """The squared size of the part of a step's end that is normal to another Z.
+
+        Return its gradient too.
+        """
+
     def bend(self, step: Array) -> float:
         """How far a step goes into the curvature of the coordinates. One is far."""
         return 0.0

@@ -136,6 +136,14 @@ class Chart:
         others = tuple(x - y for x, y in zip(self._rest, other.at.rest))
         return self.project(self._joined((own, *others), 1 / self.units))
 
+    def beyond(self, other: Candidate, step: Array) -> tuple[float, Array]:
+        """The squared size of the components that a step's end adds to another matrix.
+
+        Return its gradient too.
+        """
+        square, own = self.coordinates.beyond(other.at.point, self._parted(step)[0])
+        return square, self._joined((own, *(0 * x for x in self._rest)), self.units)
+
     def precondition(self, vector: Array) -> Array:
         """Apply a guess at the inverse Hessian."""
         own, others = self._parted(vector, 1 / self.units)

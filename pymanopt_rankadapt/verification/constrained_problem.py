@@ -188,6 +188,9 @@ def _at_least_violation(
     coarse = Criteria(max(criteria.tolerance or 0.0, TOLERANCE))
     if _excess(constraints, 0 * multipliers, coarse) <= 1:
         return Verdict(Finding.VIOLATED)
+    # Nor does one prove anything that is left over from far larger terms.
+    if (violations <= TOLERANCE * constraints.units.terms).all():
+        return Verdict(Finding.VIOLATED)
     relative = violations / constraints.sizes
     is_named = (relative > thin.EPS**0.5 * relative.max()) & (multipliers != 0)
     weights = np.ones(len(relative))

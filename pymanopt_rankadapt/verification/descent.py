@@ -120,34 +120,56 @@ def descend_around(
         return vector - thin.dot(outward, vector) * outward
 
     step = np.zeros(len(outward))
-    gradient = sideways(chart.gradient)
-    costs = [start.cost]
+    height_at = _height_function(chart, centre, margin.cost)
+    height, gradient = height_at(step, start.cost, chart.gradient)
+    heights, gradient = [height], sideways(gradient)
     memory, scale, share = Memory(len(step), _PAIRS), 1.0, 1.0
     for _ in range(_EVALUATIONS):
         if share == 1:
             direction = _direction(chart, memory, gradient, scale, sideways)
-        slope = share * thin.dot(gradient, direction)
-        if not slope < -margin.rounding / _EVALUATIONS:
+        move = share * direction
+        if not thin.dot(gradient, move) < -margin.rounding / _EVALUATIONS:
             break
-        cost, new_gradient = chart.sample(step + share * direction)
-        if not cost < costs[-1]:
+        cost, new_gradient = chart.sample(step + move)
+        height, new_gradient = height_at(step + move, cost, new_gradient)
+        if not height < heights[-1]:
             share /= _FACTOR
             continue
-        move, change = share * direction, sideways(new_gradient) - gradient
+        change = sideways(new_gradient) - gradient
         step, gradient, share = step + move, gradient + change, 1.0
-        costs.append(cost)
+        heights.append(height)
         if margin.is_beaten(cost, radius + chart.relative_changes(step).max()):
             return chart.moved(step)
         curvature = thin.dot(move, change)
         if curvature <= 0:  # on a ridge, where progress is slow but not over
             scale *= _FACTOR
+            memory = Memory(len(step), _PAIRS)
             continue
         memory.add(move, change, curvature)
         scale = curvature / (thin.dot(change, chart.precondition(change)) or 1.0)
-        height = cost - margin.cost
-        if len(costs) > _WINDOW and costs[-1 - _WINDOW] - cost < _LEVEL * height:
+        if len(heights) > _WINDOW and heights[-1 - _WINDOW] - height < _LEVEL * height:
             break
     return None
+
+
+def _height_function(
+    chart: Chart, centre: Candidate, level: float
+) -> Callable[[Array, float, Array], tuple[float, Array]]:
+    """Turns a step, its cost and its gradient into what is minimized, and its gradient.
+
+    That is the cost above a level. New components w grow as they turn, which would hold
+    them back. So with them it is the Rayleigh quotient (f − level) / ‖w‖², to a factor.
+    """
+    if chart.candidate.rank <= centre.rank:
+        return lambda step, cost, gradient: (cost - level, gradient)
+    first, _ = chart.beyond(centre, 0 * chart.gradient)
+
+    def quotient(step: Array, cost: float, gradient: Array) -> tuple[float, Array]:
+        square, growth = chart.beyond(centre, step)
+        height, factor = cost - level, first / square
+        return factor * height, factor * (gradient - height / square * growth)
+
+    return quotient
 
 
 def _direction(

@@ -33,6 +33,10 @@ _TIE = 1e-6
 _SCAN_START, _SCAN_RISE = 1e-6, 10.0
 # A step is tried where it should gain this many times the cost's rounding.
 _VISIBLE = 10
+# The gradient around a sharp minimum is compared with that so many times further out.
+_FURTHER = 4.0
+# A gradient is wrong if it explains under this share of a rise. A quadratic's has four.
+_EXPLAINED = 0.01
 
 
 def gains(measured: Measurements) -> Array:
@@ -78,8 +82,8 @@ def failure(measured: Measurements) -> Verdict:
     s = measured.candidate.at.point.s
     if measured.candidate.is_general and ties(s, _TIE).sum() > len(s):
         remark = (
-            "Singular values are tied, where a term in s such as max(s) has a kink. "
-            "The only term in s that may have one is the nuclear norm, sum(s)."
+            "Singular values are tied. If the cost has a term such as max(s), it has a "
+            "kink here, and the only such term that is supported is sum(s)."
         )
     lower = _steepest_descent(measured, int(ratios.argmax()))
     return Verdict(Finding.NOT_STATIONARY, lower=lower, excess=excess, remark=remark)
@@ -150,7 +154,8 @@ def is_sharp_minimum(measured: Measurements) -> bool:
     is, so zero is in the subdifferential of Goldstein (1977). The cost must also rise
     in all directions.
     """
-    if not measured.criteria.is_default or measured.candidate.penalty:
+    candidate = measured.candidate
+    if not measured.criteria.is_default or candidate.penalty:
         return False
     chart = measured.scales.chart(extended(measured), is_flat=True)
     direction = chart.random(measured.rng)
@@ -159,17 +164,24 @@ def is_sharp_minimum(measured: Measurements) -> bool:
     radius = STEP_TOLERANCES * TOLERANCE
     step = radius * direction / chart.relative_changes(direction).max()
     (first, ahead), (second, behind) = chart.sample(step), chart.sample(-step)
-    cost = measured.candidate.cost
+    cost = candidate.cost
     if not (cost < first < math.inf and cost < second < math.inf):
         return False
-    # Near a smooth minimum the mean is the gradient at the point, however small.
-    bound = COARSEST * min(thin.norm(ahead), thin.norm(chart.gradient))
-    if thin.norm(ahead + behind) > bound:
+    # Near a smooth minimum, the gradient grows with the distance.
+    _, further = chart.sample(_FURTHER * step)
+    if not thin.norm(further) < _FURTHER**0.5 * thin.norm(ahead):
         return False
+    if thin.norm(ahead + behind) > COARSEST * thin.norm(ahead):
+        return False
+    starts = [chart.moved(step)]
+    if measured.spare and not candidate.has_flat_coordinates:
+        new = candidate.random_component(measured.rng, measured.top)
+        size = radius * measured.scales.matrix_size
+        starts.append(candidate.widened(new._replace(s=size * new.s)))
     level = Margin(cost, (first - cost) * COARSEST)
-    start = chart.moved(step)
-    return not descent.descend_around(
-        measured.candidate, start, radius, measured.scales, level
+    return not any(
+        descent.descend_around(candidate, start, radius, measured.scales, level)
+        for start in starts
     )
 
 
@@ -239,25 +251,35 @@ def below_another_penalty(measured: Measurements) -> Candidate | None:
     return best if best and margin(measured).is_beaten(best.cost) else None
 
 
-def is_contradicted(measured: Measurements) -> Candidate | None:
-    """A lower point where a small gradient says that none can be so near."""
+def contradiction(measured: Measurements) -> Verdict | None:
+    """Compare a small gradient with central differences of the cost."""
     candidate, chart = measured.candidate, measured.chart
-    # Central differences are most accurate over this relative length.
+    level = margin(measured, with_slope=True)
+    # They are most accurate over this relative length.
     length = candidate.precision ** (1 / 3)
     direction = chart.random(measured.rng)
-    pairs = []
     if direction.any():
-        direction *= length * chart.reach(direction)
-        pairs.append([chart.moved(sign * direction) for sign in (1, -1)])
+        step = length * chart.reach(direction) * direction
+        (first, ahead), (second, behind) = chart.sample(step), chart.sample(-step)
+        if _falls_through(first, second, level, length):
+            lower = chart.moved(step if first < second else -step)
+            return Verdict(Finding.WRONG_GRADIENT, lower=lower)
+        rise = min(first, second) - candidate.cost
+        explained = thin.dot(ahead - behind, step)
+        is_finite = max(first, second) < math.inf
+        if is_finite and rise > level.rounding and explained < _EXPLAINED * rise:
+            return Verdict(Finding.WRONG_GRADIENT)
     if candidate.rank and not candidate.is_on_constraint_set:
         point, rest = candidate.at.point, candidate.at.rest
         scaled = (point._replace(s=(1 + sign * length) * point.s) for sign in (1, -1))
-        pairs.append([candidate.evaluate(x, rest) for x in scaled])
-    for pair in pairs:
-        lower, higher = sorted(pair, key=lambda x: x.cost)
-        # At a saddle both sides are lower, and the gradient is right.
-        if not lower.cost < candidate.cost < higher.cost:
-            continue
-        if margin(measured, with_slope=True).is_beaten(lower.cost, 2 * length):
-            return lower
+        larger, smaller = (candidate.evaluate(x, rest) for x in scaled)
+        if _falls_through(larger.cost, smaller.cost, level, length):
+            lower = min(larger, smaller, key=lambda x: x.cost)
+            return Verdict(Finding.WRONG_GRADIENT, lower=lower)
     return None
+
+
+def _falls_through(first: float, second: float, level: Margin, length: float) -> bool:
+    """Whether one side is clearly lower, and the other higher: not so at a saddle."""
+    is_higher = max(first, second) > level.cost
+    return is_higher and level.is_beaten(min(first, second), 2 * length)

@@ -316,6 +316,15 @@ class _Coordinates(Coordinates):
         b = self._v * self._s - (vt.conj().T * s) @ (u.conj().T @ self._u)
         return self.project(self._joined(a, b))
 
+    def beyond(self, point: Point, step: Array) -> tuple[float, Array]:
+        left, right = self._factors(step)
+        left = left - point.u @ (point.u.conj().T @ left)
+        right = right - point.vt.conj().T @ (point.vt @ right)
+        by_rows = left @ (right.conj().T @ right)
+        by_columns = right @ (left.conj().T @ left)
+        gradient = 2 * self._joined(by_rows, by_columns / self._s)
+        return thin.dot(left, by_rows), self.project(gradient)
+
     def bend(self, step: Array) -> float:
         if self._is_flat:
             return 0.0

@@ -73,9 +73,9 @@ def _first_failure(measured: Measurements) -> Verdict:
         if lower:
             return Verdict(Finding.SADDLE, lower=lower, remark=remark)
     if not candidate.trusts_gradient:
-        lower = first_order.is_contradicted(measured)
-        if lower:
-            return Verdict(Finding.WRONG_GRADIENT, lower=lower)
+        contradiction = first_order.contradiction(measured)
+        if contradiction:
+            return contradiction
 
     is_proven = has_proof(measured)
     is_value_enough = (
@@ -95,7 +95,9 @@ def _first_failure(measured: Measurements) -> Verdict:
     if not is_proven:
         curvature = second_order.search(hessian, margin, measured.rng)
         least = curvature.least
-        lower = curvature.lower_point or first_order.below_false_limit(measured)
+        if curvature.failure:
+            return curvature.failure._replace(least_curvature=least)
+        lower = first_order.below_false_limit(measured)
         lower = lower or _below_degenerate_point(measured, hessian, curvature, margin)
         if lower:
             return Verdict(Finding.SADDLE, lower=lower, least_curvature=least)
@@ -126,7 +128,7 @@ def _below_degenerate_point(
     measured: Measurements, hessian: Hessian, curvature: Curvature, margin: Margin
 ) -> Candidate | None:
     """Descend where neither slopes nor the Hessian decide."""
-    if curvature.is_singular:
+    if curvature.is_nearly_singular:
         chart = hessian.chart
         step = curvature.direction / chart.relative_changes(curvature.direction).max()
         starts = [chart.moved(sign * _FLAT_RADIUS * step) for sign in (1, -1)]

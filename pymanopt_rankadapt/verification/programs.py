@@ -111,8 +111,8 @@ def judge(
     inside = 0.0 if plain.is_on_constraint_set else plain.at.radial_slope
     difference = abs(thin.dot(multipliers, constraints.values) - inside)
     is_feasible = broken <= 2 * tolerance
+    criteria = criteria._replace(cost_scale=constraints.cost_scale)
     if len(multipliers):
-        criteria = criteria._replace(cost_scale=constraints.cost_scale)
         own = criteria if is_feasible else criteria._replace(measures_only=True)
         verdict, measured = constrained.test(constraints, multipliers, own, rng)
     else:

@@ -62,7 +62,10 @@ def measure(chart: Chart, rng: np.random.Generator) -> Rounding:
         length = thin.norm(step) * thin.norm(error) / change if change else 0.0
         length = max(length, thin.EPS * thin.norm(direction))
         found = Rounding(max(cost_error, least_cost), error, length)
-        if change > _RESOLVED * thin.norm(error):
+        is_constant = not change and len(set(costs)) == len(
+            costs
+        )  # and not by rounding
+        if is_constant or change > _RESOLVED * thin.norm(error):
             break
         spacing *= _GROWTH
     return found

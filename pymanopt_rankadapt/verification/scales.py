@@ -129,6 +129,11 @@ def measure(candidate: Candidate, tolerance: float, rng: np.random.Generator) ->
     for factor in np.flatnonzero(sizes).tolist():
         direction = chart.random(rng, factor)
         curvatures[factor] = _curvature(chart, direction, factor)
+        if factor == 0:
+            # A cost that is constant at this rank takes its curvature from the next.
+            along_new = _curvature_along_new_component(candidate, rng)
+            if curvatures[0] < _ULPS * candidate.precision * along_new / MOVE:
+                curvatures[0] = along_new
         typical = curvatures[factor] * sizes[factor] ** 2
         if factor == 0 and not candidate.is_on_constraint_set:
             radial = partial(_radial_scale, candidate)
@@ -137,11 +142,6 @@ def measure(candidate: Candidate, tolerance: float, rng: np.random.Generator) ->
         else:
             continue
         radials[factor] = _unless_rounding(radial, candidate.precision * typical)
-    if not radials[0]:
-        # A cost that is constant at this rank takes its curvature from the next.
-        along_new = _curvature_along_new_component(candidate, rng)
-        if curvatures[0] < _ULPS * candidate.precision * along_new / MOVE:
-            curvatures[0] = along_new
     costs = np.where(radials, radials, curvatures * sizes**2)
 
     # A factor that adds less than the matrix may be off by is zero, and takes the

@@ -19,11 +19,15 @@ from ..linalg import thin
 from ..linalg.lanczos import Lanczos
 from . import descent
 from .candidate import Candidate
+from .chart import Chart
 from .descent import Margin
 from .hessian import Hessian
+from .verdict import Finding, Verdict
 
-# The chance δ of missing a negative eigenvalue, where the search ends in a proof.
-_CHANCE = 0.01
+# The chance δ of missing a negative eigenvalue, where the search ends in a proof. It is
+# the first until so many steps have been taken. By then |p(λ)| is over 100 for any λ
+# beyond 1% of the largest eigenvalue, so that only a faint one has the second chance.
+_EARLY_CHANCE, _CHANCE, _EARLY_STEPS = 1e-6, 1e-2, 30
 # Without a proof it ends after this many steps, which resolve an eigenvalue to about
 # 1e-3 of the largest (Kuczyński and Woźniakowski 1992).
 MOST_STEPS = 120
@@ -31,10 +35,14 @@ MOST_STEPS = 120
 _MOST_NUMBERS, _LEAST_STEPS = 8_000_000, 24
 # A Ritz value within this many errors of a product is not told from zero.
 _NOISE = 10
+# The error from a cubic term can be this many times what was expected.
+_CUBIC = 100
 # A negative one has settled once a step lowers it by less than this share.
 _SETTLED = 0.01
 # A step along it is first tried where it should gain this many margins.
 _VISIBLE = 10
+# Slopes confirm it over at most this share of the chart's reach.
+_BY_SLOPES = 0.1
 
 
 class Curvature(NamedTuple):
@@ -48,11 +56,16 @@ class Curvature(NamedTuple):
     """The Ritz value that is not told from zero."""
     is_proven: bool
     steps: int
-    lower_point: Candidate | None
+    failure: Verdict | None
 
     @property
     def is_singular(self) -> bool:
         return self.least_ritz_value <= self.noise
+
+    @property
+    def is_nearly_singular(self) -> bool:
+        """Whether it may be only the cubic term that a forward difference sees."""
+        return self.least_ritz_value <= _CUBIC * self.noise
 
 
 def search(hessian: Hessian, margin: Margin, rng: np.random.Generator) -> Curvature:
@@ -61,47 +74,68 @@ def search(hessian: Hessian, margin: Margin, rng: np.random.Generator) -> Curvat
     start = chart.random(rng)
     most = max(min(MOST_STEPS, _MOST_NUMBERS // max(len(start), 1)), _LEAST_STEPS)
     lanczos = Lanczos(hessian, chart.precondition, start, most)
-    noise, last, is_proven, lower = 0.0, math.inf, False, None
-    while not (is_proven or lower or lanczos.is_exhausted or lanczos.steps == most):
+    noise, last, is_proven, failure = 0.0, math.inf, False, None
+    while not (is_proven or failure or lanczos.is_exhausted or lanczos.steps == most):
         lanczos.step()
         least = float(lanczos.values[0])
         noise = max(noise, _NOISE * hessian.accuracy * np.abs(lanczos.values).max())
         is_last = lanczos.is_exhausted or lanczos.steps in (most, len(start))
         if least < -noise and (is_last or last - least < -_SETTLED * least):
-            lower = _lower_along(hessian, lanczos.least_vector(), least, margin)
-            if lower is None:  # so the products are coarser than they seemed
+            failure = _borne_out(hessian, lanczos.least_vector(), least, margin)
+            if failure is None:  # so the products are coarser than they seemed
                 noise = -2 * least
-        is_proven = least > -noise and lanczos.residual(noise) <= _CHANCE
+        chance = _EARLY_CHANCE if lanczos.steps < _EARLY_STEPS else _CHANCE
+        is_proven = least > -noise and lanczos.residual(noise) <= chance
         last = least
     if not lanczos.steps:
         return Curvature(0.0, start, 1.0, 0.0, True, 0, None)
     direction = lanczos.least_vector()
     curvature = last / chart.length(direction) ** 2
-    return Curvature(curvature, direction, last, noise, is_proven, lanczos.steps, lower)
+    return Curvature(
+        curvature, direction, last, noise, is_proven, lanczos.steps, failure
+    )
+
+
+def _borne_out(
+    hessian: Hessian, direction: Array, curvature: float, margin: Margin
+) -> Verdict | None:
+    """Test a negative curvature by a step each way, as short as should show a fall."""
+    chart = hessian.chart
+    change = chart.relative_changes(direction).max()
+    unit, fall = direction / change, -curvature / change**2 / 2
+    reach = chart.reach(unit)
+    # Any shorter, and the gradient that was let pass could explain the fall.
+    shortest = max(
+        _VISIBLE * margin.slope / fall, chart.candidate.precision**0.5 * reach
+    )
+    if shortest >= 1:
+        return None
+    step = max(math.sqrt(_VISIBLE * margin.rounding / fall), shortest)
+    lower = _lower_along(chart, unit, step, margin) if step < 1 else None
+    if lower:
+        return Verdict(Finding.SADDLE, lower=lower)
+    # The cost's own rounding, as under a large constant, may hide what slopes show.
+    step = max(min(step, _BY_SLOPES * reach), shortest)
+    (first, ahead), (second, behind) = (chart.sample(x * step * unit) for x in (1, -1))
+    if max(first, second) == math.inf:
+        return None
+    if not thin.dot(ahead - behind, unit) / (2 * step) < -fall:
+        return None
+    if min(first, second) > margin.cost + margin.rounding:
+        return Verdict(Finding.WRONG_GRADIENT)
+    return Verdict(Finding.SADDLE, lower=chart.moved(step * unit), is_cost_lower=False)
 
 
 def _lower_along(
-    hessian: Hessian, direction: Array, curvature: float, margin: Margin
+    chart: Chart, direction: Array, step: float, margin: Margin
 ) -> Candidate | None:
-    """Try both ways, from the shortest step at which the fall should be clear."""
-    chart = hessian.chart
-    change = chart.relative_changes(direction).max()
-    unit = direction / change
-    fall = -curvature / change**2 / 2
-    step = max(
-        math.sqrt(_VISIBLE * margin.rounding / fall), _VISIBLE * margin.slope / fall
-    )
-    step = max(step, chart.candidate.precision**0.5)
     found = []
-    for way in (unit, -unit) if step < 1 else ():
+    for way in direction, -direction:
 
         def curve(length: float, way: Array = way) -> Candidate:
             return chart.moved(length * way)
 
-        try:
-            first = curve(step)
-        except thin.NotFinite:
-            continue
-        if margin.is_beaten(first.cost, step):
+        first = descent.tried(curve, step)
+        if first and margin.is_beaten(first.cost, step):
             found.append(descent.lengthened(curve, step, first))
     return min(found, key=lambda x: x.cost, default=None)

@@ -265,6 +265,12 @@ class _Coordinates(Coordinates):
         direction = z @ self._at.gram - (u * s) @ (u.conj().T @ z)
         return self.project(thin.as_reals(direction))
 
+    def beyond(self, point: Point, step: Array) -> tuple[float, Array]:
+        z = self._at.scaled + self._shaped(step)
+        z = z - point.u @ (point.u.conj().T @ z)
+        trace = thin.dot(z, z)
+        return trace**2, self.project(thin.as_reals(4 * trace * z))
+
     def precondition(
         self, vector: Array, rest: Rest, curvature: float
     ) -> tuple[Array, Rest | None]:

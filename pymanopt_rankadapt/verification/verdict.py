@@ -70,7 +70,7 @@ class Finding(enum.Enum):
     )
     WRONG_GRADIENT = "differences of the cost contradict the gradient"
     NOT_FINITE = "the cost or its gradient is not finite at the point, or next to it"
-    VIOLATED = "the point breaks a constraint"
+    VIOLATED = "the point breaks a constraint, or one that has a multiplier is slack"
     INFEASIBLE = "the point minimizes the violation of the constraints, and breaks them"
     UNTESTED = "the run ended early, and its point was only measured"
 

@@ -86,13 +86,17 @@ def verify(
         criteria = criteria._replace(measures_only=is_off)
         hints = Hints(multipliers, is_unchecked=True)
         verdict = judge(problem, point, criteria, hints, np.random.default_rng(seed))
+    is_sloped = verdict.finding is Finding.NOT_STATIONARY
     if is_off:
         verdict = verdict._replace(
             finding=Finding.VIOLATED,
             violation=max(verdict.violation, distance),
             remark="It is not on the manifold. The other figures are those of the "
-            "nearest point that is.",
+            "nearest point that is. A semidefinite X is passed as its factor Y.",
         )
+    elif has_constraints and multipliers is None and is_sloped:
+        remark = "The multipliers were estimated, and may be to blame: pass them."
+        verdict = verdict._replace(remark=remark)
     if verdict.warning:
         warnings.warn(verdict.warning, stacklevel=2)
     return verdict.verification()

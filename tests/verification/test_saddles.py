@@ -98,6 +98,69 @@ def test_a_tied_autoencoder_finds_the_principal_components():
     assert result.cost == pytest.approx(np.sum(np.linalg.svd(data)[1][4:] ** 2))
 
 
+def test_an_allen_cahn_energy_leaves_zero():
+    laplacian = 2 * np.eye(8) - np.eye(8, k=1) - np.eye(8, k=-1)
+    least = np.linalg.eigvalsh(laplacian)[0]
+
+    def cost(x):
+        bending = anp.sum(x * (laplacian @ x + x @ laplacian))
+        return bending - 4 * least * anp.sum(x**2) + anp.sum(x**4)
+
+    result = solve(problem_of(BoundedRank(8, 8, 3), lambda *x: cost(dense(x))))
+    assert result.converged and result.cost < -0.58
+    assert least_nearby(cost, result.point) > result.cost - 1e-8
+
+
+@pytest.mark.parametrize("is_semidefinite", [False, True])
+@pytest.mark.parametrize("corner", [0, 1])
+def test_a_single_cell_that_curves_down_is_found(is_semidefinite, corner):
+    centre = np.zeros((40, 40))
+    centre[-1, -1] = corner
+
+    def cost(*point):
+        x = (point[0] @ point[0].T if is_semidefinite else dense(point)) - centre
+        return anp.sum(x**2) - 2 * x[0, 0] ** 2 + anp.sum(x**4)
+
+    manifold = BoundedRankPSD(40, 3) if is_semidefinite else BoundedRank(40, 40, 3)
+    point = manifold.as_point(centre)
+    assert not verify(problem_of(manifold, cost), point).converged
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_inflection_in_one_cell_is_found(seed):
+    target = np.random.default_rng(0).normal(size=(12, 8))
+
+    def cost(*point):
+        misfit = dense(point) - target
+        return anp.sum(anp.ravel(misfit)[1:] ** 2) + misfit[0, 0] ** 3
+
+    problem = problem_of(BoundedRank(12, 8, 8), cost)
+    assert not verify(problem, target, seed=seed).converged
+
+
+def test_a_faint_saddle_passes_under_no_seed():
+    s = np.array([5, 1.01, 1, 0.5, 0.2])
+    problem = problems.completion(np.diag(s), 2)
+    saddle = np.diag(s * [1, 0, 1, 0, 0])
+    assert not any(verify(problem, saddle, seed=x).converged for x in range(300))
+
+
+def test_a_constant_that_hides_the_cost_hides_no_saddle():
+    def cost(*point):
+        return anp.sum((dense(point) - np.diag([5.0, 4, 3, 0])) ** 2) + 1e16
+
+    problem = problem_of(BoundedRank(4, 4, 2), cost)
+    assert verify(problem, np.diag([5.0, 4, 0, 0])).converged
+    assert not verify(problem, np.diag([5.0, 0, 3, 0])).converged
+
+
+def test_a_saddle_among_small_components_is_seen_in_single_precision():
+    s = np.array([1e4, 500, 50, 3.5, 2.5, 1], np.float32)
+    manifold = BoundedRank(6, 6, 4, dtype=np.float32)
+    problem = problem_of(manifold, lambda *x: anp.sum((dense(x) - np.diag(s)) ** 2))
+    assert not verify(problem, np.diag(s * [1, 1, 1, 0, 1, 0])).converged
+
+
 def test_orthonormal_columns_are_feasible():
     root = np.random.default_rng(0).normal(size=(10, 10))
     problem = problem_of(

@@ -176,6 +176,31 @@ def test_a_program_is_judged_with_or_without_its_multipliers():
     assert verify(problem, 2 * best).violation == pytest.approx(3)
 
 
+def test_a_huge_entry_of_a_program_excuses_no_wrong_eigenvector():
+    problem = problems.semidefinite(np.diag([0.01, 0.02, 1e5]), trace=1)
+    assert verify(problem, np.eye(3)[:, :1]).converged
+    assert not verify(problem, np.eye(3)[:, 1:2]).converged
+
+
+@pytest.mark.parametrize("factor", [-2, 0, 2])
+def test_a_wrong_gradient_is_named(factor):
+    manifold = BoundedRank(9, 7, 2)
+    decorate = pymanopt.function.numpy(manifold)
+    problem = pymanopt.Problem(
+        manifold,
+        decorate(lambda u, s, vt: np.sum(((u * s) @ vt - TARGET) ** 2)),
+        euclidean_gradient=decorate(lambda u, s, vt: factor * ((u * s) @ vt - TARGET)),
+    )
+    found = verify(problem, components([0, 2]))
+    assert not found.converged and ("contradict" in found.reason) == (factor != 2)
+
+
+@pytest.mark.parametrize("multiple", [1.01, 3])
+def test_a_multiple_of_the_answer_is_rejected_and_its_cost_is_not(multiple):
+    found = verify(approximation(TARGET, 5), multiple * TARGET)
+    assert found.reason == "The gradient is not small."
+
+
 def test_a_point_off_its_manifold_does_not_pass():
     manifold = BoundedRankSphere(9, 7, 2)
     problem = problem_of(manifold, lambda *x: -anp.sum(dense(x) * TARGET))
