@@ -12,7 +12,7 @@ import numpy as np
 from .._checks import Array
 from ..linalg import thin
 from ..manifolds.points import Point, distance, in_order, widened
-from ..objective.iterate import Iterate, Penalty, Undefined
+from ..objective.iterate import SMALLEST, Iterate, Penalty, Undefined
 from ..objective.layout import Rest
 from ..objective.normal import Spectrum
 from ..varieties import LocalModel, Variety
@@ -319,9 +319,8 @@ class Run:
             first or (start.size or abs(start.cost) / square**0.5 or 1.0) / square**0.5
         )
         cost, slack = start.regularized(regularization).cost, self.accuracy.slack(start)
-        if (
-            found := wolfe_search(trial, cost, -square, first, slack, COMPARED)
-        ) is None:
+        found = wolfe_search(trial, cost, -square, first, slack, COMPARED)
+        if found is None or found.step * descent.s[0] < SMALLEST:
             return None
         self.step = found.step
         return found.payload

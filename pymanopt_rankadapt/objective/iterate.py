@@ -17,6 +17,8 @@ Penalty = float | Array
 LARGEST = 1e100
 """A matrix beyond this size, or a cost or squared gradient beyond about its square,
 counts as infinite. The optimizer's own products would overflow."""
+SMALLEST = 1e-150
+"""A component below this size counts as zero. Derived: its square would underflow."""
 
 
 def is_zero(penalty: Penalty) -> bool:

@@ -82,7 +82,7 @@ def spectrum(
 def times(operator: Operator, basis: Array, other: Array, block: Array) -> Array:
     """N times any block, given the point's bases on its side and on the other."""
     room = min(len(basis), len(other)) - basis.shape[1]
-    if not room:
+    if not (room and block.shape[1]):
         return np.zeros((len(other), block.shape[1]), other.dtype)
     span = thin.extension(basis, block)
     image = operator.matmat(span) @ (span.conj().T @ block)

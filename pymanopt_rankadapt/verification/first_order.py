@@ -71,11 +71,10 @@ def failure(measured: Measurements) -> Verdict:
         return Verdict(Finding.NO_MINIMUM)
     is_near = (found <= COARSEST * measured.widest).all()
     if is_near and not measured.passes(measured.tangent_gains):
-        hessian = Hessian(measured.chart, measured.rounding, False, measured.rng)
+        noise = measured.rounding_in(measured.chart)
+        hessian = Hessian(measured.chart, noise, False, measured.rng)
         step = newton.solve(hessian, measured.chart.gradient, None, 0.0, MOST_STEPS)
-        verdict = newton.failure(
-            hessian, measured.rounding, step, Finding.NOT_STATIONARY
-        )
+        verdict = newton.failure(hessian, noise, step, Finding.NOT_STATIONARY)
         if verdict.lower or verdict.finding is Finding.NO_MINIMUM:
             return verdict._replace(excess=excess)
     remark = ""

@@ -116,11 +116,11 @@ def _hessian(measured: Measurements) -> tuple[Hessian, rounding.Rounding]:
     )
     if is_flat and not candidate.fits_to_rounding():
         candidate = first_order.extended(measured, candidate)
-    if candidate is measured.candidate and candidate.rank and not is_flat:
-        chart, noise = measured.chart, measured.rounding
+    if candidate is measured.candidate and not is_flat:
+        chart = measured.chart
     else:
         chart = scales.chart(candidate, is_flat)
-        noise = rounding.measure(chart, measured.rng)
+    noise = measured.rounding_in(chart)
     return Hessian(chart, noise, is_flat, measured.rng), noise
 
 

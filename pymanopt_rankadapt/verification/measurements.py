@@ -18,6 +18,7 @@ from ..objective.normal import Spectrum
 from . import rounding, scales
 from .candidate import Candidate
 from .chart import Chart, Scales
+from .rounding import Rounding
 from .verdict import (
     COARSEST,
     LINEAR_TOLERANCE,
@@ -158,8 +159,14 @@ class Measurements:
         return bool((values[3:] >= _FLAT * values[:-3]).any())
 
     @cached_property
-    def rounding(self) -> rounding.Rounding:
+    def rounding(self) -> Rounding:
         return rounding.measure(self._noise_chart, self.rng)
+
+    def rounding_in(self, chart: Chart) -> Rounding:
+        """The rounding errors in the coordinates of a given chart."""
+        if chart is self.chart and self.candidate.rank:
+            return self.rounding
+        return rounding.measure(chart, self.rng)
 
     @cached_property
     def noise_gains(self) -> Array:

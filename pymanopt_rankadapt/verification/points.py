@@ -15,6 +15,7 @@ from ..manifolds import BoundedRankPSD, BoundedRankSphere
 from ..manifolds.points import best_approximation
 from ..objective import objective_of
 from ..objective.factor_objective import factor_objective_of
+from ..objective.iterate import SMALLEST
 from ..objective.layout import Layout, Rest
 from .candidate import Candidate
 from .general import GeneralCandidate
@@ -35,6 +36,7 @@ def candidate_at(problem: Problem, point: Any) -> Candidate:
     else:
         objective = objective_of(problem)
         matrix, rest = layout.checked_start(point, _like(layout), "point")
+        matrix = matrix.select(matrix.s >= SMALLEST)
         candidate = GeneralCandidate(objective, objective.evaluate(matrix, rest))
     if candidate.cost == math.inf:
         raise thin.NotFinite
@@ -46,6 +48,7 @@ def checked_factor(layout: Layout, point: Any) -> tuple[Array, Rest]:
     y, rest = layout.checked_factor(point, _like(layout), "point")
     _, roots, turn = thin.svd(y)
     is_kept = roots > _ULPS * thin.EPS * roots.max(initial=0)
+    is_kept &= roots**2 >= SMALLEST
     return y if is_kept.all() else y @ turn[is_kept].conj().T, rest
 
 

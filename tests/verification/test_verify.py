@@ -261,3 +261,25 @@ def test_it_forms_no_large_array():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert found.converged and peak < 8 * n**2 / 20
+
+
+@pytest.mark.parametrize("offset", [1e-8, 1e-3])
+def test_a_zero_matrix_beside_a_factor_that_is_nearly_solved(offset):
+    manifold = pymanopt.manifolds.Product(
+        [BoundedRank(4, 3, 2), pymanopt.manifolds.Euclidean(3)]
+    )
+
+    def cost(u, s, vt, b):
+        return anp.sum(dense((u, s, vt)) ** 2) + anp.sum(anp.cosh(b - 1))
+
+    problem = problem_of(manifold, cost)
+    point = [np.zeros((4, 3)), np.full(3, 1 + offset)]
+    assert not verify(problem, point).converged
+    assert verify(problem, [np.zeros((4, 3)), np.ones(3)]).converged
+
+
+def test_a_matrix_whose_square_underflows_is_judged_as_zero():
+    axes = np.eye(3, 1)
+    tiny = axes, np.array([1e-250]), axes.T
+    assert verify(approximation(np.zeros((3, 3)), 2), tiny).converged
+    assert not verify(approximation(np.eye(3), 2), tiny).converged

@@ -127,7 +127,7 @@ class Hessian:
         core[:rank] += step * (b.conj().T @ right)
         core[:rank, :rank] += np.diag(at.point.s)
         p, s, qt = thin.svd(core)
-        lift = _LIFT * self._objective.precision * s[0]
+        lift = _LIFT * self._objective.precision * s.max(initial=0)
         s = np.maximum(s, lift * _LIFT_RATIO ** np.arange(len(s)))
         others = self._objective.layout.others
         moved = tuple(
