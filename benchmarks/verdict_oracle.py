@@ -19,6 +19,8 @@ SMALL_GRADIENT, LARGE_GRADIENT = 1e-7, 1e-5
 """Over the scale. A point between the two may or may not be called a minimum."""
 FALL = 1e-9
 """Over the scale: what refutes a local minimum. A curvature of -1e-5 gives more."""
+DEFINITE = 1e-3
+"""A ratio of the extreme curvatures that is far above the error of the differences."""
 FEASIBLE, BROKEN = 1e-9, 1e-5
 
 
@@ -144,6 +146,11 @@ def local_opinion(model, x, b, rng):
         return Opinion(False, f"a violation of {violation:.1e}")
     if slope > LARGE_GRADIENT * scale and not factored.constraints():
         return Opinion(False, f"a gradient of {slope / scale:.1e}")
+
+    # This is sufficient, however near another basin begins.
+    is_definite = curvatures[0] > DEFINITE * curvatures[-1] > 0
+    if is_definite and slope == 0 and not factored.constraints():
+        return Opinion(True, "")
 
     def fall_within(radius):
         reach = radius * size / len(theta) ** 0.5

@@ -31,6 +31,7 @@ _STATUSES = {
     Finding.NO_MINIMUM: Status.NO_MINIMUM,
     Finding.NOT_FINITE: Status.NOT_FINITE,
     Finding.WRONG_GRADIENT: Status.STALLED,
+    Finding.DEGENERATE: Status.STALLED,
 }
 _FINAL = _STATUSES.keys() - {Finding.ROUNDING}
 

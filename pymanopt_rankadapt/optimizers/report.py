@@ -17,7 +17,7 @@ from ..verification import Finding, Verdict
 from .result import RankAdaptiveResult
 
 # Findings that say more than the status that they lead to.
-_TOLD = Finding.LONG_STEP, Finding.SADDLE, Finding.WRONG_GRADIENT
+_TOLD = Finding.LONG_STEP, Finding.SADDLE, Finding.WRONG_GRADIENT, Finding.DEGENERATE
 
 
 def report(

@@ -23,7 +23,9 @@ from .._checks import Array
 from ..linalg import thin
 from . import descent, first_order, local
 from .candidate import Candidate
+from .chart import plain_chart
 from .constraints import Constraints, restored
+from .descent import Margin
 from .measurements import Measurements
 from .verdict import Criteria, Finding, Hints, Verdict
 
@@ -33,6 +35,10 @@ _WEIGHTS = 1e1, 1e3, 1e5, 1e7
 # The relative distance at which directions into the feasible set are tried, and the
 # random starts of that search.
 _INWARD_RADIUS, _INWARD_STARTS = 1e-3, 4
+# The same for feasible points where the Jacobian has lost rank. They may end far nearer
+# than they start.
+_CONE_RADIUS = 1e-2
+_CONE_SAMPLES = 16
 # A restored point meets the constraints to this many rounding errors.
 _ULPS = 1e4
 
@@ -60,34 +66,68 @@ def test(
                 verdict = verdict._replace(finding=Finding.SADDLE, lower=inward)
         if verdict.lower is None:
             break
-        lower = _feasible_and_lower(
-            constraints, multipliers, verdict.lower, is_held & ~is_weak, measured
-        )
+        margin = first_order.margin(measured)
+        is_binding = is_held & ~is_weak
+        lower = _feasible_near(constraints, verdict.lower, is_binding)
+        if lower and not _is_lower(constraints, multipliers, lower, margin):
+            lower = None
         verdict = verdict._replace(lower=lower, is_cost_lower=True)
         if lower or verdict.finding is not Finding.SADDLE:
             break
-    else:  # no weight has a lower point that is feasible
-        verdict = verdict._replace(finding=Finding.CONVERGED)
+    else:
+        finding, lower = _sample_feasible_cone(
+            constraints, multipliers, is_binding, margin, rng
+        )
+        verdict = verdict._replace(finding=finding, lower=lower)
     constraints.augmented(multipliers, weight, is_held)
     return verdict, measured
 
 
-def _feasible_and_lower(
+def _sample_feasible_cone(
     constraints: Constraints,
     multipliers: Array,
-    start: Candidate,
     is_held: Array,
-    measured: Measurements,
+    margin: Margin,
+    rng: np.random.Generator,
+) -> tuple[Finding, Candidate | None]:
+    """Compare the origin with random feasible points nearby.
+
+    This is for a Lagrangian that curves down under every weight. The Jacobian has then
+    lost rank, and the feasible directions are a cone within its null space.
+    """
+    finding = Finding.DEGENERATE
+    for _ in range(_CONE_SAMPLES):
+        chart = plain_chart(constraints.lagrangian(multipliers))
+        direction = chart.random(rng)
+        start = chart.moved(_CONE_RADIUS * chart.reach(direction) * direction)
+        feasible = _feasible_near(constraints, start, is_held)
+        if feasible is None:
+            continue
+        if _is_lower(constraints, multipliers, feasible, margin):
+            return Finding.SADDLE, feasible
+        finding = Finding.CONVERGED
+    return finding, None
+
+
+def _feasible_near(
+    constraints: Constraints, start: Candidate, is_held: Array
 ) -> Candidate | None:
-    margin = first_order.margin(measured)
+    """Bring a point back to the feasible set. Return None if that fails."""
     with suppress(thin.NotFinite):
-        found = restored(constraints, start, is_held, _ULPS * start.precision)
-        if found:
-            here, there = (
-                constraints.lagrangian(multipliers, at=x).cost for x in (None, found)
-            )
-            return found if margin._replace(cost=here).is_beaten(there) else None
+        return restored(constraints, start, is_held, _ULPS * start.precision)
     return None
+
+
+def _is_lower(
+    constraints: Constraints, multipliers: Array, other: Candidate, margin: Margin
+) -> bool:
+    """Whether the Lagrangian is clearly lower at another point than at the origin."""
+    here = constraints.lagrangian(multipliers).cost
+    there = constraints.lagrangian(multipliers, at=other).cost
+    # Where a constraint's gradient vanishes, no multiplier accounts for its residual.
+    residual = _ULPS * other.precision
+    unaccounted = _WEIGHTS[0] * residual * constraints.cost_unit
+    return margin._replace(cost=here - unaccounted).is_beaten(there)
 
 
 def _inward_points(measured: Measurements) -> Iterator[Candidate | None]:

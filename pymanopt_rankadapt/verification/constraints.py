@@ -17,8 +17,11 @@ from .verdict import COARSEST
 _PRODUCTS = 300
 # The times that multipliers are estimated again without those that came out negative.
 _PASSES = 5
-# Gauss–Newton steps back to the feasible set, and the relative residual of each.
-_RESTORATION_STEPS, _RESTORATION_ACCURACY = 8, 1e-4
+# Gauss–Newton steps back to the feasible set. Where the Jacobian loses rank, a step may
+# only halve the residual, and 2⁻⁴⁰ is then the level of rounding.
+_RESTORATION_STEPS = 40
+# The relative residual of each such step.
+_RESTORATION_ACCURACY = 1e-4
 
 
 class Constraints(abc.ABC):

@@ -69,6 +69,10 @@ class Finding(enum.Enum):
         "the cost levels off as the point goes to infinity, and has no minimum that way"
     )
     WRONG_GRADIENT = "differences of the cost contradict the gradient"
+    DEGENERATE = (
+        "the Lagrangian curves down, and the constraints are too degenerate to show "
+        "whether they bar that way"
+    )
     NOT_FINITE = "the cost or its gradient is not finite at the point, or next to it"
     VIOLATED = "the point breaks a constraint, or one that has a multiplier is slack"
     INFEASIBLE = "the point minimizes the violation of the constraints, and breaks them"

@@ -212,3 +212,22 @@ def test_a_cost_that_is_constant_at_rank_one_is_judged_by_the_next(manifold, sig
     found = verify(problem_of(manifold, cost), point)
     assert found.converged == (sign > 0)
     assert (found.better_point is None) == (sign > 0)
+
+
+@pytest.mark.parametrize(("sign", "is_minimum"), [(1, True), (-1, False)])
+def test_a_constraint_whose_gradient_vanishes_at_the_point(sign, is_minimum):
+    # The feasible set is the cross x₁ x₂ = 0. Off it, the cost falls for either sign.
+    def cost(*point):
+        x = dense(point)[0]
+        return (x[0] - 1) ** 2 + sign * (x[1] ** 2 + x[2] ** 2) + 5 * x[1] * x[2]
+
+    manifold = BoundedRank(1, 3, 1)
+    problem = problem_of(
+        manifold,
+        cost,
+        ConstrainedProblem,
+        equalities=lambda *point: dense(point)[0, 1:2] * dense(point)[0, 2:],
+    )
+    for seed in range(3):
+        found = verify(problem, np.eye(1, 3), multipliers=([0.0], None), seed=seed)
+        assert found.converged == is_minimum, found.reason
