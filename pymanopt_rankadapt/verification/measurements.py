@@ -155,7 +155,7 @@ class Measurements:
         top = candidate.normal_spectrum(_NOISE_VALUES, _COMPARED, 0.0, self.rng, True)
         # Heavy weights on a few rows raise as many values, so look past the first.
         values = top.triplets.values[:_NOISE_VALUES]
-        values = values[values > thin.EPS**0.5 * values[0]]
+        values = values[values > thin.EPS**0.5 * values.max(initial=0)]
         return bool((values[3:] >= _FLAT * values[:-3]).any())
 
     @cached_property

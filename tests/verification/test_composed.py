@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-# After the first seeds come those that once had a false verdict.
-SEEDS = *range(60), 425, 620, 100_123, 100_186, 100_207, 200_975
+# After the first seeds come those that once had a false verdict, or raised.
+SEEDS = *range(60), 425, 620, 100_123, 100_186, 100_207, 200_975, 204_735
 
 
 @pytest.fixture
