@@ -4,7 +4,9 @@ To add one, run ``python tests/test_stored.py`` with the lowest dependency versi
 whose pickles the later ones read. Never rewrite a file that has been released.
 """
 
+import io
 import pickle
+import re
 import subprocess
 import sys
 import warnings
@@ -142,6 +144,42 @@ def test_a_program_a_block_manifold_and_a_robust_split(path):
     assert split.converged and error(split.low_rank, TRUTH) < 1e-6
 
 
+@each("others")
+def test_labels_links_strategies_and_groups_of_rows(path):
+    exceptions = pytest.importorskip("sklearn.exceptions")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", exceptions.InconsistentVersionWarning)
+        model, (imputer, votes, filled), results, groups = load(path)
+    assert model.predict([3], ["c5"]) == pytest.approx(TRUTH[3, 5])
+    np.testing.assert_allclose(imputer.transform(votes), filled, atol=1e-7)
+    logged = [x.log["optimizer_parameters"]["strategy"] for x in results]
+    assert logged[:2] == [package.strategies.Zhou(), package.strategies.GaoAbsil()]
+    for strategy in logged:
+        again = solve(problems.completion(np.diag([3.0, 2, 0]), 3), strategy=strategy)
+        assert again.cost < 1e-12
+    y = groups.random_point()
+    np.testing.assert_allclose([np.sum(y[:2] ** 2), np.sum(y[2:] ** 2)], [1, 3])
+
+
+def test_the_samples_hold_the_classes_that_the_manual_lists():
+    pytest.importorskip("sklearn")
+    held = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            held.add(name)
+            return super().find_class(module, name)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for path in STORED.glob("*.pickle"):
+            Recorder(io.BytesIO(path.read_bytes())).load()
+    page = (STORED.parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    table = re.findall(r"^\|.*", page.partition("## Stored objects")[2], re.MULTILINE)
+    listed = set(re.findall(r"`(\w+)`", " ".join(table)))
+    assert len(listed) > 20 and listed <= held
+
+
 @pytest.mark.parametrize(
     ("module", "name"),
     [
@@ -209,6 +247,25 @@ def programs():
     return result, BoundedRankPSD(4, 3, block=2), split
 
 
+def others():
+    import polars
+
+    frame = polars.DataFrame({f"c{j}": x for j, x in enumerate(DATA.T)})
+    rng = np.random.default_rng(0)
+    scores = rng.standard_normal((200, 2)) @ rng.standard_normal((2, 12))
+    scores += rng.standard_normal(scores.shape)
+    votes = np.where(rng.random(scores.shape) < 0.2, np.nan, scores > 0)
+    imputer = package.imputer.LowRankImputer(loss="logistic").fit(votes)
+    assert b"Linked" in pickle.dumps(imputer)
+    problem = problems.completion(np.diag([3.0, 2, 0]), 3)
+    results = [solve(problem, strategy=x) for x in ("zhou", "gao-absil")]
+    results.append(package.ProjectedDescent(verbosity=0).run(problem))
+    traces = [np.diag([1.0, 1, 0, 0]), np.diag([0.0, 0, 1, 1])]
+    groups = problems.semidefinite(np.ones((4, 4)), traces, [1.0, 3.0]).manifold
+    fill = imputer, votes, imputer.transform(votes)
+    return package.complete(frame), fill, results, groups
+
+
 def store():
     variety, problem = BoundedRank(20, 12, 4), problems.completion(DATA, 4)
     core = {
@@ -225,6 +282,7 @@ def store():
         "constrained": constrained(),
         "fits": fits(),
         "programs": programs(),
+        "others": others(),
     }
     for kind, content in kinds.items():
         with open(STORED / f"{kind}-{package.__version__}.pickle", "xb") as file:
