@@ -18,8 +18,8 @@ from common import (
     timed,
 )
 
+from pymanopt_rankadapt.kernels.pattern import gathered_entries
 from pymanopt_rankadapt.objective import objective_of
-from pymanopt_rankadapt.observations.kernels.pattern import gathered_entries
 
 
 def first_solve(size):

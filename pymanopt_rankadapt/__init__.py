@@ -8,16 +8,16 @@ import importlib
 from types import ModuleType
 
 from . import _compat, problems, strategies
-from .engine.records import Event, Status
-from .fitting import CompletionModel, complete
-from .inner.barzilai_borwein import BarzilaiBorwein, NonmonotoneLineSearcher
+from .applications.robust_pca import RobustPCAResult, robust_pca
+from .applications.tables import CompletionModel, complete
+from .kernels.threads import get_num_threads, set_num_threads
 from .manifolds import BoundedRank, BoundedRankPSD, BoundedRankSphere
 from .objective import BoundedRankProblem, ConstrainedProblem
-from .observations.kernels.threads import get_num_threads, set_num_threads
+from .objective.entries import Entries
+from .objective.linear_map import LinearMap
 from .optimizers import ProjectedDescent, RankAdaptive, RankAdaptiveResult
-from .problems.entries import Entries
-from .problems.linear_map import LinearMap
-from .robust import RobustPCAResult, robust_pca
+from .solver.inner.barzilai_borwein import BarzilaiBorwein, NonmonotoneLineSearcher
+from .solver.status import Event, Status
 from .verification import Verification, verify
 
 __version__ = "0.4.0.dev0"

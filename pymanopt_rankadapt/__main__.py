@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import RankAdaptive, problems
+from .kernels.pattern import describe_kernels, gathered_entries
 from .linalg import thin
 from .manifolds.points import Point
-from .observations.kernels.pattern import describe_kernels, gathered_entries
 
 
 def _parser() -> argparse.ArgumentParser:

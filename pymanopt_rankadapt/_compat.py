@@ -6,6 +6,7 @@ No other file knows those paths.
 from __future__ import annotations
 
 import abc
+import importlib
 import sys
 from collections.abc import Callable
 from types import ModuleType
@@ -13,30 +14,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import fitting, optimizers, strategies  # noqa: F401  (the parents of old modules)
+from . import strategies
 from ._checks import Array
-from .engine import moves, records
-from .engine.run import Run
-from .strategies.interface import RunView, state_of
-from .verification import Certificate
+from .applications import tables  # noqa: F401  (the parents of old modules)
+from .solver import moves, status
+from .solver.run import Run
+from .strategies.strategy import RunView, state_of
+
+normal_step = Run.raised
 
 
-class _Strategy(strategies.Strategy):
+class Strategy(strategies.Strategy):
     """The base of a strategy that overrides ``_moves``, as in release 0.1.0."""
 
     @abc.abstractmethod
-    def _moves(self, run: Run) -> moves.Moves[records.Status]: ...
+    def _moves(self, run: Run) -> moves.Moves[status.Status]: ...
 
-    def moves(self, run: RunView) -> moves.Moves[records.Status]:
+    def moves(self, run: RunView) -> moves.Moves[status.Status]:
         return self._moves(state_of(run))
 
 
-def _solve(
+def Solve(
     until: Callable[[Any], bool],
     max_steps: int | None = None,
     damping: float = 0.0,
     sheds: bool = False,
 ) -> moves.Solve:
+    """Make the move by the keywords of release 0.1.0."""
     return moves.Solve(until, max_steps, damping, sheds)
 
 
@@ -56,34 +60,51 @@ class Fences(NamedTuple):
         return is_gross
 
 
-def _named(*members: Any) -> dict[str, Any]:
-    return {member.__name__: member for member in members}
+_TABLES = "applications.tables"
+_STATUS = "Event Record State Status"
 
-
-# Parents come before their children.
-_MOVED: dict[str, dict[str, Any]] = {
-    "engine.records": _named(Certificate),
-    "fitting.outliers": _named(Fences),
-    "problem": {},
-    "problem.objective": _named(Certificate),
-    "objective.interface": _named(Certificate),
-    "optimizers.result": _named(
-        records.Event, records.Record, records.State, records.Status
-    ),
-    "optimizers.moves": {"Jump": moves.Jump, "Solve": _solve, "Strategy": _Strategy},
-    "optimizers.steps": {"normal_step": Run.raised},
-    "optimizers.strategies": {},
-    "optimizers.strategies.auto": _named(strategies.Auto),
-    "optimizers.strategies.gao_absil": _named(strategies.GaoAbsil),
-    "optimizers.strategies.zhou": _named(strategies.Zhou),
-}
+# Each row: a module of an earlier release, the module of today, and the names in it.
+_MOVED = (
+    ("engine.records", "solver.status", _STATUS),
+    ("engine.records", "verification.records", "Certificate"),
+    ("fitting.codes", f"{_TABLES}.codes", "Codes"),
+    ("fitting.columns", f"{_TABLES}.columns", "Columns"),
+    ("fitting.folding", f"{_TABLES}.folding", "Folding LossFolding"),
+    ("fitting.gaussian", f"{_TABLES}.gaussian", "Gaussian"),
+    ("fitting.labels", f"{_TABLES}.labels", "PolarsLabels"),
+    ("fitting.linked", f"{_TABLES}.linked", "Linked"),
+    ("fitting.model", f"{_TABLES}.completion_model", "CompletionModel Doubt PathStep"),
+    ("fitting.outcome", f"{_TABLES}.outcome", "Factors Spread"),
+    ("fitting.outliers", "_compat", "Fences"),
+    ("fitting.screening", f"{_TABLES}.screening", "Screen"),
+    ("objective.interface", "verification.records", "Certificate"),
+    ("observations.losses", "applications.completion.losses", "Huber Logistic Poisson"),
+    ("optimizers.moves", "solver.moves", "Jump"),
+    ("optimizers.moves", "_compat", "Solve Strategy"),
+    ("optimizers.result", "solver.status", _STATUS),
+    ("optimizers.steps", "_compat", "normal_step"),
+    ("optimizers.strategies.auto", "strategies", "Auto"),
+    ("optimizers.strategies.gao_absil", "strategies", "GaoAbsil"),
+    ("optimizers.strategies.zhou", "strategies", "Zhou"),
+    ("problem.objective", "verification.records", "Certificate"),
+    ("robust.pca", "applications.robust_pca", "RobustPCAResult"),
+    ("verification.result", "verification.records", "Certificate Verification"),
+)
 
 
 def install() -> None:
-    """Make each moved name importable from where it was."""
-    for path, members in _MOVED.items():
-        name = f"{__package__}.{path}"
-        module = sys.modules.setdefault(name, ModuleType(name))
-        vars(module).update(members)
-        parent, _, child = name.rpartition(".")
-        setattr(sys.modules[parent], child, module)
+    """Make each name of the table importable from where it was."""
+    for old_path, new_path, names in _MOVED:
+        old_module = _module_at(f"{__package__}.{old_path}")
+        new_module = importlib.import_module(f".{new_path}", __package__)
+        for name in names.split():
+            setattr(old_module, name, getattr(new_module, name))
+
+
+def _module_at(path: str) -> ModuleType:
+    """Return an imported module, or else make an empty one, and its parents."""
+    if path not in sys.modules:
+        parent, _, child = path.rpartition(".")
+        sys.modules[path] = ModuleType(path)
+        setattr(_module_at(parent), child, sys.modules[path])
+    return sys.modules[path]

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from . import _checks
-from .cluster.shuffle import require_frame, shuffled
+from .applications.cluster.shuffle import require_frame, shuffled
+from .applications.completion.matrix_completion import completion_of
+from .applications.completion.samples import LocalSamples
 from .objective import BoundedRankProblem
-from .observations.samples import LocalSamples
-from .problems.matrix_completion import completion_of
 
 __all__ = ["completion"]
 

@@ -11,8 +11,8 @@ try:
 except ImportError as error:
     raise ImportError("Plotting needs Matplotlib: install the extra 'plot'.") from error
 
-from .engine.records import Event
 from .optimizers import RankAdaptiveResult
+from .solver.status import Event
 
 __all__ = ["plot_history"]
 

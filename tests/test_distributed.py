@@ -16,7 +16,7 @@ import pandas
 from distributed import Client, LocalCluster
 
 from pymanopt_rankadapt import complete, distributed, problems
-from pymanopt_rankadapt.fitting.validation import Path
+from pymanopt_rankadapt.applications.tables.validation import Path
 
 
 @pytest.fixture(scope="module")

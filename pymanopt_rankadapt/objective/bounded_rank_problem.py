@@ -15,8 +15,8 @@ from ..manifolds import BoundedRank, vectors
 from ..manifolds.points import Point, as_given, widened
 from ..manifolds.vectors import TangentVector
 from . import normal
-from .interface import Evaluation, Objective
 from .layout import Layout, Rest
+from .matrix_objective import Evaluation, Objective
 from .user_objective import UserObjective
 
 

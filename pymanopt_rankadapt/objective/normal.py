@@ -13,7 +13,7 @@ from ..linalg.operators import Operator
 from ..linalg.partial_svd import Triplets, partial_svd
 from ..manifolds.points import Point
 from ..manifolds.vectors import inner_product, tangent_part
-from .interface import Evaluation, NormalPart
+from .matrix_objective import Evaluation, NormalPart
 
 # Random directions behind an estimate of the normal part's Frobenius norm.
 _SKETCH = 16

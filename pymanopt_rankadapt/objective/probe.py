@@ -17,7 +17,7 @@ from ..linalg import thin
 from ..linalg.operators import Operator
 from ..manifolds.derivatives import checked_factors
 from ..manifolds.points import Point, widened
-from .interface import Evaluation, NormalPart
+from .matrix_objective import Evaluation, NormalPart
 from .user_functions import UserFunctions
 
 # Small enough to vanish beside data of any sane scale; its square is still normal.

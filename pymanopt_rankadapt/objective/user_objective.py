@@ -14,9 +14,9 @@ from ..linalg import thin
 from ..linalg.operators import Operator, as_operator
 from ..manifolds import derivatives, vectors
 from ..manifolds.points import Point
-from .interface import Evaluation, NormalPart, Objective, Preconditioner, Sides
 from .iterate import Penalty
 from .layout import Layout, Rest
+from .matrix_objective import Evaluation, NormalPart, Objective, Preconditioner, Sides
 from .metering import count_call
 from .probe import Probe, padded, padded_width
 from .user_functions import UserFunctions

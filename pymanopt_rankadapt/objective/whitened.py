@@ -12,8 +12,8 @@ from ..linalg.operators import Operator
 from ..manifolds.points import Point, from_product
 from ..manifolds.retraction import positive
 from . import normal
-from .interface import Evaluation, NormalPart, Objective
 from .layout import Rest
+from .matrix_objective import Evaluation, NormalPart, Objective
 
 
 class Change(NamedTuple):

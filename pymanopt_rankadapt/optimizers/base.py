@@ -15,25 +15,25 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .. import _checks
 from .._pymanopt import BaseOptimizer
-from ..engine import truncation
-from ..engine.accuracy import Effort, Goal
-from ..engine.lagrangian import Outer
-from ..engine.loop import Loop
-from ..engine.monitor import Monitor, Stop
-from ..engine.records import Event, State, Status
-from ..engine.rounds import Rounds
-from ..engine.run import Run
-from ..engine.verdicts import Verdicts
-from ..inner import inner_solvers
+from ..applications.sdp.method_of_multipliers import Rounds
+from ..applications.sdp.program_variety import ProgramVariety
 from ..linalg import thin
+from ..local_models import variety_of
 from ..objective import ConstrainedProblem
 from ..objective.constrained import Lagrangian
 from ..objective.iterate import Iterate
 from ..objective.layout import Layout
 from ..objective.metering import metered
+from ..solver import truncation
+from ..solver.accuracy import Effort, Goal
+from ..solver.augmented_lagrangian import Outer
+from ..solver.inner import inner_solvers
+from ..solver.loop import Loop
+from ..solver.monitor import Monitor, Stop
+from ..solver.run import Run
+from ..solver.status import Event, State, Status
+from ..solver.verdicts import Verdicts
 from ..strategies import Auto, RunView, Strategy
-from ..varieties import variety_of
-from ..varieties.program import ProgramVariety
 from ..verification import Criteria
 from .dual_point import flatter_point
 from .report import report

@@ -6,12 +6,12 @@ import math
 from contextlib import suppress
 
 from .._pymanopt import Settings
-from ..engine.accuracy import ROUGH, Goal
-from ..engine.loop import Loop
-from ..engine.monitor import Monitor, Stop
-from ..engine.run import Run
-from ..inner.automatic import Automatic
 from ..manifolds.points import Point
+from ..solver.accuracy import ROUGH, Goal
+from ..solver.inner.automatic import Automatic
+from ..solver.loop import Loop
+from ..solver.monitor import Monitor, Stop
+from ..solver.run import Run
 from ..strategies import Auto, RunView
 
 # The search lowers the penalty by the first share, and ends at a stationarity of the

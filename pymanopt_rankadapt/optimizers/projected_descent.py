@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from ..engine.line_search import armijo_search, wolfe_search
-from ..engine.loop import Progress
-from ..engine.moves import Jump, Moves
-from ..engine.records import State, Status
-from ..engine.run import COMPARED, Run
 from ..linalg import thin
 from ..manifolds import vectors
 from ..manifolds.points import Point, from_product, without_rounding
 from ..manifolds.vectors import TangentVector
 from ..objective.iterate import Iterate
-from ..strategies.interface import RunView, Strategy, state_of
+from ..solver.line_search import armijo_search, wolfe_search
+from ..solver.loop import Progress
+from ..solver.moves import Jump, Moves
+from ..solver.run import COMPARED, Run
+from ..solver.status import State, Status
 from ..strategies.steps import first_step, minimize_along, objective, trials
+from ..strategies.strategy import RunView, Strategy, state_of
 from .base import VarietyOptimizer
 
 

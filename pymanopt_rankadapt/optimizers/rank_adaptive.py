@@ -8,7 +8,7 @@ from typing import Any
 from pymanopt.optimizers import NelderMead, ParticleSwarm
 from pymanopt.optimizers.optimizer import Optimizer
 
-from ..engine.records import State
+from ..solver.status import State
 from ..strategies import Auto, GaoAbsil, Strategy, Zhou
 from .base import VarietyOptimizer
 

@@ -6,13 +6,13 @@ import dataclasses
 import math
 from typing import Any
 
-from ..engine.lagrangian import Outer
-from ..engine.records import REASONS, Record, Status
-from ..engine.rounds import Rounds
-from ..engine.run import Run
-from ..engine.verdicts import Verdicts
+from ..applications.sdp.method_of_multipliers import Rounds
 from ..objective import Multipliers
 from ..objective.metering import metered
+from ..solver.augmented_lagrangian import Outer
+from ..solver.run import Run
+from ..solver.status import REASONS, Record, Status
+from ..solver.verdicts import Verdicts
 from ..verification import Finding, Verdict
 from .result import RankAdaptiveResult
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from ..engine.records import Record, Status
 from ..objective import Multipliers
+from ..solver.status import Record, Status
 from ..verification import Certificate, Verification
 
 

@@ -9,14 +9,14 @@ from itertools import pairwise
 import numpy as np
 
 from .. import _checks
-from ..engine.moves import Jump, Moves, Solve
-from ..engine.records import Status
-from ..engine.run import Run
-from ..inner.barzilai_borwein import BarzilaiBorwein
 from ..linalg import thin
 from ..objective.iterate import Iterate
-from .interface import RunView, Strategy, state_of
+from ..solver.inner.barzilai_borwein import BarzilaiBorwein
+from ..solver.moves import Jump, Moves, Solve
+from ..solver.run import Run
+from ..solver.status import Status
 from .steps import objective
+from .strategy import RunView, Strategy, state_of
 
 # Steps in a row that must meet ε_f. A nonmonotone search makes single flat ones.
 _FLAT_STEPS = 3

@@ -6,16 +6,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ..engine.line_search import Trial, wolfe_search
-from ..engine.run import Run
 from ..linalg import thin
+from ..local_models.general import General
 from ..manifolds import vectors
 from ..manifolds.points import Point
 from ..manifolds.vectors import TangentVector
-from ..objective.interface import Objective
 from ..objective.iterate import Iterate
 from ..objective.layout import Rest
-from ..varieties.general import General
+from ..objective.matrix_objective import Objective
+from ..solver.line_search import Trial, wolfe_search
+from ..solver.run import Run
 
 Curve = Callable[[float], Point]
 

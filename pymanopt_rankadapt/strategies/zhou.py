@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from ..engine.line_search import armijo_search, wolfe_search
-from ..engine.moves import Jump, Moves, Solve
-from ..engine.records import Status
-from ..engine.run import Run
 from ..manifolds.points import Point, from_product, without_rounding
 from ..manifolds.vectors import TangentVector, inner_product
 from ..objective import normal
 from ..objective.iterate import Iterate
-from .interface import RunView, Strategy, state_of
+from ..solver.line_search import armijo_search, wolfe_search
+from ..solver.moves import Jump, Moves, Solve
+from ..solver.run import Run
+from ..solver.status import Status
 from .steps import first_step, minimize_along, objective, trials
+from .strategy import RunView, Strategy, state_of
 
 
 def numerical_rank(s: np.ndarray, threshold: float) -> int:

@@ -4,7 +4,7 @@ It sees a problem and a point, and nothing of the search that led there.
 ``docs/verdict.md`` states its conditions. ``local.py`` applies them in order.
 """
 
-from .result import Certificate, Verification
+from .records import Certificate, Verification
 from .verdict import Criteria, Finding, Hints, Verdict
 from .verify import judge, unmeasured, verify
 

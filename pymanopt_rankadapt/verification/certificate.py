@@ -11,7 +11,7 @@ from ..linalg import thin
 from . import convexity, rounding
 from .candidate import Candidate
 from .measurements import Measurements
-from .result import Certificate
+from .records import Certificate
 from .verdict import COARSEST, STEP_TOLERANCES, Verdict
 
 # Rounding errors that a sum over many terms may gather, in units of the last place.

@@ -13,12 +13,12 @@ from .._checks import Array
 from ..linalg import thin
 from ..objective import ConstrainedProblem, constraint_units
 from ..objective.constrained import Lagrangian
-from . import constrained, feasibility, local
+from . import constrained_minimum, feasibility, local
 from .candidate import Candidate
 from .certificate import certified
-from .constraints import Constraints, estimated_multipliers
+from .linearized_constraints import Constraints, estimated_multipliers
 from .measurements import Measurements
-from .points import candidate_at
+from .user_points import candidate_at
 from .verdict import Criteria, Finding, Hints, Verdict
 
 TOLERANCE = 1e-7
@@ -117,7 +117,7 @@ def judge(
     )
     excess = _excess(constraints, multipliers, criteria)
     is_feasible = excess <= 1
-    verdict, measured = constrained.test(
+    verdict, measured = constrained_minimum.test(
         constraints,
         multipliers,
         criteria if is_feasible else criteria._replace(measures_only=True),

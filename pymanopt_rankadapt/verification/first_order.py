@@ -18,8 +18,8 @@ from ..manifolds.derivatives import ties
 from ..manifolds.points import Point
 from . import descent, newton, recession, rounding
 from .candidate import Candidate
+from .chart_hessian import Hessian
 from .descent import Curve, Margin
-from .hessian import Hessian
 from .measurements import Measurements
 from .second_order import MOST_STEPS
 from .verdict import COARSEST, STEP_TOLERANCES, TOLERANCE, Finding, Verdict

@@ -10,8 +10,8 @@ from ..linalg import thin
 from ..objective.normal import Spectrum
 from . import convexity, descent, first_order, newton, recession, rounding, second_order
 from .candidate import Candidate
+from .chart_hessian import Hessian
 from .descent import Margin
-from .hessian import Hessian
 from .measurements import Measurements
 from .second_order import Curvature
 from .verdict import COARSEST, STEP_TOLERANCES, Finding, Verdict

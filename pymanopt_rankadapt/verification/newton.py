@@ -17,8 +17,8 @@ from ..linalg.conjugate_gradients import conjugate_gradients
 from . import descent, recession
 from .candidate import Candidate
 from .chart import Chart
+from .chart_hessian import Hessian
 from .descent import Margin
-from .hessian import Hessian
 from .rounding import MARGIN, Rounding
 from .second_order import MOST_STEPS, Curvature
 from .verdict import COARSEST, Finding, Verdict

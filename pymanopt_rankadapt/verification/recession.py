@@ -14,8 +14,8 @@ import numpy as np
 from .._checks import Array
 from ..linalg import thin
 from .candidate import Candidate
+from .chart_hessian import Hessian
 from .descent import Margin
-from .hessian import Hessian
 from .rounding import MARGIN, Rounding
 
 Ray = Callable[[float], tuple[float, float]]

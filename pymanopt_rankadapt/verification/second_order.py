@@ -20,8 +20,8 @@ from ..linalg.lanczos import Lanczos
 from . import descent
 from .candidate import Candidate
 from .chart import Chart
+from .chart_hessian import Hessian
 from .descent import Margin
-from .hessian import Hessian
 from .verdict import Finding, Verdict
 
 # The chance δ of missing a negative eigenvalue, where the search ends in a proof. It is

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..objective.whitened import Change
 from .candidate import Candidate
-from .result import Certificate, Verification
+from .records import Certificate, Verification
 
 TOLERANCE = 1e-10
 """The default for relative stationarity. Double precision reaches it on a cost whose

@@ -11,15 +11,16 @@ import numpy as np
 from pymanopt import Problem
 
 from .. import _checks
+from ..applications.sdp import program_verdict
 from ..linalg import thin
 from ..objective import ConstrainedProblem
 from ..objective.layout import Layout
-from . import constrained_problem, local, programs
+from . import constrained_problem, local
 from .candidate import Candidate
 from .certificate import certified
 from .measurements import Measurements
-from .points import candidate_at, distance_from_manifold
-from .result import Certificate, Verification
+from .records import Certificate, Verification
+from .user_points import candidate_at, distance_from_manifold
 from .verdict import STEP_TOLERANCES, TOLERANCE, Criteria, Finding, Hints, Verdict
 
 
@@ -114,7 +115,7 @@ def judge(
         if isinstance(problem, ConstrainedProblem):
             return constrained_problem.judge(problem, point, criteria, hints, rng)
         if _is_program(problem):
-            return programs.judge(problem, point, criteria, hints, rng)
+            return program_verdict.judge(problem, point, criteria, hints, rng)
         return _judge_unconstrained(problem, point, criteria, hints, rng)
     except thin.NotFinite:
         return unmeasured(Finding.NOT_FINITE, problem, criteria)

@@ -11,12 +11,12 @@ import scipy.optimize
 from support import solve
 
 from pymanopt_rankadapt.linalg.partial_svd import Triplets
+from pymanopt_rankadapt.local_models import LocalModel, Variety, variety_of
 from pymanopt_rankadapt.manifolds import RankBounded
 from pymanopt_rankadapt.manifolds.points import Point
 from pymanopt_rankadapt.objective.iterate import Iterate
 from pymanopt_rankadapt.objective.layout import Layout
 from pymanopt_rankadapt.objective.normal import Spectrum
-from pymanopt_rankadapt.varieties import LocalModel, Variety, variety_of
 from pymanopt_rankadapt.verification import Certificate, Finding, Verdict
 
 
@@ -138,7 +138,7 @@ def own_verifier(monkeypatch):
             certificate=Certificate(is_global, np.inf, 0.0, passes and not is_global),
         )
 
-    monkeypatch.setattr("pymanopt_rankadapt.engine.verdicts.judge", judge)
+    monkeypatch.setattr("pymanopt_rankadapt.solver.verdicts.judge", judge)
 
 
 def least_squares(design, target, k):

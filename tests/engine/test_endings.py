@@ -17,8 +17,8 @@ from support import (
 )
 
 from pymanopt_rankadapt import BoundedRank, RankAdaptive, Status
-from pymanopt_rankadapt.engine.accuracy import ROUGH
 from pymanopt_rankadapt.optimizers.base import run_with_effort
+from pymanopt_rankadapt.solver.accuracy import ROUGH
 
 RNG = np.random.default_rng(0)
 TARGET, WEIGHTS = low_rank(RNG, 20, 15, 4), RNG.uniform(0.1, 1, (20, 15))

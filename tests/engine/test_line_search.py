@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from pymanopt_rankadapt.engine.line_search import Trial, armijo_search, wolfe_search
+from pymanopt_rankadapt.solver.line_search import Trial, armijo_search, wolfe_search
 
 # Each gives the value and the derivative, and is least at 1.
 CURVES = {

@@ -5,9 +5,9 @@ import pytest
 from support import low_rank
 
 from pymanopt_rankadapt import complete
-from pymanopt_rankadapt.fitting.gaps import Gaps, gaps_of
-from pymanopt_rankadapt.fitting.spectra import has_tastes
-from pymanopt_rankadapt.observations.readers import read
+from pymanopt_rankadapt.applications.completion.readers import read
+from pymanopt_rankadapt.applications.tables.gaps import Gaps, gaps_of
+from pymanopt_rankadapt.applications.tables.spectra import has_tastes
 
 
 def rmse(values):

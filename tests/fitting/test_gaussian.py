@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymanopt_rankadapt.fitting.gaussian import (
+from pymanopt_rankadapt.applications.tables.gaussian import (
     Gaussian,
     Prior,
     Table,

@@ -17,11 +17,7 @@ from support import (
     with_spectrum,
 )
 
-from pymanopt_rankadapt import (
-    BarzilaiBorwein,
-    BoundedRank,
-    NonmonotoneLineSearcher,
-)
+from pymanopt_rankadapt import BarzilaiBorwein, BoundedRank, NonmonotoneLineSearcher
 
 
 class Counted:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from pymanopt_rankadapt.applications.completion.schur import SchurPattern
 from pymanopt_rankadapt.linalg import blocks
-from pymanopt_rankadapt.varieties.general.schur import SchurPattern
 
 
 @pytest.mark.parametrize("rank", [1, 3])

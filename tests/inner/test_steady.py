@@ -3,7 +3,7 @@ import pytest
 from support import dense, dense_stationarity, gaussian, oversampled, solve
 
 from pymanopt_rankadapt import problems
-from pymanopt_rankadapt.varieties.general.steady import SteadyModel
+from pymanopt_rankadapt.applications.completion.factored_iteration import SteadyModel
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

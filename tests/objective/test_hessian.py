@@ -6,9 +6,9 @@ import pytest
 from support import dense, problem_of, random_point, split
 
 from pymanopt_rankadapt import BoundedRank
+from pymanopt_rankadapt.local_models.general.difference_hessian import Hessian
 from pymanopt_rankadapt.manifolds.points import Point
 from pymanopt_rankadapt.objective import objective_of
-from pymanopt_rankadapt.varieties.general.hessian import Hessian
 
 
 @pytest.mark.parametrize(("m", "n"), [(12, 9), (12, 4), (5, 12), (3, 12), (3, 3)])

@@ -20,11 +20,11 @@ from pymanopt_rankadapt import (
     problems,
     set_num_threads,
 )
-from pymanopt_rankadapt.observations import samples
-from pymanopt_rankadapt.observations.container import Observations
-from pymanopt_rankadapt.observations.indices import sort_cells
-from pymanopt_rankadapt.observations.kernels import pattern as kernels
-from pymanopt_rankadapt.observations.kernels import threads
+from pymanopt_rankadapt.applications.completion import samples
+from pymanopt_rankadapt.applications.completion.observations import Observations
+from pymanopt_rankadapt.kernels import pattern as kernels
+from pymanopt_rankadapt.kernels import threads
+from pymanopt_rankadapt.kernels.indices import sort_cells
 
 
 @pytest.fixture(params=["compiled", "threaded compiled", "NumPy"])

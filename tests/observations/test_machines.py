@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from pymanopt_rankadapt import get_num_threads
-from pymanopt_rankadapt.observations.kernels import threads
+from pymanopt_rankadapt.kernels import threads
 
 pytest.importorskip("llvmlite")
 

@@ -7,8 +7,8 @@ from scipy.special import expit, huber
 from support import dense, error, low_rank, solve, truncated
 
 from pymanopt_rankadapt import problems
-from pymanopt_rankadapt.observations import losses
-from pymanopt_rankadapt.observations.readers import read
+from pymanopt_rankadapt.applications.completion import losses
+from pymanopt_rankadapt.applications.completion.readers import read
 
 # The value, the slope, and a draw, each written apart from the package's.
 LOSSES = {

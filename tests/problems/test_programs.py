@@ -9,9 +9,9 @@ from pymanopt.optimizers import ConjugateGradient
 from support import gaussian, solve
 
 from pymanopt_rankadapt import Status, problems
-from pymanopt_rankadapt.programs.factorization import Factorizer
-from pymanopt_rankadapt.programs.forms import Forms
-from pymanopt_rankadapt.programs.reading import read_matrices
+from pymanopt_rankadapt.applications.sdp.factorization import Factorizer
+from pymanopt_rankadapt.applications.sdp.forms import Forms
+from pymanopt_rankadapt.applications.sdp.reading import read_matrices
 
 
 def cell(n, i, j, value=1.0):

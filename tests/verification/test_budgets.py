@@ -12,7 +12,7 @@ from pymanopt_rankadapt import (
     ProjectedDescent,
     Status,
 )
-from pymanopt_rankadapt.engine import monitor
+from pymanopt_rankadapt.solver import monitor
 
 KINDS = "general", "semidefinite", "constrained"
 

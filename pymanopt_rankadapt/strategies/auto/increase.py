@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Array
-from ...engine.run import COMPARED, Run
 from ...linalg import thin
 from ...objective.iterate import Iterate
 from ...objective.normal import Spectrum
+from ...solver.run import COMPARED, Run
 
 # The ratio of neighbouring slopes that counts as a gap.
 _GAP = 1.08

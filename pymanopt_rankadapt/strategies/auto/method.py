@@ -6,17 +6,17 @@ import math
 from dataclasses import dataclass
 
 from ..._checks import Array
-from ...engine.accuracy import SLACK, TOLERANCE
-from ...engine.moves import Jump, Moves, Solve, Verify
-from ...engine.records import Status
-from ...engine.run import Run
-from ...engine.truncation import truncate_negligible
-from ...engine.verdicts import Idleness
 from ...objective.iterate import Iterate, Penalty
-from ..interface import RunView, Strategy, state_of
+from ...solver.accuracy import SLACK, TOLERANCE
+from ...solver.moves import Jump, Moves, Solve, Verify
+from ...solver.run import Run
+from ...solver.status import Status
+from ...solver.truncation import truncate_negligible
+from ...solver.verdicts import Idleness
+from ..strategy import RunView, Strategy, state_of
+from .fixed_rank_solve import KNEE, concave_weights
 from .increase import RankIncrease
-from .solves import KNEE, concave_weights
-from .trials import Trials
+from .restarts import Trials
 
 # g is the fixed-rank gradient, σ the top of the normal part, λ the regularization.
 

@@ -1,0 +1,1 @@
+"""Matrix completion: observed entries, the costs on them, and their faster steps."""

@@ -1,0 +1,1 @@
+"""Semidefinite programs: their data, their method of multipliers, their verdict."""

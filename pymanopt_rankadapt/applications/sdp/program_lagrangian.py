@@ -1,0 +1,117 @@
+"""The augmented Lagrangian of a semidefinite program, for one run."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from pymanopt import Problem
+
+from ..._checks import Array
+from ...linalg import thin
+from ...objective.factor_objective import FactorObjective
+from ...objective.layout import Rest
+from .forms import Hermitian
+from .program import Program
+
+
+class State(NamedTuple):
+    """The constraints at one factor."""
+
+    y: Array
+    cost: float
+    """⟨C, X⟩."""
+    values: Array
+    """⟨Aᵢ, X⟩ − bᵢ."""
+    residual: Array
+    """Zero where they are feasible, and complementary to the multipliers."""
+    updated: Array
+    """The multipliers whose Lagrangian has the augmented one's gradient."""
+    weights: Array
+    """The curvature in each value, which an inactive inequality lacks."""
+    combination: Hermitian
+    slopes: Array
+    """G Y."""
+
+
+class ProgramObjective(FactorObjective):
+    """⟨C, X⟩ + Σ λᵢ tᵢ + ρᵢ tᵢ² / 2, with t the residual."""
+
+    is_builtin = True
+
+    def __init__(self, problem: Problem, program: Program) -> None:
+        super().__init__(problem)
+        self.program, self._states = program, deque[State](maxlen=3)
+        self.restate(*np.zeros((2, len(program.sides))))
+
+    def restate(
+        self,
+        multipliers: Array,
+        weights: Array,
+        share: float = 1.0,
+        is_held: Array | bool = False,
+    ) -> None:
+        """Set λ and ρ, and the share that C has in the cost.
+
+        ``is_held`` marks inequalities that count as equalities.
+        """
+        self.multipliers, self.weights, self.share = multipliers, weights, share
+        self._floor = -multipliers / np.where(weights, weights, np.inf)
+        self._floor[self.program.is_equality | is_held] = -np.inf
+        self._states.clear()
+        self._sum: tuple[Array, Hermitian] | None = None
+
+    def describe(self) -> str:
+        program = self.program
+        return (
+            f"semidefinite program of order {program.order}, with "
+            f"{len(program.is_kept)} constraints, {program.is_kept.sum()} kept exactly"
+        )
+
+    def state(self, y: Array) -> State:
+        for state in self._states:
+            if state.y is y:
+                return state
+        program = self.program
+        values = program.forms.values(y) - program.sides
+        residual = np.maximum(values, self._floor)
+        is_active = values >= self._floor
+        updated = np.where(is_active, self.multipliers + self.weights * values, 0)
+        combination, slopes = program.forms.combination(updated), program.cost.times(y)
+        cost = thin.dot(y, slopes)
+        slopes = self.share * slopes + combination.times(y) if len(values) else slopes
+        weights = self.weights * is_active
+        state = State(y, cost, values, residual, updated, weights, combination, slopes)
+        self._states.appendleft(state)
+        return state
+
+    def penalty(self, values: Array) -> Array:
+        """What the constraints add to the cost, for values in the last axis."""
+        residual = np.maximum(values, self._floor)
+        return residual @ self.multipliers + residual**2 @ self.weights / 2
+
+    def evaluate(self, y: Array, rest: Rest) -> tuple[float, tuple[Array, Rest]]:
+        state = self.state(y)
+        cost = self.share * state.cost + float(self.penalty(state.values))
+        return cost, (2 * state.slopes, ())
+
+    def gradient_times(self, y: Array, rest: Rest, block: Array) -> Array:
+        return self.gradient_in_x(y).times(block)
+
+    def gradient_in_x(self, y: Array) -> Hermitian:
+        """G, as one matrix for the many products that follow."""
+        cost = self.program.cost
+        if not len(self.weights):
+            return cost
+        if self._sum is None or self._sum[0] is not y:
+            own = self.state(y).combination
+            self._sum = (
+                y,
+                Hermitian(
+                    self.share * cost.cells + own.cells,
+                    np.hstack([cost.vectors, own.vectors]),
+                    np.append(self.share * cost.scales, own.scales),
+                ),
+            )
+        return self._sum[1]

@@ -1,0 +1,101 @@
+"""A semidefinite program, as the engine sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+
+from ..._checks import Array
+from ...linalg import thin
+from ...local_models.semidefinite.semidefinite_variety import Semidefinite
+from ...local_models.variety import Budget
+from ...objective.factor_iterate import FactorIterate
+from ...objective.iterate import Penalty
+from ...objective.layout import Rest
+from .dual import Dual
+from .program_lagrangian import ProgramObjective
+from .program_model import ProgramModel
+from .row_scaling import in_units, row_units
+
+# Up to this order, all eigenvalues of S are cheaper than a sure search for the least.
+_SMALL = 300
+# Steps of inverse iteration for a start.
+_START_STEPS = 4
+
+
+class ProgramVariety(Semidefinite):
+    """The augmented Lagrangian of a program, on the matrices that its manifold has."""
+
+    is_warm = False
+    """Whether the start is so near the answer that Newton's steps should begin."""
+
+    def __init__(
+        self, problem: Problem, budget: Budget, rng: np.random.Generator
+    ) -> None:
+        program = problem._program
+        self.units = row_units(program)
+        """Those of the rows of Y, unless they are the user's."""
+        program = program if self.units is None else in_units(program, self.units)
+        self.objective = ProgramObjective(problem, program)
+        super().__init__(problem, budget, rng)
+        self.program, self.dual = self.objective.program, Dual(self.objective)
+        self.objective.is_dense = self.program.order <= _SMALL
+
+    def start(self, initial_point: Any) -> tuple[Any, tuple[Any, Rest] | None]:
+        if (
+            initial_point is None
+            and self.min_rank > 1
+            and (found := self.dual.of_cost())
+        ):
+            # The least eigenvectors of C nearly agree with all its rotations.
+            y = self.layout.random_factors(self.rng, 2 * self.min_rank)[0]
+            for _ in range(_START_STEPS):
+                y = np.linalg.qr(found.solve(y))[0]
+            turn = thin.eigh(y.conj().T @ self.program.cost.times(y))[1]
+            y = self._constraint.nearest(y @ turn[:, : self.min_rank])
+            initial_point = y if np.isfinite(y).all() else None
+            self.is_warm = initial_point is not None
+        return super().start(initial_point)
+
+    def local(self, at: Any, regularization: Penalty, step: float) -> ProgramModel:
+        at.regularized(regularization)
+        return ProgramModel(self._calls, at, self.dual)
+
+    def public_point(self, at: Any) -> Any:
+        y = at.y if self.units is None else at.y * self.units
+        return y @ thin.svd(y)[2].conj().T
+
+    def own_cost(self, at: Any) -> float:
+        return self.objective.state(at.y).cost
+
+    def is_linear(self, at: Any) -> bool:
+        return not len(self.program.sides)
+
+    def calibrate(self, at: Any) -> None:
+        """The units were chosen from the data."""
+
+    def packed(self, at: Any) -> FactorIterate:
+        """The same diagonal blocks of X, in as few columns as the widest needs."""
+        blocks, y = self.program.blocks, at.y
+        counts = np.bincount(blocks)
+        if len(counts) == 1 or not at.rank:
+            return at
+        packed, order = np.zeros_like(y), np.argsort(blocks, kind="stable")
+        for size in np.unique(counts):
+            rows = order[counts[blocks[order]] == size].reshape(-1, size)
+            u, s, _ = np.linalg.svd(y[rows], full_matrices=False)
+            packed[rows, : s.shape[1]] = u * s[:, None]
+        return self._calls.evaluate(packed[:, packed.any(axis=0)], ())
+
+    def _checked(self, start: Any, like: Rest) -> tuple[Array, Rest]:
+        y, rest = super()._checked(start, like)
+        return y if self.units is None else y / self.units, rest
+
+    def _objective_of(self, problem: Problem) -> ProgramObjective:
+        return self.objective
+
+    def _preconditioner(self, at: FactorIterate) -> Callable[[Array], Array] | None:
+        return self.dual.inverse(at)

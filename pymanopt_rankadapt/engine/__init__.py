@@ -1,1 +1,0 @@
-"""The outer loop, the state of a run, and the checks behind its status."""

@@ -1,6 +1,0 @@
-"""Completion of real data, with the rank and the shrinkage chosen by validation."""
-
-from .complete import complete
-from .model import CompletionModel
-
-__all__ = ["CompletionModel", "complete"]

@@ -1,0 +1,100 @@
+"""Checking and sorting the positions of entries."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .. import _checks
+from .._checks import Array
+from .pattern import Pattern
+
+
+def index_array(name: str, indices: Any, size: int | None = None) -> Array:
+    """Return whole numbers from 0 to below ``size`` as an integer array."""
+    array = np.asarray(indices)
+    if array.dtype.kind == "b":
+        raise ValueError(f"{name} is a mask. Give indices, as numpy.nonzero does.")
+    if array.dtype.kind not in "iu":
+        array = _checks.real_array(name, indices)
+        whole = (array == np.floor(array)) & (np.abs(array) < 2**62)
+        if not whole.all():
+            raise ValueError(
+                f"{name} holds {array[~whole].flat[0]}, which is not an integer. "
+                "Indices must be whole numbers."
+            )
+        array = array.astype(np.int64)
+    if array.size and array.min() < 0:
+        raise ValueError(
+            f"{name} holds the negative index {array.min()}. Indices count from 0."
+        )
+    if array.size and size is not None and array.max() >= size:
+        raise ValueError(
+            f"{name} holds the index {array.max()}, which is out of range for a "
+            f"dimension of {size}. Indices count from 0: check them and the shape."
+        )
+    return array
+
+
+def check_extent(shape: tuple[int, int], count: int) -> None:
+    """Refuse a shape so far beyond the entries that its indices must be labels."""
+    if max(shape) > min(1_000_000 + 100 * count, 2**31 - 1):
+        raise ValueError(
+            f"The shape {shape} is far beyond the {count} entries given, and memory "
+            "grows with it. If the indices are ids, renumber them from 0 with "
+            "numpy.unique(ids, return_inverse=True), or give complete() a pandas "
+            "Series indexed by them."
+        )
+
+
+def checked_cells(
+    rows: Any, cols: Any, shape: Any
+) -> tuple[Array, Array, tuple[int, int]]:
+    """Return valid 32-bit indices and the shape, which None infers from them."""
+    m, n = (None, None) if shape is None else _checks.matrix_shape(shape)
+    rows, cols = index_array("rows", rows, m), index_array("cols", cols, n)
+    if rows.ndim != 1 or rows.shape != cols.shape:
+        raise ValueError(
+            "rows and cols must be one-dimensional and of the same length, got "
+            f"shapes {rows.shape} and {cols.shape}."
+        )
+    extent = m or int(rows.max(initial=0)) + 1, n or int(cols.max(initial=0)) + 1
+    check_extent(extent, len(rows))
+    return rows.astype(np.int32, copy=False), cols.astype(np.int32, copy=False), extent
+
+
+def sort_cells(
+    rows: Array, cols: Array, shape: tuple[int, int]
+) -> tuple[Pattern, Array | None]:
+    """Return the pattern of valid cells, and the order that sorts them if needed."""
+    down = rows[1:] > rows[:-1]
+    if (down | ((rows[1:] == rows[:-1]) & (cols[1:] >= cols[:-1]))).all():
+        indptr = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype))
+        return Pattern(indptr, cols, shape), None
+    positions = np.arange(len(rows), dtype=np.int32 if len(rows) < 2**31 else np.int64)
+    cells = scipy.sparse.coo_array((positions, (rows, cols)), shape)
+    # Two counting sorts. The flag stops SciPy from sorting and summing repeats.
+    cells.has_canonical_format = True
+    by_row = cells.tocsc().tocsr()
+    return Pattern(by_row.indptr, by_row.indices, shape), by_row.data
+
+
+def first_repeat(pattern: Pattern) -> tuple[int, int] | None:
+    """The row of the first cell that is given twice, and its second place."""
+    repeats = np.flatnonzero(pattern.cols[1:] == pattern.cols[:-1]) + 1
+    rows = np.searchsorted(pattern.indptr, repeats, side="right") - 1
+    inside = np.flatnonzero(pattern.indptr[rows] != repeats)
+    return (int(rows[inside[0]]), int(repeats[inside[0]])) if len(inside) else None
+
+
+def refuse_repeats(pattern: Pattern, order: Array | None) -> None:
+    """Refuse a cell given twice."""
+    if repeat := first_repeat(pattern):
+        row, entry = repeat
+        a, b = (entry - 1, entry) if order is None else order[entry - 1 : entry + 1]
+        raise ValueError(
+            f"data gives the cell ({row}, {pattern.cols[entry]}) twice, at positions "
+            f"{a} and {b}. Drop or average duplicate entries."
+        )

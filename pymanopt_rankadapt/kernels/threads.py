@@ -1,0 +1,188 @@
+"""The kernels' threads, and the limit that keeps BLAS from competing with them.
+
+The kernels release the GIL and run on plain Python threads, which are safe beside the
+user's own threads and after a fork.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
+from pathlib import Path
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from .. import _checks
+
+T = TypeVar("T")
+
+
+class _Pool:
+    """Threads where they can be had, and otherwise the caller's own."""
+
+    def __init__(self, size: int | None, name: str) -> None:
+        self._new = partial(ThreadPoolExecutor, size, name)
+        self._executor = self._new()
+
+    def start(self, task: Callable[[], T]) -> Callable[[], T]:
+        """Start a task, and return a function that waits for its result."""
+        claim, result = threading.Lock(), Future[T]()
+
+        def run_once() -> None:
+            if claim.acquire(blocking=False):
+                try:
+                    result.set_result(task())
+                except BaseException as error:
+                    result.set_exception(error)
+
+        def run_here() -> T:
+            run_once()
+            return result.result()
+
+        try:
+            self._executor.submit(run_once)
+        except RuntimeError:
+            # The task is already queued, and its arrays with it. Drop that queue.
+            self._executor = self._new()
+            return run_here
+        return result.result
+
+
+class _Shared:
+    """The state that all solves in a process share."""
+
+    def __init__(self) -> None:
+        self.requested: int | None = None
+        self.limit = ExitStack()
+        self.reset()
+
+    def reset(self) -> None:
+        """Start afresh, as a forked child must: it inherits no threads."""
+        self.lock = threading.Lock()
+        self.pool = _Pool(os.cpu_count(), "rankadapt")
+        self.keeper = _Pool(1, "rankadapt-limit")
+        """Only the thread that set a process-wide limit may lift it."""
+        self.solves = 0
+        self.limit.close()
+
+
+_shared = _Shared()
+_local_count: ContextVar[int | None] = ContextVar("kernel threads", default=None)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_shared.reset)
+
+
+def set_num_threads(count: int | None) -> None:
+    """Set the most threads that the sparse kernels use, or None for the default.
+
+    The default is the first of ``RANKADAPT_NUM_THREADS``, ``NUMBA_NUM_THREADS`` and
+    ``OMP_NUM_THREADS`` that is set, else all cores. The count never exceeds the cores
+    that the process may run on, nor a container's CPU quota.
+
+    Args:
+        count: A positive number, or None.
+
+    Raises:
+        ValueError: If the count is below one.
+
+    Example:
+        >>> set_num_threads(1)
+        >>> get_num_threads()
+        1
+        >>> set_num_threads(None)
+    """
+    _shared.requested = None if count is None else _checks.integer("count", count, 1)
+
+
+def get_num_threads() -> int:
+    """The most threads that the sparse kernels use.
+
+    Returns:
+        The count that ``set_num_threads`` describes.
+
+    Example:
+        >>> get_num_threads() >= 1
+        True
+    """
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    cores = min(cores, _quota() or cores)
+    count = _local_count.get() or _shared.requested
+    for name in ("RANKADAPT_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        # OpenMP takes a list, with a count for each level of nesting.
+        first = os.environ.get(name, "").partition(",")[0].strip()
+        if not count and first.isdecimal():
+            count = int(first)
+    return min(count or cores, cores)
+
+
+@cache
+def _quota(root: Path = Path("/")) -> int | None:
+    """The cores that Linux's control groups allow this process, if they limit it."""
+
+    def read(path: Path) -> str:
+        try:
+            return path.read_text()
+        except OSError:
+            return ""
+
+    limits, mount = [], root / "sys/fs/cgroup"
+    for line in ["0::/", "1:cpu:/", *read(root / "proc/self/cgroup").splitlines()]:
+        _, controllers, name = line.split(":", 2)
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        group = Path(name.lstrip("/"))
+        for folder in (mount / controllers / x for x in (group, *group.parents)):
+            old = read(folder / "cpu.cfs_quota_us"), read(folder / "cpu.cfs_period_us")
+            words = (read(folder / "cpu.max") or " ".join(old)).split()
+            if len(words) == 2 and all(x.isdecimal() and int(x) for x in words):
+                limits.append(math.ceil(int(words[0]) / int(words[1])))
+    return min(limits, default=None)
+
+
+@contextmanager
+def kernel_threads(count: int) -> Iterator[None]:
+    """Override the thread count, for the calling thread alone."""
+    token = _local_count.set(count)
+    try:
+        yield
+    finally:
+        _local_count.reset(token)
+
+
+def in_parallel(task: Callable[[int], T], count: int) -> list[T]:
+    """Run ``task(0)`` to ``task(count - 1)`` at once."""
+    others = [_shared.pool.start(partial(task, index)) for index in range(1, count)]
+    return [task(0), *(wait() for wait in others)]
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Limit BLAS to one thread until the last of any overlapping solves ends."""
+    limit = partial(_controller().limit, limits=1, user_api="blas")
+    try:
+        with _shared.lock:
+            _shared.solves += 1
+            if _shared.solves == 1:
+                _shared.keeper.start(lambda: _shared.limit.enter_context(limit()))()
+        with limit():  # for the libraries whose limits are per thread
+            yield
+    finally:
+        with _shared.lock:
+            _shared.solves = max(_shared.solves - 1, 0)
+            if not _shared.solves:
+                _shared.keeper.start(_shared.limit.close)()

@@ -1,1 +1,0 @@
-"""Observed entries: reading them, and the passes over them."""

@@ -1,1 +1,0 @@
-"""The data of a semidefinite program, and its linear algebra."""

@@ -1,0 +1,1 @@
+"""The loop that every optimizer runs, its state, and its solvers at a fixed rank."""

@@ -1,0 +1,109 @@
+"""Searches for a lower point where first derivatives cannot show one."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..linalg import thin
+from ..manifolds.points import Point
+from ..objective.iterate import Iterate
+from .accuracy import SLACK, TOLERANCE
+from .moves import Jump, Moves, Solve
+from .run import COMPARED, Run
+from .status import Event
+
+NUDGE = 1e-3
+"""The relative size of a nudge: far above rounding, and within the quadratic model. It
+is also the share of a nudge that one free direction among a million keeps."""
+# The steps that a descent from there gets, and those past the threshold, which flat
+# directions need more than the gradient shows.
+_STEPS, _LAST_STEPS = 200, 3
+
+
+def lower_at_zero(run: Run) -> Iterate | None:
+    """Zero, if it is lower. An iterate nears a minimum there without getting there."""
+    origin, at = run.origin, run.current
+    is_lower = origin and not run.min_rank and origin.cost < at.cost - run.rounding()
+    return origin if is_lower else None
+
+
+def lower_point(run: Run) -> Iterate | None:
+    """A clearly lower point at or near zero, or with the weakest component traded."""
+    at = run.current
+    if not at.rank:
+        return _leave_zero(run)
+    if zero := lower_at_zero(run):
+        return zero
+    if run.spare or at.rank == min(run.variety.shape):
+        return None  # the whole gradient vanishes
+    if run.has_vanished(run.threshold):
+        return None
+    # At the rank bound the normal part is out of reach until a component makes room.
+    top = run.spectrum(1, COMPARED, is_rough=True)
+    if COMPARED * top.top <= run.threshold:
+        return None
+    with run.excursion():
+        if at.rank == run.min_rank:
+            swapped: Iterate | None = run.evaluate(top.descent(1))
+        else:
+            cut = run.truncation(at.rank - 1)
+            swapped = run.raised(cut, top.descent(1)) if cut.cost < math.inf else None
+    margin = run.rounding() + run.threshold * at.size
+    return swapped if swapped and swapped.cost < at.cost - margin else None
+
+
+def _leave_zero(run: Run) -> Iterate | None:
+    """Where the gradient vanishes at zero, try a random direction at many scales."""
+    at = best = run.current
+    if run.variety.is_convex or run.accuracy.reference > run.accuracy.nothing:
+        return None
+    u, _, vt = run.variety.random(1)
+    for exponent in range(-96, 97, 4):
+        s = np.array([2.0**exponent])
+        trials = (run.evaluate(Point(sign * u, s, vt)) for sign in (1, -1))
+        trial = min(trials, key=lambda x: x.cost)
+        if trial.cost < best.cost - run.rounding():
+            best = trial
+        elif best is not at or trial.cost > at.cost + abs(at.cost):
+            break
+    return None if best is at else best
+
+
+def nudge_and_descend(run: Run) -> Moves[Iterate | None]:
+    """Descend from a random point nearby. Return where that ends, unless it is here.
+
+    From a minimum that is not unique it leads to another. The run is left where it was.
+    """
+    before = near = run.current
+    s = before.point.s
+    size = NUDGE * s[-1]
+    try:
+        local = run.local(at=near)
+        noise = local.tangent(run.rng.standard_normal(len(local.gradient)))
+        near = local.retract(noise * size / (local.length(noise) or 1.0))
+    except thin.NotFinite:
+        return None
+    radius = NUDGE * size + SLACK * run.threshold / run.accuracy.least_reference * s[0]
+    radius *= run.distance(near, before) / size if size else 1.0
+
+    def is_back(at: Iterate) -> bool:
+        return at.cost == math.inf or run.distance(at, before) <= radius
+
+    if is_back(near):
+        return None
+    lower, accuracy = before.cost - run.negligible(), run.accuracy
+    threshold = min(
+        run.threshold, max(TOLERANCE * accuracy.least_reference, accuracy.floor)
+    )
+    with run.excursion():
+        yield Jump(near, Event.ESCAPE)
+        yield Solve(
+            lambda at: is_back(at) or at.cost < lower or at.gradient_norm <= threshold,
+            _STEPS,
+        )
+        yield Solve(is_back, _LAST_STEPS)
+        end = None if is_back(run.current) else run.current
+        yield Jump(before, Event.RESTORE)
+    return end

@@ -1,5 +1,0 @@
-"""Positive semidefinite matrices: ``BoundedRankPSD``."""
-
-from .variety import Semidefinite
-
-__all__ = ["Semidefinite"]
