@@ -82,7 +82,9 @@ def test_a_bound_on_the_rank_is_reported(capsys):
 
 
 def test_it_says_when_it_runs_out_of_rounds(monkeypatch):
-    monkeypatch.setattr("pymanopt_rankadapt.applications.robust_pca.outlier_search._ROUNDS", 2)
+    monkeypatch.setattr(
+        "pymanopt_rankadapt.applications.robust_pca.outlier_search._ROUNDS", 2
+    )
     with pytest.warns(UserWarning, match="did not converge"):
         assert not robust_pca(spoiled(4, (60, 60), 3, 0.1)[0]).converged
 

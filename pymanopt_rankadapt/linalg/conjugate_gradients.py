@@ -25,7 +25,7 @@ class Solution(NamedTuple):
     x: Array
     is_accurate: bool
     is_definite: bool
-    gain: float
+    predicted_reduction: float
     """⟨target, x⟩ − ⟨x, A x⟩ / 2, the fall of the quadratic without the shift."""
     curvature: float
     """That of the shifted system along x, in the preconditioner's norm."""

@@ -22,7 +22,7 @@ from .._checks import Array
 from ..linalg import thin
 from ..manifolds.points import Point
 from ..objective.iterate import Iterate, Penalty
-from ..objective.layout import Layout, Rest
+from ..objective.layout import Layout, OtherFactors
 from ..objective.normal import Spectrum
 from ..objective.whitened import Change
 
@@ -43,16 +43,16 @@ class Budget(Protocol):
 class LocalModel(abc.ABC):
     """The cost near an iterate at its rank, as a function of a flat real vector."""
 
-    at: Iterate
-    seen: Iterate
+    iterate: Iterate
+    regularized: Iterate
     """The same with the regularization, which the gradient and Hessian include."""
     gradient: Array
     """The matrix's part, and then those of the other factors."""
-    is_calibrated = False
+    is_preconditioner_scaled = False
     """Whether ``precondition`` has the scale of the inverse Hessian."""
     scale = 1.0
     """If not, a first guess at the factor that it lacks."""
-    is_dear = False
+    is_preconditioner_expensive = False
     """Whether it is the user's, which may take as long as an evaluation."""
     pairs = 8
     """The fewest pairs that L-BFGS should remember, however large the vectors."""
@@ -81,12 +81,12 @@ class LocalModel(abc.ABC):
         """Apply a guess at the inverse Hessian, perhaps in place."""
         return vector
 
-    def sharpen(self, like: LocalModel | None = None) -> None:  # noqa: B027
+    def build_preconditioner(self, like: LocalModel | None = None) -> None:  # noqa: B027
         """Spend products on a better preconditioner, or take that of a model nearby."""
 
     def retract(self, vector: Array) -> Iterate:
         """The end of a second-order step."""
-        return self.line(vector)(1.0).at
+        return self.line(vector)(1.0).iterate
 
     def successor(self) -> LocalModel:
         """The model to go on with from here. Another one has other coordinates."""
@@ -96,7 +96,7 @@ class LocalModel(abc.ABC):
 class Step(NamedTuple):
     """The minimizer of a damped quadratic model."""
 
-    gain: float
+    predicted_reduction: float
     """The fall of the cost that the model predicts."""
     length: float
     """Its Frobenius norm."""
@@ -115,7 +115,7 @@ class QuadraticModel(Protocol):
         Newton's exact model has the curvature of the variety. Gauss–Newton's need not.
         """
 
-    def after(self, at: Iterate) -> QuadraticModel | None:
+    def after(self, iterate: Iterate) -> QuadraticModel | None:
         """A model at the end of a step, if that may have left a curved valley."""
 
 
@@ -124,26 +124,26 @@ class Stratum(Protocol):
 
     manifold: Any
 
-    def point(self, at: Iterate) -> Any:
+    def point(self, iterate: Iterate) -> Any:
         """An iterate as a point of the manifold."""
 
     def evaluate(self, point: Any) -> Iterate:
         """The inverse of ``point``."""
 
-    def gradient(self, seen: Iterate) -> Any:
+    def gradient(self, regularized: Iterate) -> Any:
         """The Riemannian gradient."""
 
-    def hessian(self, at: Iterate, vector: Any, regularization: Penalty) -> Any:
+    def hessian(self, iterate: Iterate, vector: Any, regularization: Penalty) -> Any:
         """A product with the Riemannian Hessian."""
 
-    def first_step(self, seen: Iterate, step: float) -> float:
+    def first_step(self, regularized: Iterate, step: float) -> float:
         """A good multiple of the gradient to step by, given the run's ``step``."""
 
 
 class Sampling(NamedTuple):
     """How unevenly a cost sees the entries of X, near one point."""
 
-    spread: float
+    curvature_variance: float
     """The relative variance of its curvature: (1 − p) / p, if it sees a share p."""
     normal_norm: float
     """The Frobenius norm of the normal part."""
@@ -176,7 +176,7 @@ class Variety(abc.ABC):
     @abc.abstractmethod
     def start(
         self, initial_point: Any
-    ) -> tuple[Iterate | None, tuple[Point, Rest] | None]:
+    ) -> tuple[Iterate | None, tuple[Point, OtherFactors] | None]:
         """Check the cost. Return zero if that is finite, and any start to take."""
 
     @abc.abstractmethod
@@ -184,12 +184,14 @@ class Variety(abc.ABC):
         """Evaluate a point in the manifold's own form, or if it is None some start."""
 
     @abc.abstractmethod
-    def evaluate(self, point: Point, rest: Rest, is_free: bool = False) -> Iterate:
+    def evaluate(
+        self, point: Point, other_factors: OtherFactors, is_free: bool = False
+    ) -> Iterate:
         """Evaluate the nearest point of the variety, or if free the point itself."""
 
     @abc.abstractmethod
     def normal_spectrum(
-        self, at: Iterate, count: int, tolerance: float, floor: float, **hints: Any
+        self, iterate: Iterate, count: int, tolerance: float, floor: float, **hints: Any
     ) -> Spectrum:
         """The best new components, to a relative residual unless below ``floor``.
 
@@ -197,7 +199,9 @@ class Variety(abc.ABC):
         """
 
     @abc.abstractmethod
-    def local(self, at: Iterate, regularization: Penalty, step: float) -> LocalModel:
+    def local(
+        self, iterate: Iterate, regularization: Penalty, step: float
+    ) -> LocalModel:
         """Coordinates at an iterate. ``step`` is one over a typical curvature."""
 
     @abc.abstractmethod
@@ -208,37 +212,37 @@ class Variety(abc.ABC):
     def arguments(self, point: Point) -> Any:
         """The arguments that stand for a point in the user's functions."""
 
-    def public_point(self, at: Iterate) -> Any:
+    def public_point(self, iterate: Iterate) -> Any:
         """An iterate in the form that the problem's manifold has."""
-        return self.layout.join(at.point, at.rest)
+        return self.layout.join(iterate.point, iterate.other_factors)
 
-    def own_cost(self, at: Iterate) -> float:
+    def own_cost(self, iterate: Iterate) -> float:
         """The cost without any terms that the run has added to the user's."""
-        return at.cost
+        return iterate.cost
 
     def forget(self) -> None:  # noqa: B027
         """Drop what was learned of the cost, which has been changed."""
 
-    def penalty(self, at: Iterate) -> float:
+    def penalty(self, iterate: Iterate) -> float:
         """The slope λ of a term λ·sum(s) in the cost."""
         return 0.0
 
-    def sheds_surplus(self, at: Iterate) -> bool:
+    def shrinks_excess_rank(self, iterate: Iterate) -> bool:
         """Whether descent by itself shrinks a component that was added too soon."""
-        return self.penalty(at) > 0
+        return self.penalty(iterate) > 0
 
-    def is_linear(self, at: Iterate) -> bool:
+    def is_linear(self, iterate: Iterate) -> bool:
         """Whether the cost has shown itself to be linear in X."""
         return False
 
-    def gradient_size(self, at: Iterate) -> float:
+    def gradient_size(self, iterate: Iterate) -> float:
         """That of the whole gradient, where it can far exceed the parts that count."""
         return 0.0
 
-    def calibrate(self, at: Iterate) -> None:  # noqa: B027
+    def calibrate(self, iterate: Iterate) -> None:  # noqa: B027
         """Choose units that suit the cost near a point, for all later iterates."""
 
-    def may_whiten(self, at: Iterate) -> bool:
+    def may_whiten(self, iterate: Iterate) -> bool:
         """Whether ``whiten`` has yet to be tried, and suits the cost."""
         return False
 
@@ -249,40 +253,40 @@ class Variety(abc.ABC):
         """The L and R that ``whiten`` has chosen, if any."""
         return None
 
-    def sampling(self, at: Iterate, size: float) -> Sampling | None:
+    def sampling(self, iterate: Iterate, size: float) -> Sampling | None:
         """What tells new components from noise, if the data determine rank k."""
         return None
 
-    def expressed(self, at: Iterate, is_public: bool = False) -> Iterate:
+    def expressed(self, iterate: Iterate, is_public: bool = False) -> Iterate:
         """The same matrix in the chosen units, or in the user's."""
-        return at
+        return iterate
 
-    def stationarity(self, at: Iterate, top: Spectrum | None) -> float:
+    def stationarity(self, iterate: Iterate, top: Spectrum | None) -> float:
         """The steepest slope on the variety. ``top`` is None at the rank bound."""
-        normal = top.norm(self.max_rank - at.rank) if top else 0.0
-        return math.hypot(at.gradient_norm, normal)
+        normal = top.norm(self.max_rank - iterate.rank) if top else 0.0
+        return math.hypot(iterate.gradient_norm, normal)
 
     def block(
-        self, at: Iterate, top: Spectrum, window: int, has_gap: Callable[..., bool]
+        self, iterate: Iterate, top: Spectrum, window: int, has_gap: Callable[..., bool]
     ) -> tuple[Array, Callable[[int], Point]]:
         """The slopes to choose a block by, and the block of each size."""
         return top.excess, top.descent
 
-    def shapes_growth(self, at: Iterate) -> bool:
+    def shapes_growth(self, iterate: Iterate) -> bool:
         """Whether ``block`` turns new components by the user's preconditioner."""
         return False
 
-    def first_step(self, at: Iterate, direction: Point) -> float | None:
+    def first_step(self, iterate: Iterate, direction: Point) -> float | None:
         """The multiple of new components that minimizes the cost, if it is known."""
         return None
 
     def projection_model(
-        self, at: Iterate, regularization: Penalty
+        self, iterate: Iterate, regularization: Penalty
     ) -> QuadraticModel | None:
         """A model that uses the cost's structure, in place of Hessian products."""
         return None
 
-    def misfit(self, at: Iterate) -> float | None:
+    def misfit(self, iterate: Iterate) -> float | None:
         """The cost less its constant, if that is known to be a sum of squares."""
         return None
 
@@ -290,7 +294,7 @@ class Variety(abc.ABC):
         """The misfit that the rounding of the cost's data explains."""
         return 0.0
 
-    def relieved(self, relief: float, budget: Budget) -> Variety:
+    def with_reduced_penalty(self, relief: float, budget: Budget) -> Variety:
         """The same with some of its penalty taken off, and room for a higher rank."""
         raise NotImplementedError("A variety with a penalty must override this.")
 
@@ -298,7 +302,7 @@ class Variety(abc.ABC):
         """The view that a Pymanopt optimizer needs, as the inner solver."""
         raise TypeError("inner must be None on this manifold.")
 
-    def review(self, at: Iterate, is_undetermined: bool) -> None:  # noqa: B027
+    def review(self, iterate: Iterate, is_undetermined: bool) -> None:  # noqa: B027
         """Warn of anything that the user should know about a result."""
 
     def threads(self) -> AbstractContextManager[Any]:

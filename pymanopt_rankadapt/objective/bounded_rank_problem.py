@@ -15,7 +15,7 @@ from ..manifolds import BoundedRank, vectors
 from ..manifolds.points import Point, as_given, widened
 from ..manifolds.vectors import TangentVector
 from . import normal
-from .layout import Layout, Rest
+from .layout import Layout, OtherFactors
 from .matrix_objective import Evaluation, Objective
 from .user_objective import UserObjective
 
@@ -92,9 +92,9 @@ class BoundedRankProblem(Problem):
     def _make_objective(self) -> Objective:
         return UserObjective(self._plain)
 
-    def _split(self, whole: Any) -> tuple[Point, Rest]:
+    def _split(self, whole: Any) -> tuple[Point, OtherFactors]:
         layout = self._objective.layout
-        factors, rest = layout.split(whole)
+        factors, other_factors = layout.split(whole)
         u, s, vt = point = as_given(factors, layout.variety.dtype)
         m, n = layout.variety.shape
         if s.ndim != 1 or u.shape != (m, len(s)) or vt.shape != (len(s), n):
@@ -102,19 +102,25 @@ class BoundedRankProblem(Problem):
                 f"point must be (u, s, vt) with shapes ({m}, r), (r,) and (r, {n}), "
                 f"got {[part.shape for part in point]}."
             )
-        return point, rest
+        return point, other_factors
 
     def _evaluate(self, whole: Any, reuse: bool = True) -> Evaluation:
-        point, rest = self._split(whole)
+        point, other_factors = self._split(whole)
         last = self._last
         if (
             last is None
             or not reuse
-            or not all(map(np.array_equal, (*point, *rest), (*last.point, *last.rest)))
+            or not all(
+                map(
+                    np.array_equal,
+                    (*point, *other_factors),
+                    (*last.point, *last.other_factors),
+                )
+            )
         ):
             # Copies, because the caller may change its arrays in place.
             point = Point(*(part.copy(order="K") for part in point))
-            last = self._objective.evaluate(point, tuple(map(np.array, rest)))
+            last = self._objective.evaluate(point, tuple(map(np.array, other_factors)))
             self._last = last
         return last
 
@@ -123,70 +129,82 @@ class BoundedRankProblem(Problem):
 
     def _gradient_at(self, point: Any) -> Any:
         # The user's cost may read data that have changed since the last call.
-        at = self._evaluate(point, reuse=self._objective.is_builtin)
-        if not math.isfinite(at.cost):
+        iterate = self._evaluate(point, reuse=self._objective.is_builtin)
+        if not math.isfinite(iterate.cost):
             raise thin.NotFinite("The cost or its gradient at this point")
-        descent = self._descent(at)
-        gradient = at.gradient.with_normal(descent._replace(s=-descent.s))
-        return self._objective.layout.join_vector(gradient, at.rest_gradient)
+        descent = self._descent(iterate)
+        gradient = iterate.gradient.with_normal(descent._replace(s=-descent.s))
+        return self._objective.layout.join_vector(gradient, iterate.other_gradients)
 
-    def _descent(self, at: Evaluation) -> Point:
-        spare = self._objective.layout.variety.max_rank - at.rank
+    def _descent(self, iterate: Evaluation) -> Point:
+        spare = self._objective.layout.variety.max_rank - iterate.rank
         if spare <= 0:
-            return at.point.truncated(0)
-        if self._last_normal is None or self._last_normal[0] is not at:
+            return iterate.point.truncated(0)
+        if self._last_normal is None or self._last_normal[0] is not iterate:
             if not self._is_checked:
-                self._objective.check(at)
+                self._objective.check(iterate)
                 self._is_checked = True
-            part, rng = self._objective.normal_part(at), np.random.default_rng(0)
-            floor = 64 * thin.EPS * at.gradient_norm
+            part, rng = self._objective.normal_part(iterate), np.random.default_rng(0)
+            floor = 64 * thin.EPS * iterate.gradient_norm
             top = normal.spectrum(
-                at, part, spare, rng, floor=floor, tolerance=1e-9, max_steps=60
+                iterate, part, spare, rng, floor=floor, tolerance=1e-9, max_steps=60
             )
             count = min(spare, int(np.count_nonzero(top.excess > floor)))
-            self._last_normal = at, top.descent(count), None
+            self._last_normal = iterate, top.descent(count), None
         return self._last_normal[1]
 
-    def _normal_hessian(self, at: Evaluation, part: Point) -> Point:
+    def _normal_hessian(self, iterate: Evaluation, part: Point) -> Point:
         """Scale a normal vector by the curvatures along the gradient's directions."""
-        descent = self._descent(at)
+        descent = self._descent(iterate)
         assert self._last_normal is not None
         if not len(descent.s):
             return descent
         curvatures = self._last_normal[2]
         if curvatures is None:
             # A short step, on the scale of the point or else of the cost.
-            scale = thin.norm(at.point.s) or abs(at.cost) / descent.s[0] or 1.0
+            scale = (
+                thin.norm(iterate.point.s) or abs(iterate.cost) / descent.s[0] or 1.0
+            )
             steps = np.full(len(descent.s), 1e-5 * scale)
-            moved = widened(at.point, descent.u, steps, descent.vt.conj().T)
-            slopes = self._objective.evaluate(moved, at.rest).core.diagonal().real
-            curvatures = (slopes[at.rank :] + descent.s) / steps
-            self._last_normal = at, descent, curvatures
+            moved = widened(iterate.point, descent.u, steps, descent.vt.conj().T)
+            slopes = (
+                self._objective.evaluate(moved, iterate.other_factors)
+                .core.diagonal()
+                .real
+            )
+            curvatures = (slopes[iterate.rank :] + descent.s) / steps
+            self._last_normal = iterate, descent, curvatures
         is_aligned = part.u is descent.u
         return part._replace(
             s=part.s * (curvatures if is_aligned else curvatures.mean())
         )
 
     def _hessian_at(self, point: Any, tangent_vector: Any) -> Any:
-        layout, at = self._objective.layout, self._evaluate(point)
-        vector, rest = layout.split(tangent_vector)
+        layout, iterate = self._objective.layout, self._evaluate(point)
+        vector, other_factors = layout.split(tangent_vector)
         image = TangentVector(*vector)
-        if at.rank or rest:
-            image, rest = self._objective.hessian(at, image, rest)
+        if iterate.rank or other_factors:
+            image, other_factors = self._objective.hessian(
+                iterate, image, other_factors
+            )
         if (part := vectors.normal_of(vector)) is not None:
-            part = self._normal_hessian(at, part)
-        return layout.join_vector(vectors.as_vector(image).with_normal(part), rest)
+            part = self._normal_hessian(iterate, part)
+        return layout.join_vector(
+            vectors.as_vector(image).with_normal(part), other_factors
+        )
 
     def _precondition(self, point: Any, tangent_vector: Any) -> Any:
         """Apply the user's preconditioner on the stratum, and keep the normal part."""
         layout = self._objective.layout
-        vector, rest = layout.split(tangent_vector)
-        if not (len(vector.M) or rest):
+        vector, other_factors = layout.split(tangent_vector)
+        if not (len(vector.M) or other_factors):
             return tangent_vector
-        on_stratum = layout.join_vector(TangentVector(*vector), rest)
-        image, rest = layout.split(self._plain.preconditioner(point, on_stratum))
+        on_stratum = layout.join_vector(TangentVector(*vector), other_factors)
+        image, other_factors = layout.split(
+            self._plain.preconditioner(point, on_stratum)
+        )
         image = vectors.as_vector(image).with_normal(vectors.normal_of(vector))
-        return layout.join_vector(image, rest)
+        return layout.join_vector(image, other_factors)
 
 
 def objective_of(problem: Problem) -> Objective:

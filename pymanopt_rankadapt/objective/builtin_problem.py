@@ -23,20 +23,20 @@ class BuiltinProblem(BoundedRankProblem):
 
         def evaluate(arguments: tuple[Array, ...]) -> Evaluation:
             # Not through ``self``, so that the data are freed with the problem.
-            rest = tuple(real_array("point", part) for part in arguments[3:])
+            other_factors = tuple(real_array("point", part) for part in arguments[3:])
             return objective.evaluate(
-                as_given(arguments[:3], layout.variety.dtype), rest
+                as_given(arguments[:3], layout.variety.dtype), other_factors
             )
 
         def cost(*arguments: Array) -> float:
             return evaluate(arguments).cost
 
         def gradient(*arguments: Array) -> tuple[Array, ...]:
-            at, penalty = evaluate(arguments), objective.penalty
-            u, s, vt = at.point
-            gv, gtu = at.gv - penalty * u, at.gtu - penalty * vt.conj().T
+            iterate, penalty = evaluate(arguments), objective.penalty
+            u, s, vt = iterate.point
+            gv, gtu = iterate.gv - penalty * u, iterate.gtu - penalty * vt.conj().T
             ds = thin.column_dots(u, gv) + penalty
-            return gv * s, ds, (gtu * s).conj().T, *at.rest_gradient
+            return gv * s, ds, (gtu * s).conj().T, *iterate.other_gradients
 
         super().__init__(
             layout.manifold, function(cost), euclidean_gradient=function(gradient)

@@ -14,7 +14,7 @@ from autograd.tracer import getval
 from .. import _pymanopt
 from .._checks import Array
 from .backends import from_torch, in_single_precision
-from .layout import Layout, Rest
+from .layout import Layout, OtherFactors
 from .metering import count_call
 
 # For each backend: its decorator's name, and its module of array functions.
@@ -135,16 +135,16 @@ class Lagrangian:
         self.problem = pymanopt.Problem(problem.manifold, cost)
 
     def add_constraints(
-        self, generic: list[Array], start: list[Array], rest: Rest
+        self, generic: list[Array], start: list[Array], other_factors: OtherFactors
     ) -> None:
         """Learn their shapes and types from their values at two points."""
         names = [name for name in Multipliers._fields if name in self._functions]
         count_call()
-        likes = {name: self._call(name, generic, rest) for name in names}
+        likes = {name: self._call(name, generic, other_factors) for name in names}
         for name, like in likes.items():
             if not np.isfinite(like).all():
                 count_call()
-                if not np.isfinite(self._call(name, start, rest)).all():
+                if not np.isfinite(self._call(name, start, other_factors)).all():
                     raise ValueError(
                         f"{name} returns NaN or infinity at the start. Check its "
                         "data, or give an initial_point at which it is finite."
@@ -156,15 +156,17 @@ class Lagrangian:
         count = self._likes.get("equalities", np.zeros(0)).size
         self.is_equality = np.arange(len(self.weights)) < count
 
-    def cost(self, matrix: list[Array], rest: Rest) -> float:
+    def cost(self, matrix: list[Array], other_factors: OtherFactors) -> float:
         """The user's own cost."""
         count_call()
-        return float(self._call("cost", matrix, rest).sum())
+        return float(self._call("cost", matrix, other_factors).sum())
 
-    def values(self, matrix: list[Array], rest: Rest) -> Array:
+    def values(self, matrix: list[Array], other_factors: OtherFactors) -> Array:
         """Those of all constraints."""
         count_call()
-        parts = (self._call(name, matrix, rest).ravel() for name in self._likes)
+        parts = (
+            self._call(name, matrix, other_factors).ravel() for name in self._likes
+        )
         return np.concatenate([np.zeros(0), *parts])
 
     def residual(self, values: Array) -> Array:
@@ -220,8 +222,14 @@ class Lagrangian:
         floor = -self.multipliers.real / np.where(self.weights, self.weights, np.inf)
         return np.where(self.is_held, -np.inf, floor)
 
-    def _call(self, name: str, matrix: list[Array], rest: Rest) -> Array:
-        arguments = *rest[: self._index], *matrix, *rest[self._index :]
+    def _call(
+        self, name: str, matrix: list[Array], other_factors: OtherFactors
+    ) -> Array:
+        arguments = (
+            *other_factors[: self._index],
+            *matrix,
+            *other_factors[self._index :],
+        )
         arguments = in_single_precision(arguments) if self._is_single else arguments
         result = self._functions[name](*map(self._constant, arguments))
         if isinstance(result, list | tuple) or result is None:

@@ -34,23 +34,25 @@ _ULPS = 256
 
 
 def times(
-    objective: FactorObjective, at: FactorIterate, is_linear: bool, block: Array
+    objective: FactorObjective, iterate: FactorIterate, is_linear: bool, block: Array
 ) -> Array:
     """S times a block."""
     # A linear cost has the same G at zero, where the probe is narrower.
-    y = at.y[:, :0] if is_linear else at.y
-    block = block if at.units is None else at.units * block
-    image = objective.gradient_times(y, at.rest, block)
-    image = image - by_rows(at.pull / 2, block)
-    return image if at.units is None else at.units * image
+    y = iterate.y[:, :0] if is_linear else iterate.y
+    block = block if iterate.scaling is None else iterate.scaling * block
+    image = objective.gradient_times(y, iterate.other_factors, block)
+    image = image - by_rows(iterate.twice_multipliers / 2, block)
+    return image if iterate.scaling is None else iterate.scaling * image
 
 
 def has_gradient_of_zero(
-    objective: FactorObjective, at: FactorIterate, rng: np.random.Generator
+    objective: FactorObjective, iterate: FactorIterate, rng: np.random.Generator
 ) -> bool:
     """Whether G is what it is at zero, as for a linear cost."""
-    block = thin.normal_like(rng, (len(at.y), 1), at.y)
-    here, there = (objective.gradient_times(y, (), block) for y in (at.y, at.y[:, :0]))
+    block = thin.normal_like(rng, (len(iterate.y), 1), iterate.y)
+    here, there = (
+        objective.gradient_times(y, (), block) for y in (iterate.y, iterate.y[:, :0])
+    )
     sizes = np.abs(here)  # of each row, so that a huge one hides no other
     rounding = _ULPS * objective.precision * (sizes + np.median(sizes))
     return bool((np.abs(here - there) <= rounding).all())

@@ -21,7 +21,7 @@ from ..linalg import thin
 from ..manifolds.factor_sets import by_rows
 from ..manifolds.points import Point
 from .iterate import Iterate, overflows
-from .layout import Rest
+from .layout import OtherFactors
 
 
 class FactorIterate(Iterate):
@@ -30,39 +30,57 @@ class FactorIterate(Iterate):
     def __init__(
         self,
         y: Array,
-        rest: Rest,
+        other_factors: OtherFactors,
         cost: float,
-        derivative: tuple[Array, Rest],
-        pull: Array | float,
-        units: Array | None,
+        derivative: tuple[Array, OtherFactors],
+        twice_multipliers: Array | float,
+        scaling: Array | None,
         stretch: Array | float = 1.0,
     ) -> None:
         """``stretch`` is what brought the rows of Y onto the constraint set."""
-        self.y, self.rest, self.units, self._stretch = y, rest, units, stretch
-        self.derivative, self.rest_gradient = derivative
-        self.pull = pull
+        self.y, self.other_factors, self.scaling, self._stretch = (
+            y,
+            other_factors,
+            scaling,
+            stretch,
+        )
+        self.derivative, self.other_gradients = derivative
+        self.twice_multipliers = twice_multipliers
         """Twice the multipliers."""
-        self.own = self.derivative
-        if np.any(pull):
-            self.own = self.own - by_rows(pull, y)
-        self.scaled = y if units is None else y / units
-        self._image = self.own if units is None else self.own * units
+        self.riemannian_gradient = self.derivative
+        if np.any(twice_multipliers):
+            self.riemannian_gradient = self.riemannian_gradient - by_rows(
+                twice_multipliers, y
+            )
+        self.scaled = y if scaling is None else y / scaling
+        self._image = (
+            self.riemannian_gradient
+            if scaling is None
+            else self.riemannian_gradient * scaling
+        )
         self.gram = self.scaled.conj().T @ self.scaled
         # Dividing by about ‖Y‖ gives the gradient the units of G.
         self._divisor = 2 * math.sqrt(thin.norm(self.gram)) or math.inf
         square = (thin.norm(self._image) / self._divisor) ** 2
-        square += sum(thin.dot(part, part) for part in self.rest_gradient)
+        square += sum(thin.dot(part, part) for part in self.other_gradients)
         self.trace = float(self.gram.trace().real)
         if overflows(self.trace, cost, square):
             cost = square = math.inf
         self.cost, self.gradient_norm = cost, math.sqrt(square)
 
-    def in_units(self, units: Array | None) -> FactorIterate:
+    def with_scaling(self, scaling: Array | None) -> FactorIterate:
         """The same matrix, with other units for its rows."""
-        if units is self.units:
+        if scaling is self.scaling:
             return self
-        derivative = self.derivative, self.rest_gradient
-        return FactorIterate(self.y, self.rest, self.cost, derivative, self.pull, units)
+        derivative = self.derivative, self.other_gradients
+        return FactorIterate(
+            self.y,
+            self.other_factors,
+            self.cost,
+            derivative,
+            self.twice_multipliers,
+            scaling,
+        )
 
     @property
     def rank(self) -> int:
@@ -70,7 +88,7 @@ class FactorIterate(Iterate):
 
     @property
     def size(self) -> float:
-        return math.hypot(self.trace, *map(thin.norm, self.rest))
+        return math.hypot(self.trace, *map(thin.norm, self.other_factors))
 
     @cached_property
     def point(self) -> Point:  # type: ignore[override]
@@ -102,7 +120,7 @@ class FactorIterate(Iterate):
         # A matrix determines its factor only up to a turn, and so the gradient too.
         sketch = self.scaled.conj().T @ _signs(len(self.y))
         unit = self._divisor * (thin.norm(sketch) or 1.0) / (self.rank or 1) ** 0.5
-        return self._image @ sketch / unit, *self.rest_gradient
+        return self._image @ sketch / unit, *self.other_gradients
 
     def slope(self, left: Array, right: Array) -> float:
         u, roots, turn = self._svd
@@ -120,16 +138,16 @@ def _signs(count: int) -> Array:
     return np.random.default_rng(0).choice([-1.0, 1.0], (count, 3))
 
 
-def flattened(own: Array, others: Rest) -> Array:
+def flattened(own: Array, others: OtherFactors) -> Array:
     """The real numbers of a vector's parts, end to end."""
     reals = thin.as_reals(own)
     return np.concatenate([reals, *map(np.ravel, others)]) if others else reals
 
 
-def parted(flat: Array, at: FactorIterate) -> tuple[Array, Rest]:
+def parted(flat: Array, iterate: FactorIterate) -> tuple[Array, OtherFactors]:
     """The inverse of ``flattened``."""
-    end = at.y.nbytes // flat.itemsize
-    own, others = thin.shaped_like(flat[:end], at.y), []
-    for like in at.rest_gradient:
+    end = iterate.y.nbytes // flat.itemsize
+    own, others = thin.shaped_like(flat[:end], iterate.y), []
+    for like in iterate.other_gradients:
         others.append(flat[end : (end := end + like.size)].reshape(like.shape))
     return own, tuple(others)

@@ -16,7 +16,7 @@ from .._checks import Array
 from ..linalg import thin
 from .factor_iterate import FactorIterate
 from .iterate import LARGEST
-from .layout import Layout, Rest
+from .layout import Layout, OtherFactors
 from .probe import STRIDE, probe_size
 from .user_functions import UserFunctions
 
@@ -47,38 +47,57 @@ class FactorObjective(UserFunctions):
         """A better start than the gradient at zero gives, if one is known."""
         return None
 
-    def derivative(self, y: Array, rest: Rest) -> tuple[Array, Rest]:
+    def derivative(
+        self, y: Array, other_factors: OtherFactors
+    ) -> tuple[Array, OtherFactors]:
         """The Euclidean gradient in Y, and the Riemannian one of the rest."""
-        gradient, others = self.gradient(wide := self.padded(y), rest)
-        return self._cut(y, wide, gradient), self._rest_gradient(rest, others)
+        gradient, others = self.gradient(wide := self.padded(y), other_factors)
+        return self._cut(y, wide, gradient), self._other_gradients(
+            other_factors, others
+        )
 
-    def evaluate(self, y: Array, rest: Rest) -> tuple[float, tuple[Array, Rest]]:
+    def evaluate(
+        self, y: Array, other_factors: OtherFactors
+    ) -> tuple[float, tuple[Array, OtherFactors]]:
         """The cost too. The derivative is meaningless if the cost is not finite."""
-        cost, gradient, others = self.both(wide := self.padded(y), rest)
+        cost, gradient, others = self.both(wide := self.padded(y), other_factors)
         if not math.isfinite(cost):
-            return math.inf, (0 * y, rest)
-        return cost, (self._cut(y, wide, gradient), self._rest_gradient(rest, others))
+            return math.inf, (0 * y, other_factors)
+        return cost, (
+            self._cut(y, wide, gradient),
+            self._other_gradients(other_factors, others),
+        )
 
-    def iterate(
-        self, y: Array, rest: Rest, units: Array | None, stretch: Array | float = 1.0
+    def iterate_at(
+        self,
+        y: Array,
+        other_factors: OtherFactors,
+        scaling: Array | None,
+        stretch: Array | float = 1.0,
     ) -> FactorIterate:
         """Evaluate Y as it is. ``units`` and ``stretch`` are passed to the iterate."""
-        cost, derivative = math.inf, (y, rest)
+        cost, derivative = math.inf, (y, other_factors)
         if thin.dot(y, y) < LARGEST:
-            cost, derivative = self.evaluate(y, rest)
+            cost, derivative = self.evaluate(y, other_factors)
         if cost == math.inf:
             y = np.nan_to_num(y)
-        pull = self._layout.variety.constraint.radial(y, derivative[0])
-        return FactorIterate(y, rest, cost, derivative, pull, units, stretch)
+        twice_multipliers = self._layout.variety.constraint.radial(y, derivative[0])
+        return FactorIterate(
+            y, other_factors, cost, derivative, twice_multipliers, scaling, stretch
+        )
 
-    def gradient_times(self, y: Array, rest: Rest, block: Array) -> Array:
+    def gradient_times(
+        self, y: Array, other_factors: OtherFactors, block: Array
+    ) -> Array:
         """G times a block of moderate size, at X = Y Yᴴ."""
         rank, epsilon = y.shape[1], probe_size(self.precision)
         step, parts = max(rank, _CHUNK) if rank else max(block.shape[1], 1), []
         for first in range(0, block.shape[1], step):
             new = epsilon * block[:, first : first + step]
             wide = np.hstack([y, new]) if rank else new
-            parts.append(self.derivative(wide, rest)[0][:, rank:] / (2 * epsilon))
+            parts.append(
+                self.derivative(wide, other_factors)[0][:, rank:] / (2 * epsilon)
+            )
         return parts[0] if len(parts) == 1 else np.hstack([block[:, :0], *parts])
 
     def padded(self, y: Array) -> Any:
@@ -88,13 +107,19 @@ class FactorObjective(UserFunctions):
             return np.pad(y, [(0, 0), (0, extra)])
         return np.ascontiguousarray(y)
 
-    def check_rotation(self, y: Array, rest: Rest, rng: np.random.Generator) -> float:
+    def check_rotation(
+        self, y: Array, other_factors: OtherFactors, rng: np.random.Generator
+    ) -> float:
         """Refuse a cost that is no function of X. Return a bound on its rounding."""
-        self.cost(self.padded(y), rest)  # the plain call's errors are the clearest
-        (cost, (slopes, _)), width = self.evaluate(y, rest), y.shape[1]
+        self.cost(
+            self.padded(y), other_factors
+        )  # the plain call's errors are the clearest
+        (cost, (slopes, _)), width = self.evaluate(y, other_factors), y.shape[1]
         # A cost that is nearly singular here has rounding errors far above the usual.
         jitters = 1 + 16 * thin.EPS * rng.standard_normal((3, *y.shape))
-        rounding = sum(abs(self._nearest_cost(y * x, rest) - cost) for x in jitters)
+        rounding = sum(
+            abs(self._nearest_cost(y * x, other_factors) - cost) for x in jitters
+        )
         rounding /= _ROTATED**0.5
         rounding += _ROTATED * (abs(cost) + thin.norm(slopes) * thin.norm(y))
         if not rounding < math.inf:
@@ -102,7 +127,7 @@ class FactorObjective(UserFunctions):
         turn = np.linalg.qr(thin.normal_like(rng, (width + 1, width), y))[0]
         if (
             rounding
-            < abs(self._nearest_cost(y @ turn.conj().T, rest) - cost)
+            < abs(self._nearest_cost(y @ turn.conj().T, other_factors) - cost)
             < math.inf
         ):
             product = "y @ y.conj().T" if y.dtype.kind == "c" else "y @ y.T"
@@ -114,17 +139,21 @@ class FactorObjective(UserFunctions):
             )
         return rounding
 
-    def check(self, y: Array, rest: Rest, rng: np.random.Generator) -> None:
+    def check(
+        self, y: Array, other_factors: OtherFactors, rng: np.random.Generator
+    ) -> None:
         """The same, and refuse a gradient that is not the cost's own."""
-        rounding = self.check_rotation(y, rest, rng)
+        rounding = self.check_rotation(y, other_factors, rng)
         if self.is_automatic or rounding == math.inf:
             return
         constraint = self._layout.variety.constraint
-        cost, (slopes, _) = self.evaluate(y, rest)
+        cost, (slopes, _) = self.evaluate(y, other_factors)
         own, noise = constraint.tangent(y, slopes), thin.normal_like(rng, y.shape, y)
         move = own / (thin.norm(own) or 1.0) + noise / thin.norm(noise) / 2
         move = _MOVE * thin.norm(y) * constraint.tangent(y, move)
-        ahead, behind = (self._nearest_cost(y + x, rest) for x in (move, -move))
+        ahead, behind = (
+            self._nearest_cost(y + x, other_factors) for x in (move, -move)
+        )
         found, wanted = (ahead - behind) / 2, thin.dot(own, move)
         bend = abs(ahead + behind - 2 * cost)
         if abs(found - wanted) > _MISMATCH * abs(found) + bend + rounding:
@@ -134,13 +163,17 @@ class FactorObjective(UserFunctions):
                 "if G is the symmetric one with respect to X."
             )
 
-    def _nearest_cost(self, y: Array, rest: Rest) -> float:
-        return self.evaluate(self._layout.variety.constraint.nearest(y), rest)[0]
+    def _nearest_cost(self, y: Array, other_factors: OtherFactors) -> float:
+        return self.evaluate(self._layout.variety.constraint.nearest(y), other_factors)[
+            0
+        ]
 
-    def _rest_gradient(self, rest: Rest, gradients: Rest) -> Rest:
+    def _other_gradients(
+        self, other_factors: OtherFactors, gradients: OtherFactors
+    ) -> OtherFactors:
         if self.is_riemannian:
             return gradients
-        parts = zip(self._layout.others, rest, gradients)
+        parts = zip(self._layout.other_manifolds, other_factors, gradients)
         return tuple(m.euclidean_to_riemannian_gradient(*x) for m, *x in parts)
 
     @staticmethod

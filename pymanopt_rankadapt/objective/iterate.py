@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import Array
 from ..linalg import thin
 from ..manifolds.points import Point
-from .layout import Rest
+from .layout import OtherFactors
 
 Penalty = float | Array
 """The weight of the singular values: one for all, or one each in ascending order."""
@@ -37,11 +37,11 @@ class Iterate:
     """
 
     point: Point
-    rest: Rest
+    other_factors: OtherFactors
     cost: float
     gradient_norm: float
     """That of the gradient ξ at fixed rank."""
-    rest_gradient: Rest
+    other_gradients: OtherFactors
     residual: float | None = None
     """The norm of the misfit, where the cost fits observations."""
 
@@ -56,7 +56,9 @@ class Iterate:
     @property
     def size(self) -> float:
         """The nuclear norm, joined with the norms of the other factors."""
-        return math.hypot(self.singular_values.sum(), *map(thin.norm, self.rest))
+        return math.hypot(
+            self.singular_values.sum(), *map(thin.norm, self.other_factors)
+        )
 
     @property
     def slopes(self) -> Array:
@@ -92,8 +94,8 @@ class Undefined(Iterate):
 
     cost = gradient_norm = math.inf
 
-    def __init__(self, point: Point, rest: Rest) -> None:
-        self.point, self.rest = point, rest
+    def __init__(self, point: Point, other_factors: OtherFactors) -> None:
+        self.point, self.other_factors = point, other_factors
 
     def regularized(self, penalty: Penalty) -> Iterate:
         return self

@@ -17,7 +17,7 @@ from ..linalg.operators import as_factors, is_factored
 from ..manifolds import RankBounded
 from ..manifolds.points import Point, best_approximation, zero_point
 
-Rest = tuple[Array, ...]
+OtherFactors = tuple[Array, ...]
 """The points or vectors of the other factors of a product: often none."""
 
 # Otherwise one of two runs in two threads could restore the other's seed.
@@ -44,8 +44,8 @@ class Layout:
         self.is_product = isinstance(manifold, Product)
         factors = list(manifold.manifolds) if self.is_product else [manifold]
         found = [i for i, x in enumerate(factors) if isinstance(x, RankBounded)]
-        self.others = [x for x in factors if not isinstance(x, RankBounded)]
-        if len(found) != 1 or any(x.point_layout != 1 for x in self.others):
+        self.other_manifolds = [x for x in factors if not isinstance(x, RankBounded)]
+        if len(found) != 1 or any(x.point_layout != 1 for x in self.other_manifolds):
             raise TypeError(
                 f"The problem's manifold, {type(manifold).__name__}, is not "
                 "supported. Use BoundedRank, BoundedRankSphere, BoundedRankPSD, or a "
@@ -55,26 +55,26 @@ class Layout:
         self.index = found[0]
         self.variety: Any = factors[self.index]
 
-    def split(self, whole: Any) -> tuple[Any, Rest]:
+    def split(self, whole: Any) -> tuple[Any, OtherFactors]:
         """Return the low-rank part of a point or vector, and the rest."""
         if not self.is_product:
             return whole, ()
         return whole[self.index], (*whole[: self.index], *whole[self.index + 1 :])
 
-    def join(self, low_rank: Any, rest: Sequence[Any]) -> Any:
+    def join(self, low_rank: Any, other_factors: Sequence[Any]) -> Any:
         """The inverse of ``split``, for points."""
         if not self.is_product:
             return low_rank
-        return [*rest[: self.index], low_rank, *rest[self.index :]]
+        return [*other_factors[: self.index], low_rank, *other_factors[self.index :]]
 
-    def join_vector(self, low_rank: Any, rest: Sequence[Any]) -> Any:
+    def join_vector(self, low_rank: Any, other_factors: Sequence[Any]) -> Any:
         """The inverse of ``split``, for tangent vectors."""
-        whole = self.join(low_rank, rest)
+        whole = self.join(low_rank, other_factors)
         return ProductTangentVector(whole) if self.is_product else whole
 
     def stratum(self, rank: int) -> Any:
         """The smooth manifold on which the low-rank factor has this rank."""
-        whole = self.join(self.variety.stratum(rank), self.others)
+        whole = self.join(self.variety.stratum(rank), self.other_manifolds)
         return Product(whole) if self.is_product else whole
 
     def random_factors(self, rng: np.random.Generator, width: int) -> list[Array]:
@@ -82,24 +82,30 @@ class Layout:
         like: Array = np.empty(0, self.variety.dtype)
         return [thin.normal_like(rng, (n, width), like) for n in self.variety.shape]
 
-    def rest_inner_product(self, rest: Rest, a: Rest, b: Rest) -> float:
+    def inner_product_of_others(
+        self, other_factors: OtherFactors, a: OtherFactors, b: OtherFactors
+    ) -> float:
         """The other factors' share of an inner product."""
         return sum(
             float(manifold.inner_product(*arguments))
-            for manifold, *arguments in zip(self.others, rest, a, b)
+            for manifold, *arguments in zip(self.other_manifolds, other_factors, a, b)
         )
 
-    def moved_rest(self, rest: Rest, direction: Rest, step: float) -> Rest:
+    def retract_others(
+        self, other_factors: OtherFactors, direction: OtherFactors, step: float
+    ) -> OtherFactors:
         """Retract in the other factors."""
         return tuple(
             manifold.retraction(point, step * vector)
-            for manifold, point, vector in zip(self.others, rest, direction)
+            for manifold, point, vector in zip(
+                self.other_manifolds, other_factors, direction
+            )
         )
 
-    def origin(self, rng: np.random.Generator) -> tuple[Point, Rest]:
+    def origin(self, rng: np.random.Generator) -> tuple[Point, OtherFactors]:
         """The zero matrix, with zero or else a random point in each other factor."""
-        rest = []
-        for manifold in self.others:
+        other_factors = []
+        for manifold in self.other_manifolds:
             if isinstance(manifold, Euclidean):
                 point = manifold.zero_vector(None)
             else:
@@ -107,29 +113,32 @@ class Layout:
                     point = np.asarray(manifold.random_point())
             if np.iscomplexobj(point):
                 raise TypeError(f"{manifold} is complex. Use a real manifold.")
-            rest.append(point)
+            other_factors.append(point)
         m, n = self.variety.shape
-        return zero_point(m, n, self.variety.dtype), tuple(rest)
+        return zero_point(m, n, self.variety.dtype), tuple(other_factors)
 
-    def split_start(self, start: Any, like: Rest, name: str) -> tuple[Any, Rest]:
+    def split_start(
+        self, start: Any, like: OtherFactors, name: str
+    ) -> tuple[Any, OtherFactors]:
         """Split the user's argument ``name``, and check the other factors."""
         if self.is_product and len(start) != len(like) + 1:
             raise ValueError(f"{name} must list one point per factor of the Product.")
         matrix, given = self.split(start)
-        rest = tuple(finite_array(name, part).copy() for part in given)
-        if [part.shape for part in rest] != [part.shape for part in like]:
+        other_factors = tuple(finite_array(name, part).copy() for part in given)
+        if [part.shape for part in other_factors] != [part.shape for part in like]:
             raise ValueError(
                 f"The other factors of {name} must have shapes "
-                f"{[part.shape for part in like]}, got {[x.shape for x in rest]}."
+                f"{[part.shape for part in like]}, got "
+                f"{[x.shape for x in other_factors]}."
             )
-        return matrix, rest
+        return matrix, other_factors
 
     def checked_start(
-        self, start: Any, like: Rest, name: str = "initial_point"
-    ) -> tuple[Point, Rest]:
+        self, start: Any, like: OtherFactors, name: str = "initial_point"
+    ) -> tuple[Point, OtherFactors]:
         """Make a valid point of the user's, or refuse it."""
         variety = self.variety
-        matrix, rest = self.split_start(start, like, name)
+        matrix, other_factors = self.split_start(start, like, name)
         width = variety.max_rank + 1
         if is_factored(matrix):
             width = as_factors(name, matrix, variety.dtype)[0].shape[1]
@@ -141,18 +150,18 @@ class Layout:
             )
         if len(point.s):
             point = point._replace(s=variety.constraint.nearest(point.s))
-        return point, rest
+        return point, other_factors
 
     def checked_factor(
-        self, start: Any, like: Rest, name: str = "initial_point"
-    ) -> tuple[Array, Rest]:
+        self, start: Any, like: OtherFactors, name: str = "initial_point"
+    ) -> tuple[Array, OtherFactors]:
         """The same for the factor Y of a semidefinite matrix."""
         n, k = self.variety.shape[0], self.variety.max_rank
-        given, rest = self.split_start(start, like, name)
+        given, other_factors = self.split_start(start, like, name)
         y = finite_array(name, given, self.variety.dtype)
         if y.ndim != 2 or len(y) != n or y.shape[1] > k:
             raise ValueError(
                 f"{name} must be the factor Y, of shape ({n}, r) with r at most {k}, "
                 f"got shape {y.shape}. For the matrix X, pass manifold.as_point(X)."
             )
-        return self.variety.feasible(name, y), rest
+        return self.variety.feasible(name, y), other_factors

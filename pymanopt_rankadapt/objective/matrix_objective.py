@@ -17,7 +17,7 @@ from ..linalg.operators import Operator
 from ..manifolds.points import Point
 from ..manifolds.vectors import TangentVector
 from .iterate import Iterate, Penalty, is_zero, overflows
-from .layout import Layout, Rest
+from .layout import Layout, OtherFactors
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Evaluation(Iterate):
     """The cost at a general matrix, and its gradient ξ on the matrix's stratum."""
 
     point: Point
-    rest: Rest
+    other_factors: OtherFactors
     cost: float
     gv: Array
     """ξ V."""
@@ -33,7 +33,7 @@ class Evaluation(Iterate):
     """ξᵀ U."""
     core: Array
     """Uᵀ ξ V. Its diagonal holds the slopes along the singular values."""
-    rest_gradient: Rest
+    other_gradients: OtherFactors
     gradient_norm: float
     curvature: float
     """What the constraint set adds to the Hessian, and took from the gradient."""
@@ -59,7 +59,7 @@ class Evaluation(Iterate):
 
     @property
     def gradient_parts(self) -> tuple[Array, ...]:
-        return self.gv, self.gtu, *self.rest_gradient
+        return self.gv, self.gtu, *self.other_gradients
 
     def slope(self, left: Array, right: Array) -> float:
         inside, across = self.point.u.conj().T @ left, self.point.vt @ right
@@ -74,8 +74,10 @@ class Evaluation(Iterate):
         gv, gtu = self.gv + penalty * u, self.gtu + penalty * vt.conj().T
         core = self.core + penalty * np.eye(len(s))
         # The other factors' share is unchanged, and is often zero.
-        rest = self.gradient_norm**2 - _square(self.gv, self.gtu, self.core)
-        square = _square(gv, gtu, core) + (max(rest, 0) if self.rest else 0)
+        other_factors = self.gradient_norm**2 - _square(self.gv, self.gtu, self.core)
+        square = _square(gv, gtu, core) + (
+            max(other_factors, 0) if self.other_factors else 0
+        )
         return replace(
             self,
             cost=self.cost + float(np.sum(penalty * s)),
@@ -102,7 +104,7 @@ class NormalPart(NamedTuple):
     """Whether the misfit is within the rounding of the data."""
 
 
-Sides = tuple[Array, Array, Rest]
+Sides = tuple[Array, Array, OtherFactors]
 """(A, B, rest), standing for the tangent vector A Vᵀ + U Bᵀ and the rest."""
 
 
@@ -110,7 +112,7 @@ class Preconditioner(NamedTuple):
     """A positive definite map from ``(ξ V, ξᵀ U, rest)`` to a step."""
 
     apply: Callable[[Evaluation, Sides], Sides]
-    calibrated: bool
+    is_scaled: bool
     """Whether it is scaled like the inverse Hessian, penalty included."""
     row_scales: tuple[Array, Array] | None = None
     """Factors for the rows of both sides, where that is all it does."""
@@ -140,33 +142,35 @@ class Objective(abc.ABC):
         """How the cost is evaluated, for the printed header."""
 
     @abc.abstractmethod
-    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
+    def evaluate(self, point: Point, other_factors: OtherFactors) -> Evaluation:
         """The cost and the gradient."""
 
     @abc.abstractmethod
-    def normal_part(self, at: Evaluation) -> NormalPart:
+    def normal_part(self, iterate: Evaluation) -> NormalPart:
         """The gradient's normal part, as an operator."""
 
     @abc.abstractmethod
-    def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
+    def hessian(
+        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
+    ) -> tuple[Any, OtherFactors]:
         """The Hessian on the stratum, applied to a tangent vector."""
 
-    def cost(self, point: Point, rest: Rest) -> float:
+    def cost(self, point: Point, other_factors: OtherFactors) -> float:
         """The cost alone."""
-        return self.evaluate(point, rest).cost
+        return self.evaluate(point, other_factors).cost
 
     def as_argument(self, point: Point) -> Point:
         """The same matrix, at a width that suits the cost."""
         return point
 
-    def check(self, at: Evaluation) -> None:  # noqa: B027
+    def check(self, iterate: Evaluation) -> None:  # noqa: B027
         """Refuse a cost that the optimizers cannot work with."""
 
-    def has_nuclear_penalty(self, at: Evaluation) -> bool:
+    def has_nuclear_penalty(self, iterate: Evaluation) -> bool:
         """Whether the penalty of ``normal_part`` is alike for all new components."""
         return True
 
-    def is_exact_fit(self, at: Evaluation, tolerance: float) -> bool:
+    def is_exact_fit(self, iterate: Evaluation, tolerance: float) -> bool:
         """Whether the cost is a known sum of squares, zero to a relative tolerance."""
         return False
 
@@ -174,23 +178,25 @@ class Objective(abc.ABC):
         """The second derivative along ``left @ right.T``, if the cost is quadratic."""
         return None
 
-    def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner | None:
-        """One that suits points of this rank near ``at``, under this total penalty."""
+    def preconditioner(
+        self, iterate: Evaluation, penalty: Penalty
+    ) -> Preconditioner | None:
+        """Build one for points of this rank near an iterate, under this penalty."""
         return None
 
     def least_squares(self) -> Any:
         """The ``Samples``, if the cost is their misfit and perhaps a penalty."""
         return None
 
-    def magnitudes(self, at: Evaluation) -> tuple[Array, Array] | None:
+    def magnitudes(self, iterate: Evaluation) -> tuple[Array, Array] | None:
         """The norms of the rows and columns of the gradient, if it is a sample."""
         return None
 
-    def duality_gap(self, at: Evaluation, normal_norm: float) -> float | None:
+    def duality_gap(self, iterate: Evaluation, normal_norm: float) -> float | None:
         """A bound on the excess over the minimum at any rank, if the cost is convex."""
         return None
 
-    def review(self, at: Evaluation, is_undetermined: bool) -> None:  # noqa: B027
+    def review(self, iterate: Evaluation, is_undetermined: bool) -> None:  # noqa: B027
         """Warn of anything that the user should know about a result."""
 
     def threads(self) -> AbstractContextManager[Any]:
@@ -198,10 +204,15 @@ class Objective(abc.ABC):
         return nullcontext()
 
     def from_sides(
-        self, point: Point, rest: Rest, cost: float, sides: Sides, **extras: Any
+        self,
+        point: Point,
+        other_factors: OtherFactors,
+        cost: float,
+        sides: Sides,
+        **extras: Any,
     ) -> Evaluation:
         """Build an evaluation from G V and Gᵀ U, applying the constraint set."""
-        gv, gtu, rest_gradient = sides
+        gv, gtu, other_gradients = sides
         u, s, vt = point
         core = u.conj().T @ gv
         curvature = self.layout.variety.constraint.curvature(s, core)
@@ -213,10 +224,21 @@ class Objective(abc.ABC):
                 core + np.diag(pull),
             )
         square = _square(gv, gtu, core)
-        square += self.layout.rest_inner_product(rest, rest_gradient, rest_gradient)
+        square += self.layout.inner_product_of_others(
+            other_factors, other_gradients, other_gradients
+        )
         if overflows(s.max(initial=0), cost, square):
             cost = square = math.inf
         norm = math.sqrt(square)
         return Evaluation(
-            point, rest, cost, gv, gtu, core, rest_gradient, norm, curvature, **extras
+            point,
+            other_factors,
+            cost,
+            gv,
+            gtu,
+            core,
+            other_gradients,
+            norm,
+            curvature,
+            **extras,
         )

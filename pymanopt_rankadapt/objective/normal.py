@@ -59,7 +59,7 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(
-    at: Evaluation,
+    iterate: Evaluation,
     normal: NormalPart,
     count: int,
     rng: np.random.Generator,
@@ -72,7 +72,7 @@ def spectrum(
         normal.operator,
         count,
         rng,
-        exclude=(at.point.u, at.point.vt.conj().T),
+        exclude=(iterate.point.u, iterate.point.vt.conj().T),
         floor=normal.penalty + floor,
         **options,
     )
@@ -90,19 +90,19 @@ def times(operator: Operator, basis: Array, other: Array, block: Array) -> Array
 
 
 def frobenius_norm(
-    at: Evaluation, normal: NormalPart, top: Spectrum, rng: np.random.Generator
+    iterate: Evaluation, normal: NormalPart, top: Spectrum, rng: np.random.Generator
 ) -> float:
     """The norm of the whole normal part, net of the penalty.
 
     It is exact for an explicit gradient. Otherwise the known triplets count in full
     and random directions sample the remainder.
     """
-    u, _, vt = at.point
-    room = min(len(u), vt.shape[1]) - at.rank
+    u, _, vt = iterate.point
+    room = min(len(u), vt.shape[1]) - iterate.rank
     if normal.penalty or len(top.excess) >= room:
         return thin.norm(top.excess)
     if normal.operator.norm is not None:
-        tangent = tangent_part(at.point, normal.operator)
+        tangent = tangent_part(iterate.point, normal.operator)
         square = normal.operator.norm() ** 2 - inner_product(tangent, tangent)
         return max(math.sqrt(max(square, 0)), thin.norm(top.excess))
     known = np.hstack([vt.conj().T, top.triplets.right])

@@ -63,11 +63,17 @@ def padded(point: Point, width: int) -> Point:
 class Probe:
     """Products with the normal part at one point."""
 
-    def __init__(self, functions: UserFunctions, at: Evaluation, max_rank: int) -> None:
-        point, rest = at.point, at.rest
+    def __init__(
+        self, functions: UserFunctions, iterate: Evaluation, max_rank: int
+    ) -> None:
+        point, other_factors = iterate.point, iterate.other_factors
         # Every product holds the rounding of the gradient at this rank.
-        self._leak = _ULPS * functions.precision * at.gradient_norm + 1e-60
-        self._functions, self._point, self._rest = functions, point, rest
+        self._leak = _ULPS * functions.precision * iterate.gradient_norm + 1e-60
+        self._functions, self._point, self._other_factors = (
+            functions,
+            point,
+            other_factors,
+        )
         self._bases = point.u, point.vt.conj().T
         self._stride = STRIDE if functions.backend == "Jax" else 1
         # A wider call could cost the user's function more memory than rank k does.
@@ -178,7 +184,7 @@ class Probe:
         values = np.full(left.shape[1], epsilon) * share
         new = slice(len(self._point.s), None)
         wide = widened(self._point, left, values, right)
-        gradient, _ = self._functions.gradient(wide, self._rest)
+        gradient, _ = self._functions.gradient(wide, self._other_factors)
         if self._functions.is_riemannian:
             Up, M, Vp = gradient
             core = M[new, new]

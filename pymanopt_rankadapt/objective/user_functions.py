@@ -15,7 +15,7 @@ from .._checks import Array, real_array
 from ..linalg import thin
 from ..manifolds.points import Point
 from .backends import differentiated, in_single_precision
-from .layout import Layout, Rest
+from .layout import Layout, OtherFactors
 from .metering import count_call, metered
 
 
@@ -69,10 +69,10 @@ class UserFunctions:
         source = "automatic" if self.is_automatic else "given"
         return f"{self.backend} cost, {source} gradient"
 
-    def cost(self, point: Point, rest: Rest) -> float:
+    def cost(self, point: Point, other_factors: OtherFactors) -> float:
         """The cost, or infinity if it is not finite."""
         function = self._spread(self._own.value) if self._own else self._problem.cost
-        value = np.asarray(self._call(function, point, rest))
+        value = np.asarray(self._call(function, point, other_factors))
         if value.size != 1 or value.dtype.kind not in "fiu":
             raise ValueError(
                 f"The cost must return a real scalar, got shape {value.shape} and "
@@ -81,58 +81,68 @@ class UserFunctions:
         self._note_precision(value)
         return float(value.item()) if np.isfinite(value).all() else math.inf
 
-    def gradient(self, point: Point, rest: Rest) -> tuple[Any, Rest]:
+    def gradient(
+        self, point: Point, other_factors: OtherFactors
+    ) -> tuple[Any, OtherFactors]:
         """The gradient in the form that the user chose, split as points are."""
         with _singular_is_not_finite():
             return (
-                self._both(point, rest)[1:]
+                self._both(point, other_factors)[1:]
                 if self._fused
-                else self._gradient(point, rest)
+                else self._gradient(point, other_factors)
             )
 
-    def both(self, point: Point, rest: Rest) -> tuple[float, Any, Rest]:
+    def both(
+        self, point: Point, other_factors: OtherFactors
+    ) -> tuple[float, Any, OtherFactors]:
         """The cost and the gradient, which is None if the cost is not finite."""
         with suppress(thin.NotFinite), _singular_is_not_finite():
-            return self._both(point, rest)
+            return self._both(point, other_factors)
         return math.inf, None, ()
 
-    def _gradient(self, point: Point, rest: Rest) -> tuple[Any, Rest]:
+    def _gradient(
+        self, point: Point, other_factors: OtherFactors
+    ) -> tuple[Any, OtherFactors]:
         problem = self._problem
         function = (
             problem.riemannian_gradient
             if self.is_riemannian
             else problem.euclidean_gradient
         )
-        low_rank, others = self._layout.split(self._call(function, point, rest))
+        low_rank, others = self._layout.split(
+            self._call(function, point, other_factors)
+        )
         self._note_precision(
             *low_rank if isinstance(low_rank, tuple | list) else [low_rank]
         )
-        return low_rank, self._checked(others, rest)
+        return low_rank, self._checked(others, other_factors)
 
-    def _both(self, point: Point, rest: Rest) -> tuple[float, Any, Rest]:
+    def _both(
+        self, point: Point, other_factors: OtherFactors
+    ) -> tuple[float, Any, OtherFactors]:
         if self._fused is None:
-            cost = self.cost(point, rest)
+            cost = self.cost(point, other_factors)
             if cost == math.inf:
                 return cost, None, ()
             with metered(None):  # at the same point, it is the same evaluation
-                return cost, *self._gradient(point, rest)
-        cost, parts = self._call(self._spread(self._fused), point, rest)
+                return cost, *self._gradient(point, other_factors)
+        cost, parts = self._call(self._spread(self._fused), point, other_factors)
         self._note_precision(value := np.asarray(cost), *parts)
         return value.item(), *self._parted(parts)
 
     def derivatives(
-        self, point: Point, rest: Rest, vector: Any
+        self, point: Point, other_factors: OtherFactors, vector: Any
     ) -> tuple[Any, Any] | None:
         """The whole gradient and Hessian product, unless Pymanopt's serve."""
         if not (self._own and self._own.hessian) or self.written:
             return None
         flat = self._spread(lambda arguments: arguments)
         count_call()
-        parts = self._own.hessian(flat(self._join(point, rest)), flat(vector))
+        parts = self._own.hessian(flat(self._join(point, other_factors)), flat(vector))
         join = self._layout.join
-        return join(*self.gradient(point, rest)), join(*self._parted(parts))
+        return join(*self.gradient(point, other_factors)), join(*self._parted(parts))
 
-    def _parted(self, parts: list[Array]) -> tuple[Any, Rest]:
+    def _parted(self, parts: list[Array]) -> tuple[Any, OtherFactors]:
         parts = [x.astype(np.result_type(x, float), copy=False) for x in parts]
         index, arity = self._layout.index, self._arity
         others, own = (*parts[:index], *parts[index + arity :]), parts[index:][:arity]
@@ -148,10 +158,10 @@ class UserFunctions:
 
         return call
 
-    def _join(self, point: Any, rest: Rest) -> Any:
+    def _join(self, point: Any, other_factors: OtherFactors) -> Any:
         if self.is_single:
-            point, rest = in_single_precision((point, rest))
-        return self._layout.join(point, rest)
+            point, other_factors = in_single_precision((point, other_factors))
+        return self._layout.join(point, other_factors)
 
     def _note_precision(self, *arrays: Any) -> None:
         for kind in (getattr(array, "dtype", None) for array in arrays):
@@ -164,9 +174,9 @@ class UserFunctions:
                 self.precision = thin.SINGLE_EPS
 
     @staticmethod
-    def _checked(gradients: Rest, rest: Rest) -> Rest:
+    def _checked(gradients: OtherFactors, other_factors: OtherFactors) -> OtherFactors:
         arrays = tuple(real_array("The gradient", part) for part in gradients)
-        for gradient, part in zip(arrays, rest):
+        for gradient, part in zip(arrays, other_factors):
             if gradient.shape != part.shape:
                 raise ValueError(
                     f"The gradient has shape {gradient.shape} for an argument of "
@@ -174,15 +184,19 @@ class UserFunctions:
                 )
         return arrays
 
-    def _call(self, function: Callable[[Any], Any], point: Point, rest: Rest) -> Any:
+    def _call(
+        self, function: Callable[[Any], Any], point: Point, other_factors: OtherFactors
+    ) -> Any:
         count_call()
         try:
-            return function(self._join(point, rest))
+            return function(self._join(point, other_factors))
         except Exception as error:
             if self.backend == "PyTorch" and not self.is_single and _is_mixed(error):
                 self.is_single, self.precision = True, thin.SINGLE_EPS
-                return self._call(function, point, rest)
-            if not _is_singular(error) and self._needs_width_k(function, point, rest):
+                return self._call(function, point, other_factors)
+            if not _is_singular(error) and self._needs_width_k(
+                function, point, other_factors
+            ):
                 raise ValueError(
                     f"The cost or its gradient fails on factors of width "
                     f"{self._of_width_k(point)[0]}, though it works at a fixed width "
@@ -193,11 +207,11 @@ class UserFunctions:
             raise
 
     def _needs_width_k(
-        self, function: Callable[[Any], Any], point: Point, rest: Rest
+        self, function: Callable[[Any], Any], point: Point, other_factors: OtherFactors
     ) -> bool:
         def works(candidate: Point) -> bool:
             try:
-                function(self._join(candidate, rest))
+                function(self._join(candidate, other_factors))
             except Exception:
                 return False
             return True

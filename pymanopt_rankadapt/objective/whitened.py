@@ -12,7 +12,7 @@ from ..linalg.operators import Operator
 from ..manifolds.points import Point, from_product
 from ..manifolds.retraction import positive
 from . import normal
-from .layout import Rest
+from .layout import OtherFactors
 from .matrix_objective import Evaluation, NormalPart, Objective
 
 
@@ -37,9 +37,9 @@ class _Source(NamedTuple):
     outer: Evaluation
 
 
-def unwhitened(at: Evaluation) -> Evaluation:
+def unwhitened(iterate: Evaluation) -> Evaluation:
     """An evaluation in the user's own variable."""
-    return at.memo.outer if isinstance(at.memo, _Source) else at
+    return iterate.memo.outer if isinstance(iterate.memo, _Source) else iterate
 
 
 class Whitened(Objective):
@@ -61,19 +61,19 @@ class Whitened(Objective):
     def describe(self) -> str:
         return self._objective.describe()
 
-    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
+    def evaluate(self, point: Point, other_factors: OtherFactors) -> Evaluation:
         left, right = (change.matrix for change in self.changes)
         mapped = _mapped(point, left, right)
         nearest = mapped._replace(s=self.layout.variety.constraint.nearest(mapped.s))
         stretch = nearest.s[0] / mapped.s[0] if len(point.s) else 1.0
-        outer = self._objective.evaluate(nearest, rest)
+        outer = self._objective.evaluate(nearest, other_factors)
         return self._pulled_back(point, outer, stretch)
 
-    def expressed(self, at: Evaluation) -> Evaluation:
+    def expressed(self, iterate: Evaluation) -> Evaluation:
         """Any evaluation of the cost, as one in Z."""
-        if isinstance(at.memo, _Source) and at.memo.owner is self:
-            return at
-        outer, (left, right) = unwhitened(at), (x.inverse for x in self.changes)
+        if isinstance(iterate.memo, _Source) and iterate.memo.owner is self:
+            return iterate
+        outer, (left, right) = unwhitened(iterate), (x.inverse for x in self.changes)
         return self._pulled_back(_mapped(outer.point, left, right), outer)
 
     def factors_in_x(self, left: Array, right: Array) -> tuple[Array, Array]:
@@ -82,9 +82,9 @@ class Whitened(Objective):
             self.changes[1].matrix, right
         )
 
-    def normal_part(self, at: Evaluation) -> NormalPart:
-        part = self._objective.normal_part(outer := unwhitened(at))
-        if outer is at:
+    def normal_part(self, iterate: Evaluation) -> NormalPart:
+        part = self._objective.normal_part(outer := unwhitened(iterate))
+        if outer is iterate:
             return part
         bases, sides = (outer.point.u, outer.point.vt.conj().T), (outer.gv, outer.gtu)
         operators = part.operator, part.operator.transposed()
@@ -109,7 +109,9 @@ class Whitened(Objective):
             )
         )
 
-    def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
+    def hessian(
+        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
+    ) -> tuple[Any, OtherFactors]:
         raise TypeError("Pymanopt's own solvers are run on the cost as it was given.")
 
     def _pulled_back(
@@ -122,11 +124,11 @@ class Whitened(Objective):
         sides = (
             stretch * _adjoint_times(left, gv),
             stretch * _adjoint_times(right, gtu),
-            outer.rest_gradient,
+            outer.other_gradients,
         )
         cost = outer.cost if outer.gradient_norm < math.inf else math.inf
         return self.from_sides(
-            point, outer.rest, cost, sides, memo=_Source(self, outer)
+            point, outer.other_factors, cost, sides, memo=_Source(self, outer)
         )
 
 

@@ -15,7 +15,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .. import _checks
 from .._pymanopt import BaseOptimizer
-from ..applications.sdp.method_of_multipliers import Rounds
+from ..applications.sdp.method_of_multipliers import MethodOfMultipliers
 from ..applications.sdp.program_variety import ProgramVariety
 from ..linalg import thin
 from ..local_models import variety_of
@@ -26,7 +26,7 @@ from ..objective.layout import Layout
 from ..objective.metering import metered
 from ..solver import truncation
 from ..solver.accuracy import Effort, Goal
-from ..solver.augmented_lagrangian import Outer
+from ..solver.augmented_lagrangian import AugmentedLagrangianLoop
 from ..solver.inner import inner_solvers
 from ..solver.loop import Loop
 from ..solver.monitor import Monitor, Stop
@@ -112,7 +112,7 @@ class VarietyOptimizer(BaseOptimizer):
     def _finish(
         self,
         run: Run,
-        outer: Outer | Rounds | None,
+        outer: AugmentedLagrangianLoop | MethodOfMultipliers | None,
         verdicts: Verdicts | None,
         problem: Problem,
         initial_point: Any,
@@ -122,7 +122,9 @@ class VarietyOptimizer(BaseOptimizer):
             strategy._opening(run, initial_point is not None or outer is not None)
         ]
         solvers = inner_solvers(run, problem, self._inner or strategy._inner())
-        has_rounds = outer and not (isinstance(outer, Rounds) and outer.is_plain)
+        has_rounds = outer and not (
+            isinstance(outer, MethodOfMultipliers) and outer.is_plain
+        )
 
         def solve() -> Status:
             loop = Loop(run, solvers, self._adapts, None if has_rounds else verdicts)
@@ -191,16 +193,16 @@ def run_with_effort(
     )
     variety, optimizer.best_point = variety_of(manifold, problem, monitor, rng), None
 
-    def own_cost(at: Iterate) -> float:
+    def own_cost(iterate: Iterate) -> float:
         if lagrangian is None or not lagrangian.has_constraints:
-            return variety.own_cost(at)
-        return lagrangian.cost(variety.arguments(at.point), at.rest)
+            return variety.own_cost(iterate)
+        return lagrangian.cost(variety.arguments(iterate.point), iterate.other_factors)
 
-    def smoothly(at: Iterate) -> AbstractContextManager[Any]:
+    def smoothly(iterate: Iterate) -> AbstractContextManager[Any]:
         if lagrangian is None:
             return nullcontext()
         return lagrangian.with_active_set(
-            lagrangian.values(variety.arguments(at.point), at.rest)
+            lagrangian.values(variety.arguments(iterate.point), iterate.other_factors)
         )
 
     monitor.watch(variety, own_cost, variety.has_users_cost)
@@ -210,11 +212,11 @@ def run_with_effort(
     # With the same seed, ``verify`` repeats the run's own verification.
     seed = optimizer._seed if isinstance(optimizer._seed, int) else rng.integers(2**32)
     verdicts = Verdicts(run, given, criteria, int(seed), partial(flatter_point, run))
-    outer: Outer | Rounds | None = None
+    outer: AugmentedLagrangianLoop | MethodOfMultipliers | None = None
     if lagrangian:
-        outer = Outer(run, lagrangian, verdicts)
+        outer = AugmentedLagrangianLoop(run, lagrangian, verdicts)
     if isinstance(variety, ProgramVariety):
-        outer = Rounds(run, variety, verdicts)
+        outer = MethodOfMultipliers(run, variety, verdicts)
     checked = verdicts if effort.is_checked else None
     try:
         # Overflow at a trial point is expected, and is dealt with.

@@ -27,8 +27,8 @@ def flatter_point(run: Run) -> Point | None:
     The gradient of the smooth part there has a spectral norm below the true penalty.
     """
     monitor = Monitor(Settings(math.inf, _EVALUATIONS, 0, 0, _EVALUATIONS, 0, 0), None)
-    variety = run.variety.relieved(_RELIEF * run.penalty, monitor)
-    monitor.watch(variety, lambda at: at.cost, is_metered=False)
+    variety = run.variety.with_reduced_penalty(_RELIEF * run.penalty, monitor)
+    monitor.watch(variety, lambda iterate: iterate.cost, is_metered=False)
     side = Run(variety, monitor, Goal(None, _ROUGH * run.penalty), ROUGH)
     with suppress(Stop):
         side.begin(run.current.point)

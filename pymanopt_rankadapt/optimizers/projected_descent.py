@@ -47,17 +47,19 @@ class _Descent(Strategy):
             if not found or progress.has_ended(run.current):
                 run.stall()
                 break
-            yield Jump(min(found, key=lambda at: at.cost))
+            yield Jump(min(found, key=lambda iterate: iterate.cost))
         return Status.STALLED
 
     def _starts(self, run: Run) -> list[Iterate]:
         """The point, and under the safeguard its cuts at small singular values."""
-        at = run.current
-        if self.safeguard is None or not at.rank:
-            return [at]
-        large = int(np.count_nonzero(at.point.s > self.safeguard * at.point.s[0]))
-        cuts = map(run.truncation, range(large, at.rank))
-        return [at, *(cut for cut in cuts if cut.cost < math.inf)]
+        iterate = run.current
+        if self.safeguard is None or not iterate.rank:
+            return [iterate]
+        large = int(
+            np.count_nonzero(iterate.point.s > self.safeguard * iterate.point.s[0])
+        )
+        cuts = map(run.truncation, range(large, iterate.rank))
+        return [iterate, *(cut for cut in cuts if cut.cost < math.inf)]
 
     def _step(self, run: Run, start: Any) -> Iterate | None:
         variety, spare = run.variety.layout.variety, run.max_rank - start.rank
@@ -66,7 +68,7 @@ class _Descent(Strategy):
         if self.retraction_free:
             Up, Vp = (0 * Up, Vp) if thin.norm(Vp) >= thin.norm(Up) else (Up, 0 * Vp)
         direction = TangentVector(Up, M, Vp, normal)
-        rest = tuple(-part for part in start.rest_gradient)
+        other_factors = tuple(-part for part in start.other_gradients)
 
         def curve(step: float) -> Point:
             if self.retraction_free:
@@ -81,10 +83,12 @@ class _Descent(Strategy):
                 run.note_step(found.step)
             step = first_step(run, start, direction)
         square = vectors.inner_product(direction, direction)
-        square += run.variety.layout.rest_inner_product(start.rest, rest, rest)
+        square += run.variety.layout.inner_product_of_others(
+            start.other_factors, other_factors, other_factors
+        )
         if not square:
             return None if start is run.current else start
-        trial = trials(run, start, curve, direction, rest)
+        trial = trials(run, start, curve, direction, other_factors)
         if square * step < run.rounding(start) and start is run.current:
             # Armijo's test would compare rounding errors, so go by slopes.
             slack = run.accuracy.slack(start)

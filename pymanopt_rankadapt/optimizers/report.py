@@ -6,10 +6,10 @@ import dataclasses
 import math
 from typing import Any
 
-from ..applications.sdp.method_of_multipliers import Rounds
+from ..applications.sdp.method_of_multipliers import MethodOfMultipliers
 from ..objective import Multipliers
 from ..objective.metering import metered
-from ..solver.augmented_lagrangian import Outer
+from ..solver.augmented_lagrangian import AugmentedLagrangianLoop
 from ..solver.run import Run
 from ..solver.status import REASONS, Record, Status
 from ..solver.verdicts import Verdicts
@@ -24,11 +24,11 @@ def report(
     run: Run,
     status: Status,
     verdicts: Verdicts | None,
-    outer: Outer | Rounds | None,
+    outer: AugmentedLagrangianLoop | MethodOfMultipliers | None,
     log: dict[str, Any],
 ) -> tuple[RankAdaptiveResult, str]:
     """The result at the run's current point, and any warning that goes with it."""
-    at, monitor, variety = run.current, run.monitor, run.variety
+    iterate, monitor, variety = run.current, run.monitor, run.variety
     with monitor.unlimited(), metered(None):  # this point has been counted
         violation, multipliers = _constraints(outer, status)
     verdict = Verdict(Finding.UNTESTED)
@@ -43,15 +43,15 @@ def report(
         columns = map(list, zip(*monitor.history))
         log["iterations"].update(zip(Record._fields, columns), point=monitor.points)
     result = RankAdaptiveResult(
-        point=variety.public_point(at),
+        point=variety.public_point(iterate),
         cost=monitor.history[-1].cost,
         iterations=monitor.iteration,
         stopping_criterion=_message(run, status, verdict, outer, violation),
         time=monitor.elapsed,
         cost_evaluations=monitor.evaluations,
-        gradient_norm=variety.expressed(at, is_public=True).gradient_norm,
+        gradient_norm=variety.expressed(iterate, is_public=True).gradient_norm,
         log=log,
-        rank=at.rank,
+        rank=iterate.rank,
         status=status,
         stationarity=verdict.stationarity,
         history=monitor.history,
@@ -64,7 +64,7 @@ def report(
 
 
 def _constraints(
-    outer: Outer | Rounds | None, status: Status
+    outer: AugmentedLagrangianLoop | MethodOfMultipliers | None, status: Status
 ) -> tuple[float | None, Multipliers | None]:
     """The largest violation in the user's units, and the multipliers."""
     if outer is None or status is Status.UNBOUNDED:
@@ -76,15 +76,15 @@ def _message(
     run: Run,
     status: Status,
     verdict: Verdict,
-    outer: Outer | Rounds | None,
+    outer: AugmentedLagrangianLoop | MethodOfMultipliers | None,
     violation: float | None,
 ) -> str:
     monitor, reason = run.monitor, REASONS[status]
     is_limited = bool(verdict.certificate and verdict.certificate.rank_limited)
-    if isinstance(outer, Outer) and outer.has_many_minima:
+    if isinstance(outer, AugmentedLagrangianLoop) and outer.has_many_minima:
         reason = "no feasible point found among the many local minima of the violation"
         is_limited = outer.is_rank_limited
-    elif isinstance(outer, Outer) and status is Status.INFEASIBLE:
+    elif isinstance(outer, AugmentedLagrangianLoop) and status is Status.INFEASIBLE:
         reason = "the constraints infeasible, as far as a local search can show,"
         is_limited = outer.is_rank_limited
     if outer and is_limited and status in (Status.INFEASIBLE, Status.STALLED):
@@ -98,7 +98,7 @@ def _message(
     elif verdict.remark:
         sentences.append(verdict.remark)
     if status is Status.PRECISION_LIMIT:
-        share = verdict.stationarity / run.accuracy.reference
+        share = verdict.stationarity / run.accuracy.gradient_scale
         sentences.append(
             f"It reached a stationarity of {verdict.stationarity:.2g}, which is "
             f"{share:.2g} of the gradient's scale."
@@ -114,6 +114,10 @@ def _message(
     if violation is not None:
         sentences.append(f"The largest violation is {violation:.2g}.")
     is_blocked = status in (Status.NOT_FINITE, Status.STALLED)
-    if isinstance(outer, Outer) and outer.lagrangian.not_finite and is_blocked:
+    if (
+        isinstance(outer, AugmentedLagrangianLoop)
+        and outer.lagrangian.not_finite
+        and is_blocked
+    ):
         sentences.append(f"{outer.lagrangian.not_finite} returned NaN or infinity.")
     return " ".join(sentences)

@@ -50,7 +50,7 @@ class Goal(NamedTuple):
     default: float = TOLERANCE
     last_iteration: float = math.inf
     """Where the caller wants to take stock."""
-    energy: float = math.inf
+    cost_scale: float = math.inf
     """A bound on the energy, where the cost holds terms that are not the user's."""
     is_linear: bool = False
     """Whether the user's cost is then linear, so that only its value is asked."""
@@ -77,17 +77,24 @@ ROUGH = Effort(is_second_order=False, is_checked=False)
 
 
 def _along_the_ray(
-    variety: Variety, at: Iterate, move: float, errors: Any = (0, 0)
+    variety: Variety, iterate: Iterate, move: float, errors: Any = (0, 0)
 ) -> Iterate:
     """Evaluate (1 + move) X, on the variety or not, with errors in u and vt."""
-    (u, s, vt), layout = at.point, variety.layout
-    rays = tuple(m.projection(x, x) for m, x in zip(layout.others, at.rest))
+    (u, s, vt), layout = iterate.point, variety.layout
+    rays = tuple(
+        m.projection(x, x)
+        for m, x in zip(layout.other_manifolds, iterate.other_factors)
+    )
     point = Point(u * (1 + errors[0]), s * (1 + move), vt * (1 + errors[1]))
-    return variety.evaluate(point, layout.moved_rest(at.rest, rays, move), True)
+    return variety.evaluate(
+        point, layout.retract_others(iterate.other_factors, rays, move), True
+    )
 
 
-def _radial_slope(at: Iterate) -> float:
-    return at.radial_slope + sum(map(thin.dot, at.rest, at.rest_gradient))
+def _radial_slope(iterate: Iterate) -> float:
+    return iterate.radial_slope + sum(
+        map(thin.dot, iterate.other_factors, iterate.other_gradients)
+    )
 
 
 class Accuracy:
@@ -95,10 +102,10 @@ class Accuracy:
 
     def __init__(self, variety: Variety, goal: Goal) -> None:
         self._variety, self.goal = variety, goal
-        self.nothing = _NOTHING ** (2 if variety.is_quadratic else 1)
-        self.reference = self.nothing
+        self.zero_gradient = _NOTHING ** (2 if variety.is_quadratic else 1)
+        self.gradient_scale = self.zero_gradient
         """The energy over the size of X. Of a quadratic, about ‖∇f(0)‖."""
-        self.widest = 0.0
+        self.largest_gradient_scale = 0.0
         """The size of the whole gradient, if that is more. Rounding goes with it."""
         self.floor = 0.0
         """The stationarity that rounding excuses, once descent has stalled."""
@@ -106,65 +113,76 @@ class Accuracy:
         """The stationarity that the verifier has asked for, on rejecting a point."""
         self.gradient_noise = 0.0
         self._cost_noise: float | None = None
-        self._flat_reference = self._own_reference = math.inf
+        self._flat_gradient_scale = self._users_gradient_scale = math.inf
         self._tolerance = goal.default
         self.is_linear = goal.is_linear
         """Whether only the value of the cost is asked, and so no small Newton step."""
 
     def start_from(self, gradient: float) -> None:
         """At zero, which has no size, the gradient is the reference."""
-        self.reference = self.widest = max(gradient, self.nothing)
+        self.gradient_scale = self.largest_gradient_scale = max(
+            gradient, self.zero_gradient
+        )
 
-    def measure(self, at: Iterate) -> None:
+    def measure(self, iterate: Iterate) -> None:
         """Take the scales at a point, by one evaluation."""
-        variety, size = self._variety, at.size
+        variety, size = self._variety, iterate.size
         if not size:
             return
-        slope = _radial_slope(at)
-        energy = abs(slope) + variety.penalty(at) * float(at.singular_values.sum())
-        near = _along_the_ray(variety, at, -_ENERGY_MOVE)
+        slope = _radial_slope(iterate)
+        cost_scale = abs(slope) + variety.penalty(iterate) * float(
+            iterate.singular_values.sum()
+        )
+        near = _along_the_ray(variety, iterate, -_ENERGY_MOVE)
         if near.cost < math.inf:
-            energy += (
+            cost_scale += (
                 abs(slope - _radial_slope(near) / (1 - _ENERGY_MOVE)) / _ENERGY_MOVE
             )
-        self.reference = max(energy / size, self.nothing / max(size, 1))
-        self._own_reference = self.goal.energy / size
+        self.gradient_scale = max(cost_scale / size, self.zero_gradient / max(size, 1))
+        self._users_gradient_scale = self.goal.cost_scale / size
         whole = 0.0
         with suppress(thin.NotFinite):
-            whole = variety.gradient_size(at)
-        before, self.widest = self.widest, max(self.reference, at.gradient_norm, whole)
-        self.gradient_noise *= min(self.widest / (before or math.inf), 1)
+            whole = variety.gradient_size(iterate)
+        before, self.largest_gradient_scale = (
+            self.largest_gradient_scale,
+            max(self.gradient_scale, iterate.gradient_norm, whole),
+        )
+        self.gradient_noise *= min(
+            self.largest_gradient_scale / (before or math.inf), 1
+        )
         self.is_linear, self._tolerance = self.goal.is_linear, self.goal.default
-        if variety.trace < math.inf and variety.is_linear(at):
+        if variety.trace < math.inf and variety.is_linear(iterate):
             # What the constraint fixes adds a constant, which has no part in S.
             self.is_linear, self._tolerance = True, GAP_TOLERANCE
-            self._flat_reference = whole or math.inf
+            self._flat_gradient_scale = whole or math.inf
 
-    def measure_noise(self, at: Iterate) -> None:
+    def measure_noise(self, iterate: Iterate) -> None:
         """Measure the rounding errors of the gradient and of the cost."""
         move = max(_NOISE_MOVE, _NOISE_MARGIN * self._variety.precision)
-        if near := self._sample_noise(at, move, 0.0):
+        if near := self._sample_noise(iterate, move, 0.0):
             self._cost_noise = sum(
                 abs(b.cost - a.cost - move * (_radial_slope(a) + _radial_slope(b)) / 2)
                 for a, b in pairwise(near)
             )
 
-    def _sample_noise(self, at: Iterate, move: float, turn: float) -> list[Iterate]:
+    def _sample_noise(
+        self, iterate: Iterate, move: float, turn: float
+    ) -> list[Iterate]:
         """Evaluate points in a row, to one side of any kink at X.
 
         Their factors are off by a rounding error, as those of any iterate are. What is
         not linear in their gradients is noise.
         """
-        if not at.size:
+        if not iterate.size:
             return []
         draw, shapes = (
             self._variety.rng.standard_normal,
-            (at.point.u.shape, at.point.vt.shape),
+            (iterate.point.u.shape, iterate.point.vt.shape),
         )
         turns, near = [turn * draw(shape) for shape in shapes], []
         for i in 1, 2, 3:
             errors = [i * x + thin.EPS * draw(x.shape) for x in turns]
-            near.append(_along_the_ray(self._variety, at, i * move, errors))
+            near.append(_along_the_ray(self._variety, iterate, i * move, errors))
         if any(x.cost == math.inf for x in near):
             return []
         parts = zip(*(x.gradient_parts for x in near))
@@ -173,20 +191,23 @@ class Accuracy:
         self.gradient_noise = max(noise, self.gradient_noise / 2)
         return near
 
-    def observe_stall(self, at: Iterate) -> None:
+    def observe_stall(self, iterate: Iterate) -> None:
         """Let rounding excuse what a solver that has stalled could not see."""
-        self.measure(at)
-        self.measure_noise(at)
+        self.measure(iterate)
+        self.measure_noise(iterate)
         # The other side of a kink, and then single precision that has not shown itself.
         for move in _NOISE_MOVE, _NOISE_MARGIN * thin.SINGLE_EPS:
-            if at.gradient_norm > _ULPS * self.gradient_noise:
-                self._sample_noise(at, -move, move / _NOISE_MARGIN)
-        noise = max(self.gradient_noise, self._variety.precision * self.widest / SLACK)
-        self.floor = min(_ULPS * noise, COARSEST * self.widest)
-        if self.is_linear and self._flat_reference <= self.floor:
-            self._flat_reference = math.inf  # the cost is all but constant
+            if iterate.gradient_norm > _ULPS * self.gradient_noise:
+                self._sample_noise(iterate, -move, move / _NOISE_MARGIN)
+        noise = max(
+            self.gradient_noise,
+            self._variety.precision * self.largest_gradient_scale / SLACK,
+        )
+        self.floor = min(_ULPS * noise, COARSEST * self.largest_gradient_scale)
+        if self.is_linear and self._flat_gradient_scale <= self.floor:
+            self._flat_gradient_scale = math.inf  # the cost is all but constant
 
-    def observe_step(self, at: Iterate, gain: float, length: float) -> None:
+    def observe_step(self, iterate: Iterate, gain: float, length: float) -> None:
         """Lower the reference to suit the curvature along a Newton step.
 
         A gradient within the threshold then puts X within ``SLACK`` tolerances of the
@@ -194,8 +215,15 @@ class Accuracy:
         """
         if gain > 0 and length > 0 and not self.is_linear:
             curvature = 2 * gain / length / length
-            size = math.hypot(*map(thin.norm, (at.singular_values, *at.rest))) + length
-            self._flat_reference = min(self._flat_reference, SLACK * curvature * size)
+            size = (
+                math.hypot(
+                    *map(thin.norm, (iterate.singular_values, *iterate.other_factors))
+                )
+                + length
+            )
+            self._flat_gradient_scale = min(
+                self._flat_gradient_scale, SLACK * curvature * size
+            )
 
     def demand(self, stationarity: float) -> None:
         """Aim well below the stationarity at which the verifier would just agree."""
@@ -203,14 +231,16 @@ class Accuracy:
 
     def leave(self) -> None:
         """Forget what held only near a point that the run has jumped from."""
-        self.floor, self._flat_reference, self._cost_noise = 0.0, math.inf, None
+        self.floor, self._flat_gradient_scale, self._cost_noise = 0.0, math.inf, None
 
     @property
-    def least_reference(self) -> float:
-        return min(self.reference, self._own_reference, self._flat_reference)
+    def least_gradient_scale(self) -> float:
+        return min(
+            self.gradient_scale, self._users_gradient_scale, self._flat_gradient_scale
+        )
 
     @property
-    def asked(self) -> float:
+    def requested(self) -> float:
         """The stationarity that the goal stands for, here."""
         tolerance, absolute = self.goal.tolerance, self.goal.min_gradient_norm
         if tolerance is None and absolute is not None:
@@ -220,59 +250,63 @@ class Accuracy:
         least = (
             _NOISE_MARGIN
             * thin.EPS
-            * self.widest
+            * self.largest_gradient_scale
             * (self.is_linear and tolerance is None)
         )
-        own = max(relative * self.least_reference, absolute or 0.0, least)
+        own = max(relative * self.least_gradient_scale, absolute or 0.0, least)
         return min(own, self.demanded)
 
     @property
     def threshold(self) -> float:
         """The stationarity at which the run ends: the goal's, or else rounding."""
-        return max(self.asked, self.floor)
+        return max(self.requested, self.floor)
 
     def is_noise(self, gradient: float) -> bool:
         return gradient <= _NOISE_MARGIN * self.gradient_noise
 
-    def rounding(self, at: Iterate) -> float:
+    def rounding(self, iterate: Iterate) -> float:
         """A difference of costs that is surely more than rounding error."""
         share = max(_ULPS * thin.EPS, _NOISE_MARGIN * self._variety.precision)
-        terms = self.widest * at.size
-        if at.residual is not None:  # a sum of squares errs as its misfit does
-            terms = min(terms, at.residual * terms**0.5)
+        terms = self.largest_gradient_scale * iterate.size
+        if iterate.residual is not None:  # a sum of squares errs as its misfit does
+            terms = min(terms, iterate.residual * terms**0.5)
         if self._cost_noise is not None:
             terms = min(terms, _NOISE_MARGIN * self._cost_noise / share)
-        return share * (abs(at.cost) + terms)
+        return share * (abs(iterate.cost) + terms)
 
-    def slack(self, at: Iterate) -> float:
+    def slack(self, iterate: Iterate) -> float:
         """A difference of costs within which a line search goes by slopes."""
-        return SLACK * self.rounding(at)
+        return SLACK * self.rounding(iterate)
 
-    def negligible(self, at: Iterate, step: float) -> float:
+    def negligible(self, iterate: Iterate, step: float) -> float:
         """A difference of costs that two converged points at one minimum may show."""
-        return self.rounding(at) + _ULPS * step * self.threshold**2
+        return self.rounding(iterate) + _ULPS * step * self.threshold**2
 
-    def has_vanished(self, at: Iterate, gradient: float, step: float) -> bool:
+    def has_vanished(self, iterate: Iterate, gradient: float, step: float) -> bool:
         """Whether the cost is no further from zero than such a gradient explains.
 
         Then it is a sum of squares that has been fitted, or a great coincidence. This
         only spares work, whose result would be the same.
         """
-        gradient = min(gradient, TOLERANCE * self.least_reference)
-        return abs(at.cost) <= _ULPS * step * gradient**2
+        gradient = min(gradient, TOLERANCE * self.least_gradient_scale)
+        return abs(iterate.cost) <= _ULPS * step * gradient**2
 
-    def above_rounding(self, top: Spectrum, at: Iterate) -> Spectrum:
+    def above_rounding(self, top: Spectrum, iterate: Iterate) -> Spectrum:
         """Mark what is only rounding: of the arithmetic, or of single-precision data.
 
         The data of a user's cost cannot be seen. Their rounding shows as a flat
         spectrum, at the level of single precision.
         """
-        noise = min(_NOISE_MARGIN * self.gradient_noise, COARSEST * self.widest)
+        noise = min(
+            _NOISE_MARGIN * self.gradient_noise, COARSEST * self.largest_gradient_scale
+        )
         values, rounding = top.triplets.values, max(top.rounding, self.floor, noise)
-        is_hidden = at.residual is None and self.goal.is_default and not top.penalty
+        is_hidden = (
+            iterate.residual is None and self.goal.is_default and not top.penalty
+        )
         if is_hidden and len(values) > 3 and values[3] >= _FLAT * values[0]:
-            least = min(self.least_reference, self.demanded / self._tolerance)
-            reference = min(self.reference, SLACK * least)
-            if 0 < values[0] <= thin.SINGLE_EPS * reference:
+            least = min(self.least_gradient_scale, self.demanded / self._tolerance)
+            gradient_scale = min(self.gradient_scale, SLACK * least)
+            if 0 < values[0] <= thin.SINGLE_EPS * gradient_scale:
                 rounding = math.inf
         return top._replace(rounding=rounding)

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
-from ..objective import constraint_units
+from ..objective import constraint_scales
 from ..objective.constrained import Lagrangian, Multipliers
 from ..verification import Finding, Verdict, feasibility
 from ..verification.constrained_problem import TOLERANCE as ACCEPTED
@@ -37,7 +37,7 @@ _FIRST_STEPS = 20
 _PATIENCE = 3
 
 
-class Outer:
+class AugmentedLagrangianLoop:
     """Adjusts the multipliers and ρ between solves."""
 
     def __init__(self, run: Run, lagrangian: Lagrangian, verdicts: Verdicts) -> None:
@@ -63,16 +63,18 @@ class Outer:
         """Start as on the cost alone, and guess the size of the answer."""
         run, lagrangian, variety = self._run, self.lagrangian, self._run.variety
         run.begin(initial_point)
-        at, ray = run.current, variety.random(1)
-        generic = variety.arguments(ray._replace(s=ray.s * (at.size or 1.0)))
-        lagrangian.add_constraints(generic, variety.arguments(at.point), at.rest)
-        zero, rest = variety.layout.origin(run.rng)
-        constants = lagrangian.values(variety.arguments(zero), rest)
+        iterate, ray = run.current, variety.random(1)
+        generic = variety.arguments(ray._replace(s=ray.s * (iterate.size or 1.0)))
+        lagrangian.add_constraints(
+            generic, variety.arguments(iterate.point), iterate.other_factors
+        )
+        zero, other_factors = variety.layout.origin(run.rng)
+        constants = lagrangian.values(variety.arguments(zero), other_factors)
         constants = np.where(np.isfinite(constants), constants, 0)
         self._constants, self._is_pinned = np.abs(constants), constants != 0
         # Too small a size would make the first weights far too stiff.
-        reach = constraint_units.distance_to_constraints(
-            variety.arguments, lagrangian, variety.random(1), constants, rest
+        reach = constraint_scales.distance_to_constraints(
+            variety.arguments, lagrangian, variety.random(1), constants, other_factors
         )
         self._size = max(reach, self._own_size()) or 1.0
         for _ in range(_PATIENCE**2):  # nor may it be one at which the cost overflows
@@ -87,7 +89,11 @@ class Outer:
         self._measure()
         idleness = Idleness(run)
         while True:
-            is_final, start, energy = is_feasible, run.current, self._units.energy
+            is_final, start, cost_scale = (
+                is_feasible,
+                run.current,
+                self._scales.cost_scale,
+            )
             status = self._round(solve, None if is_final else share)
             if status is Status.NOT_FINITE:
                 if self._weight > _FIRST_WEIGHT / COARSEST:
@@ -103,7 +109,7 @@ class Outer:
                 self._measure()
             is_feasible = (excess := self._excess(updated)).max() <= 1
             is_final &= (
-                COMPARED * energy <= self._units.energy
+                COMPARED * cost_scale <= self._scales.cost_scale
             )  # or it asked too little
             if is_feasible and is_final and not self._sheds():
                 verdict = self._verdict(updated)
@@ -136,7 +142,9 @@ class Outer:
                 self._is_pinned, stuck = self._is_pinned | is_loose, 0
                 self._measure()
             if stuck and stuck % _PATIENCE == 0:
-                search = LeastViolation(run, lagrangian, self._units, self._size, solve)
+                search = LeastViolation(
+                    run, lagrangian, self._scales, self._size, solve
+                )
                 found = search.search(self._verdict, self._verdicts.is_convex)
                 if found.verdict:
                     self.is_rank_limited = found.is_rank_limited
@@ -154,21 +162,23 @@ class Outer:
                 updated = lagrangian.updated(self.values())
                 return status_of(self._verdict(updated), Status.PRECISION_LIMIT)
             lagrangian.multipliers, last = updated, residual
-            change = self._weight * norm * self._cost_unit / self._units.energy
+            change = self._weight * norm * self._cost_unit / self._scales.cost_scale
             share = min(share, max(_SHARE * change, run.variety.precision))
             self._weight *= _GROWTH if fall < _GROWTH else 1
 
     def values(self) -> Array:
         """Those of all constraints at the current point."""
-        at = self._run.current
-        return self.lagrangian.values(self._run.variety.arguments(at.point), at.rest)
+        iterate = self._run.current
+        return self.lagrangian.values(
+            self._run.variety.arguments(iterate.point), iterate.other_factors
+        )
 
     def violation_and_multipliers(self) -> tuple[float, Multipliers]:
         """Those to report at the current point."""
-        lagrangian, at = self.lagrangian, self._run.current
+        lagrangian, iterate = self.lagrangian, self._run.current
         if not lagrangian.has_constraints:  # the budgets ended the run as it began
-            arguments = self._run.variety.arguments(at.point)
-            lagrangian.add_constraints(arguments, arguments, at.rest)
+            arguments = self._run.variety.arguments(iterate.point)
+            lagrangian.add_constraints(arguments, arguments, iterate.other_factors)
         values = self.values()
         found = self._judged if self._verdicts.known else lagrangian.updated(values)
         violation = float(lagrangian.violation(values).max(initial=0))
@@ -198,17 +208,17 @@ class Outer:
         if verdict.finding is Finding.SADDLE:
             return self._verdicts.go_lower(verdict)
         if verdict.finding is Finding.LONG_STEP:
-            self._run.slow_down()
+            self._run.begin_second_order_phase()
         self._strictness *= 2 * verdict.excess
         return is_stationary
 
     def _own_size(self) -> float:
         """The size at which the cost alone levels off, or zero if it never does."""
-        run, at = self._run, self._run.current
-        if at.rank:
-            return at.size
+        run, iterate = self._run, self._run.current
+        if iterate.rank:
+            return iterate.size
         descent = run.spectrum(1, COMPARED, is_rough=True).descent(1)
-        raised = run.raised(at, descent)
+        raised = run.raised(iterate, descent)
         if raised is None or abs(raised.slopes[0]) > descent.s[0] / 2:
             return 0.0
         return raised.size
@@ -218,20 +228,20 @@ class Outer:
 
     def _measure(self) -> None:
         """Take the units at the current point, or if that is zero at a random one."""
-        variety, at, before = self._run.variety, self._run.current, self._cost_unit
-        point = at.point if at.rank else variety.random(1)
-        if at.rank and (before or at.size > self._size):
-            self._size = at.size
+        variety, iterate, before = self._run.variety, self._run.current, self._cost_unit
+        point = iterate.point if iterate.rank else variety.random(1)
+        if iterate.rank and (before or iterate.size > self._size):
+            self._size = iterate.size
         else:  # zero, or a start that is too small
             point = self._somewhere = point._replace(
                 s=self._size / point.s.sum() * point.s
             )
-        self._units = found = constraint_units.measure(
+        self._scales = found = constraint_scales.measure(
             variety.layout,
             variety.arguments,
             self.lagrangian,
             point,
-            at.rest,
+            iterate.other_factors,
             self._constants,
             self._is_pinned,
         )
@@ -250,10 +260,10 @@ class Outer:
         """Solve under the present multipliers: to a tolerance, or else in full."""
         run, lagrangian = self._run, self.lagrangian
         while True:
-            found, effort = self._units, Effort(is_checked=tolerance is None)
+            found, effort = self._scales, Effort(is_checked=tolerance is None)
             goal = self._goal._replace(
                 default=self._tolerance / self._strictness,
-                energy=found.energy,
+                cost_scale=found.cost_scale,
                 is_linear=found.is_linear,
             )
             if goal.tolerance is not None:
@@ -282,7 +292,7 @@ class Outer:
             run.speed_up()
 
     def _norm(self, residual: Array) -> float:
-        return thin.norm(residual / self._units.constraints)
+        return thin.norm(residual / self._scales.constraints)
 
     def _excess(self, multipliers: Array) -> Array:
         """Each constraint's residual over its bound, and last their total effect's."""
@@ -294,7 +304,7 @@ class Outer:
             self._run.current,
             residual,
             abs(thin.dot(multipliers, residual)),
-            self._units,
+            self._scales,
             self._constants,
             self._tolerance / self._strictness,
             variety.precision,

@@ -14,7 +14,7 @@ import numpy as np
 from .._checks import Array
 from ..linalg import thin
 from ..objective.constrained import Lagrangian
-from ..objective.constraint_units import Units
+from ..objective.constraint_scales import ConstraintScales
 from ..objective.iterate import Iterate
 from ..verification import Finding, Verdict
 from .accuracy import SLACK, Effort, Goal
@@ -53,13 +53,13 @@ class LeastViolation:
         self,
         run: Run,
         lagrangian: Lagrangian,
-        units: Units,
+        scales: ConstraintScales,
         size: float,
         solve: Callable[[], Status],
     ) -> None:
         self._run = run
         self._lagrangian = lagrangian
-        self._units = units
+        self._scales = scales
         self._size = size
         self._solve = solve
         self._is_rank_limited = False
@@ -73,7 +73,7 @@ class LeastViolation:
         for _ in range(_ESCAPES):
             if not self._descends_to_minimum(start, share):
                 break
-            verdict = judge(self._violations() / self._units.constraints**2)
+            verdict = judge(self._violations() / self._scales.constraints**2)
             share = _NEARLY_FEASIBLE
             if verdict.lower is not None:
                 start = run.variety.first_iterate(verdict.lower.public_point())
@@ -88,7 +88,7 @@ class LeastViolation:
             has_jumped = True
             if start is None:
                 self._go_to(least, Event.RESTORE)
-                verdict = judge(self._violations() / self._units.constraints**2)
+                verdict = judge(self._violations() / self._scales.constraints**2)
                 return Outcome(verdict, True, is_limited, self._has_seen_all_minima())
         return Outcome(None, has_jumped, False)
 
@@ -126,16 +126,16 @@ class LeastViolation:
 
     def _descends_to_minimum(self, start: Iterate | None, share: float) -> bool:
         """Return False if the violation falls to a share, or the descent gives out."""
-        run, units = self._run, self._units
+        run, scales = self._run, self._scales
         if start is not None and start is not run.current:
             self._go_to(start, Event.ESCAPE)
-        shares = np.abs(self._violations()) / units.constraints
+        shares = np.abs(self._violations()) / scales.constraints
         # The gradient, if the constraints did not pull against each other.
-        pull = thin.dot(shares, units.gradients / units.constraints)
+        pull = thin.dot(shares, scales.gradients / scales.constraints)
         target = (share * thin.norm(shares)) ** 2 / 2
-        goal = Goal(_TOLERANCE, target_cost=target, energy=pull, is_linear=True)
+        goal = Goal(_TOLERANCE, target_cost=target, cost_scale=pull, is_linear=True)
         try:
-            with self._lagrangian.violation_alone(units.constraints**-2.0):
+            with self._lagrangian.violation_alone(scales.constraints**-2.0):
                 run.restate(goal, Effort(is_checked=False))
                 self._solve()
                 slope = run.stationarity(counts_rounding=True) * self._size
@@ -151,16 +151,21 @@ class LeastViolation:
             with run.monitor.unlimited():  # the report needs the true cost back
                 run.take_new_cost()
 
-    def _go_to(self, at: Iterate, event: Event) -> None:
+    def _go_to(self, iterate: Iterate, event: Event) -> None:
         run = self._run
-        run.advance(run.evaluate(run.variety.expressed(at).point, at.rest), event)
+        run.advance(
+            run.evaluate(run.variety.expressed(iterate).point, iterate.other_factors),
+            event,
+        )
         run.speed_up()
 
     def _violation(self) -> float:
-        return thin.norm(self._violations() / self._units.constraints)
+        return thin.norm(self._violations() / self._scales.constraints)
 
     def _violations(self) -> Array:
         """The values of the constraints, with zero for the inequalities that hold."""
-        at, lagrangian = self._run.current, self._lagrangian
-        values = lagrangian.values(self._run.variety.arguments(at.point), at.rest)
+        iterate, lagrangian = self._run.current, self._lagrangian
+        values = lagrangian.values(
+            self._run.variety.arguments(iterate.point), iterate.other_factors
+        )
         return np.where(lagrangian.is_equality, values, np.maximum(values.real, 0))

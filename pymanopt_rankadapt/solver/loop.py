@@ -32,13 +32,13 @@ class Progress:
         self._cost = self._norm = math.inf
         self._idle = 0
 
-    def has_ended(self, at: Iterate) -> bool:
+    def has_ended(self, iterate: Iterate) -> bool:
         run = self._run
         self._idle += 1
-        if at.cost < self._cost - run.rounding(at):
-            self._cost, self._norm, self._idle = at.cost, at.gradient_norm, 0
-        elif at.gradient_norm < 0.9 * self._norm:
-            self._norm, self._idle = at.gradient_norm, 0
+        if iterate.cost < self._cost - run.rounding(iterate):
+            self._cost, self._norm, self._idle = iterate.cost, iterate.gradient_norm, 0
+        elif iterate.gradient_norm < 0.9 * self._norm:
+            self._norm, self._idle = iterate.gradient_norm, 0
         return self._idle > _IDLE_STEPS + run.monitor.iteration / 10
 
 
@@ -148,16 +148,16 @@ class Loop:
         is_done = steps <= 0 or move.until(run.current.regularized(regularization))
         is_idle = False
 
-        def has_vanishing(seen: Iterate) -> bool:
-            return truncates and bool(self._vanishing.mark(seen).any())
+        def has_vanishing(regularized: Iterate) -> bool:
+            return truncates and bool(self._vanishing.mark(regularized).any())
 
-        def visit(at: Iterate, seen: Iterate) -> bool:
+        def visit(iterate: Iterate, regularized: Iterate) -> bool:
             nonlocal is_done, is_idle, steps
-            run.advance(at)
+            run.advance(iterate)
             steps -= 1
-            is_done = move.until(seen) or steps <= 0
-            is_idle = self._progress.has_ended(seen)
-            return is_done or is_idle or has_vanishing(seen)
+            is_done = move.until(regularized) or steps <= 0
+            is_idle = self._progress.has_ended(regularized)
+            return is_done or is_idle or has_vanishing(regularized)
 
         solvers = list(self._solvers)
         while not is_done:

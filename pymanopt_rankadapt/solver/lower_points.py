@@ -14,7 +14,7 @@ from .moves import Jump, Moves, Solve
 from .run import COMPARED, Run
 from .status import Event
 
-NUDGE = 1e-3
+PERTURBATION = 1e-3
 """The relative size of a nudge: far above rounding, and within the quadratic model. It
 is also the share of a nudge that one free direction among a million keeps."""
 # The steps that a descent from there gets, and those past the threshold, which flat
@@ -24,19 +24,21 @@ _STEPS, _LAST_STEPS = 200, 3
 
 def lower_at_zero(run: Run) -> Iterate | None:
     """Zero, if it is lower. An iterate nears a minimum there without getting there."""
-    origin, at = run.origin, run.current
-    is_lower = origin and not run.min_rank and origin.cost < at.cost - run.rounding()
+    origin, iterate = run.origin, run.current
+    is_lower = (
+        origin and not run.min_rank and origin.cost < iterate.cost - run.rounding()
+    )
     return origin if is_lower else None
 
 
 def lower_point(run: Run) -> Iterate | None:
     """A clearly lower point at or near zero, or with the weakest component traded."""
-    at = run.current
-    if not at.rank:
+    iterate = run.current
+    if not iterate.rank:
         return _leave_zero(run)
     if zero := lower_at_zero(run):
         return zero
-    if run.spare or at.rank == min(run.variety.shape):
+    if run.spare or iterate.rank == min(run.variety.shape):
         return None  # the whole gradient vanishes
     if run.has_vanished(run.threshold):
         return None
@@ -45,19 +47,22 @@ def lower_point(run: Run) -> Iterate | None:
     if COMPARED * top.top <= run.threshold:
         return None
     with run.excursion():
-        if at.rank == run.min_rank:
+        if iterate.rank == run.min_rank:
             swapped: Iterate | None = run.evaluate(top.descent(1))
         else:
-            cut = run.truncation(at.rank - 1)
+            cut = run.truncation(iterate.rank - 1)
             swapped = run.raised(cut, top.descent(1)) if cut.cost < math.inf else None
-    margin = run.rounding() + run.threshold * at.size
-    return swapped if swapped and swapped.cost < at.cost - margin else None
+    margin = run.rounding() + run.threshold * iterate.size
+    return swapped if swapped and swapped.cost < iterate.cost - margin else None
 
 
 def _leave_zero(run: Run) -> Iterate | None:
     """Where the gradient vanishes at zero, try a random direction at many scales."""
-    at = best = run.current
-    if run.variety.is_convex or run.accuracy.reference > run.accuracy.nothing:
+    iterate = best = run.current
+    if (
+        run.variety.is_convex
+        or run.accuracy.gradient_scale > run.accuracy.zero_gradient
+    ):
         return None
     u, _, vt = run.variety.random(1)
     for exponent in range(-96, 97, 4):
@@ -66,41 +71,48 @@ def _leave_zero(run: Run) -> Iterate | None:
         trial = min(trials, key=lambda x: x.cost)
         if trial.cost < best.cost - run.rounding():
             best = trial
-        elif best is not at or trial.cost > at.cost + abs(at.cost):
+        elif best is not iterate or trial.cost > iterate.cost + abs(iterate.cost):
             break
-    return None if best is at else best
+    return None if best is iterate else best
 
 
-def nudge_and_descend(run: Run) -> Moves[Iterate | None]:
+def descend_from_perturbation(run: Run) -> Moves[Iterate | None]:
     """Descend from a random point nearby. Return where that ends, unless it is here.
 
     From a minimum that is not unique it leads to another. The run is left where it was.
     """
     before = near = run.current
     s = before.point.s
-    size = NUDGE * s[-1]
+    size = PERTURBATION * s[-1]
     try:
-        local = run.local(at=near)
+        local = run.local(iterate=near)
         noise = local.tangent(run.rng.standard_normal(len(local.gradient)))
         near = local.retract(noise * size / (local.length(noise) or 1.0))
     except thin.NotFinite:
         return None
-    radius = NUDGE * size + SLACK * run.threshold / run.accuracy.least_reference * s[0]
+    radius = (
+        PERTURBATION * size
+        + SLACK * run.threshold / run.accuracy.least_gradient_scale * s[0]
+    )
     radius *= run.distance(near, before) / size if size else 1.0
 
-    def is_back(at: Iterate) -> bool:
-        return at.cost == math.inf or run.distance(at, before) <= radius
+    def is_back(iterate: Iterate) -> bool:
+        return iterate.cost == math.inf or run.distance(iterate, before) <= radius
 
     if is_back(near):
         return None
     lower, accuracy = before.cost - run.negligible(), run.accuracy
     threshold = min(
-        run.threshold, max(TOLERANCE * accuracy.least_reference, accuracy.floor)
+        run.threshold, max(TOLERANCE * accuracy.least_gradient_scale, accuracy.floor)
     )
     with run.excursion():
         yield Jump(near, Event.ESCAPE)
         yield Solve(
-            lambda at: is_back(at) or at.cost < lower or at.gradient_norm <= threshold,
+            lambda iterate: (
+                is_back(iterate)
+                or iterate.cost < lower
+                or iterate.gradient_norm <= threshold
+            ),
             _STEPS,
         )
         yield Solve(is_back, _LAST_STEPS)

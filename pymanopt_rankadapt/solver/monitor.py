@@ -142,25 +142,30 @@ class Monitor:
         finally:
             self._has_reserve = before
 
-    def record(self, at: Iterate, event: Event | None, iteration: int) -> None:
+    def record(self, iterate: Iterate, event: Event | None, iteration: int) -> None:
         """Add a row to the history and the table."""
-        cost, norm = self.cost(at), self._variety.expressed(at, True).gradient_norm
-        self.history.append(Record(iteration, cost, at.rank, norm, self.elapsed, event))
+        cost, norm = (
+            self.cost(iterate),
+            self._variety.expressed(iterate, True).gradient_norm,
+        )
+        self.history.append(
+            Record(iteration, cost, iterate.rank, norm, self.elapsed, event)
+        )
         if self._settings.log_verbosity >= 1:
-            self.points.append(self._variety.public_point(at))
+            self.points.append(self._variety.public_point(iterate))
         label = event.value if event else ""
-        self._table.print_row([iteration, at.rank, cost, norm, label])
-        if self.best is None or at.cost <= self.best.cost:
-            self.best = at
+        self._table.print_row([iteration, iterate.rank, cost, norm, label])
+        if self.best is None or iterate.cost <= self.best.cost:
+            self.best = iterate
 
-    def iterate(self, at: Iterate, event: Event | None) -> None:
+    def record_next(self, iterate: Iterate, event: Event | None) -> None:
         """Record the next iterate, and show it to the callback."""
         self.met_non_finite = False
         if self.iteration >= self._settings.max_iterations:
             raise Stop(Status.MAX_ITERATIONS)
-        self.record(at, event, self.iteration + 1)
+        self.record(iterate, event, self.iteration + 1)
         if self._callback is not None:
-            point = copy.deepcopy(self._variety.public_point(at))
+            point = copy.deepcopy(self._variety.public_point(iterate))
             with metered(None):  # what the callback evaluates is not the run's work
                 stops = self._callback(State(*self.history[-1], point))
             if stops:

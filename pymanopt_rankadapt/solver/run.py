@@ -14,7 +14,7 @@ from ..linalg import thin
 from ..local_models import LocalModel, Variety
 from ..manifolds.points import Point, distance, in_order, widened
 from ..objective.iterate import SMALLEST, Iterate, Penalty, Undefined
-from ..objective.layout import Rest
+from ..objective.layout import OtherFactors
 from ..objective.normal import Spectrum
 from .accuracy import COARSEST, Accuracy, Effort, Goal
 from .line_search import Trial, wolfe_search
@@ -26,7 +26,7 @@ COMPARED = 0.1
 
 
 class _Known(NamedTuple):
-    at: Iterate
+    iterate: Iterate
     top: Spectrum
     wanted: int
     tolerance: float
@@ -42,7 +42,7 @@ class Run:
     """The current matrix under the last cost, if that had much the same Hessian."""
     step = 0.0
     """A good step along a gradient, which is one over the cost's curvature."""
-    is_slow = False
+    is_second_order_phase = False
     """Whether first-order steps have proved slow, or are known to be."""
     stalled = False
     """Whether the last descent at fixed rank could make no more progress."""
@@ -99,11 +99,11 @@ class Run:
                 steepest = self._scales_at_zero().descent(1)
             except thin.NotFinite:
                 self.origin = None
-        point, rest = given or variety.layout.origin(self.rng)
+        point, other_factors = given or variety.layout.origin(self.rng)
         if len(point.s) < self.min_rank or not (given or self.origin):
             point = steepest if steepest and len(steepest.s) else variety.random(1)
-        if self.origin is None or len(point.s) or (given and rest):
-            self.current = self.evaluate(point, rest)
+        if self.origin is None or len(point.s) or (given and other_factors):
+            self.current = self.evaluate(point, other_factors)
         self._refuse_infinite_start()
         self.measure()
         self.monitor.record(self.current, None, 0)
@@ -125,15 +125,17 @@ class Run:
         """Go on from the current matrix after the cost has changed."""
         self.variety.forget()
         self.accuracy, self.effort = Accuracy(self.variety, goal), effort
-        at, self._target = self.current, goal.target_cost
+        iterate, self._target = self.current, goal.target_cost
         self.origin, self.stalled, self.step = None, False, 0.0
-        self.current = self.monitor.best = self.evaluate(at.point, at.rest)
+        self.current = self.monitor.best = self.evaluate(
+            iterate.point, iterate.other_factors
+        )
         if self.current.cost == math.inf:
             raise thin.NotFinite
         if not self.current.size:
             self.origin = self.current
             self._scales_at_zero()
-        self.restated_from = at if is_alike else None
+        self.restated_from = iterate if is_alike else None
         if is_alike or not self.calibrate():
             self.measure()
 
@@ -141,15 +143,17 @@ class Run:
         """Evaluate the current matrix again, with no goal until ``restate``."""
         self.variety.forget()
         self._target, self._known = None, None
-        at = self.current
-        self.current = self.monitor.best = self.evaluate(at.point, at.rest)
+        iterate = self.current
+        self.current = self.monitor.best = self.evaluate(
+            iterate.point, iterate.other_factors
+        )
 
     def advance(self, to: Iterate, event: Event | None = None) -> None:
         """Make ``to`` the next iterate."""
         before, to = self.current, self.variety.expressed(to)
         if event is None and to.rank != before.rank:
             event = Event.INCREASE if to.rank > before.rank else Event.DECREASE
-        self.monitor.iterate(to, event)
+        self.monitor.record_next(to, event)
         self.current, self.stalled, self.restated_from = to, False, None
         if event is not None:
             self.accuracy.leave()
@@ -171,9 +175,9 @@ class Run:
             self.step = 0.0  # one along a slope that vanished can have any length
         self.advance(to, Event.ESCAPE)
 
-    def end_at(self, at: Iterate) -> None:
+    def end_at(self, iterate: Iterate) -> None:
         """Make a point the result, with no more steps."""
-        self.current = self.monitor.best = self.variety.expressed(at)
+        self.current = self.monitor.best = self.variety.expressed(iterate)
 
     def stall(self) -> None:
         """Note that no step was found, and measure the rounding that may be why."""
@@ -189,13 +193,13 @@ class Run:
         """Begin a descent."""
         self.stalled = False
 
-    def slow_down(self) -> None:
+    def begin_second_order_phase(self) -> None:
         """Take second-order steps from now on, if the effort allows them."""
-        self.is_slow = self.effort.is_second_order
+        self.is_second_order_phase = self.effort.is_second_order
 
     def speed_up(self) -> None:
         """Try first-order steps again."""
-        self.is_slow = False
+        self.is_second_order_phase = False
 
     def allow_any_steps(self) -> None:
         """Go on past the goal's last iteration."""
@@ -214,12 +218,15 @@ class Run:
 
     def measure(self) -> None:
         """Take the scales at the current point."""
-        at, accuracy = self.current, self.accuracy
-        accuracy.measure(at)
-        if at.rank and accuracy.widest > accuracy.nothing:
+        iterate, accuracy = self.current, self.accuracy
+        accuracy.measure(iterate)
+        if iterate.rank and accuracy.largest_gradient_scale > accuracy.zero_gradient:
             # The step of the last increase is too short where the cost has flattened.
             self.step = max(
-                self.step, at.singular_values[0] ** 2 / at.size / accuracy.widest
+                self.step,
+                iterate.singular_values[0] ** 2
+                / iterate.size
+                / accuracy.largest_gradient_scale,
             )
 
     def calibrate(self) -> bool:
@@ -242,11 +249,11 @@ class Run:
 
     def typical_size(self) -> float:
         """That of X, or at zero that of its best first component."""
-        if (at := self.current).size:
-            return at.size
+        if (iterate := self.current).size:
+            return iterate.size
         descent = self.spectrum(1, COMPARED, is_rough=True).descent(1)
         if not self.step:
-            self.raised(at, descent)
+            self.raised(iterate, descent)
         return self.step * float(descent.s.sum())
 
     def _take_units(self) -> bool:
@@ -276,11 +283,16 @@ class Run:
 
     # Points near the current one.
 
-    def evaluate(self, point: Point, rest: Rest | None = None) -> Iterate:
+    def evaluate(
+        self, point: Point, other_factors: OtherFactors | None = None
+    ) -> Iterate:
         """Evaluate a trial, with the other factors unchanged by default."""
-        at = self.variety.evaluate(point, self.current.rest if rest is None else rest)
-        self.monitor.note_cost(at.cost)
-        return at
+        iterate = self.variety.evaluate(
+            point,
+            self.current.other_factors if other_factors is None else other_factors,
+        )
+        self.monitor.note_cost(iterate.cost)
+        return iterate
 
     def truncation(self, rank: int) -> Iterate:
         """Evaluate the current point cut to a lower rank."""
@@ -288,14 +300,15 @@ class Run:
 
     def part(self, components: slice | Array) -> Iterate:
         """Evaluate the sum of some of the current point's components."""
-        at = self.current
-        cut = self.evaluate(at.point.select(components))
+        iterate = self.current
+        cut = self.evaluate(iterate.point.select(components))
         # The inverse of a singular matrix gives a cost of any size, and of either sign.
         is_absurd = (
-            at.cost - cut.cost
-            > self.accuracy.widest * at.size / COARSEST + self.rounding()
+            iterate.cost - cut.cost
+            > self.accuracy.largest_gradient_scale * iterate.size / COARSEST
+            + self.rounding()
         )
-        return Undefined(cut.point, cut.rest) if is_absurd else cut
+        return Undefined(cut.point, cut.other_factors) if is_absurd else cut
 
     def raised(
         self, start: Iterate, descent: Point, regularization: float = 0.0
@@ -306,10 +319,12 @@ class Run:
 
         def trial(step: float) -> Trial[Iterate]:
             wide = widened(start.point, descent.u, step * descent.s, right)
-            at = self.evaluate(in_order(wide), start.rest)
-            seen = at.regularized(regularization)
-            slope = seen.slope(left, right) if at.cost < math.inf else math.nan
-            return Trial(step, seen.cost, slope, at)
+            iterate = self.evaluate(in_order(wide), start.other_factors)
+            regularized = iterate.regularized(regularization)
+            slope = (
+                regularized.slope(left, right) if iterate.cost < math.inf else math.nan
+            )
+            return Trial(step, regularized.cost, slope, iterate)
 
         if not square:
             return None
@@ -326,23 +341,25 @@ class Run:
         return found.payload
 
     def local(
-        self, regularization: Penalty = 0.0, at: Iterate | None = None
+        self, regularization: Penalty = 0.0, iterate: Iterate | None = None
     ) -> LocalModel:
         """Coordinates at a point, by default the current one."""
-        at = at or self.current
-        step = self.step or (abs(at.cost) or 1.0) / (at.gradient_norm**2 or 1.0)
-        return self.variety.local(at, regularization, step)
+        iterate = iterate or self.current
+        step = self.step or (abs(iterate.cost) or 1.0) / (
+            iterate.gradient_norm**2 or 1.0
+        )
+        return self.variety.local(iterate, regularization, step)
 
-    def is_on_target(self, at: Iterate) -> bool:
-        return self._target is not None and at.cost <= self._target
+    def is_on_target(self, iterate: Iterate) -> bool:
+        return self._target is not None and iterate.cost <= self._target
 
     def distance(self, a: Iterate, b: Iterate) -> float:
         a, b = (self.variety.expressed(x, is_public=True) for x in (a, b))
-        others = (thin.norm(x - y) for x, y in zip(a.rest, b.rest))
+        others = (thin.norm(x - y) for x, y in zip(a.other_factors, b.other_factors))
         return math.hypot(distance(a.point, b.point), *others)
 
-    def rounding(self, at: Iterate | None = None) -> float:
-        return self.accuracy.rounding(at or self.current)
+    def rounding(self, iterate: Iterate | None = None) -> float:
+        return self.accuracy.rounding(iterate or self.current)
 
     def negligible(self) -> float:
         return self.accuracy.negligible(self.current, self.step)
@@ -356,17 +373,17 @@ class Run:
         self,
         count: int,
         tolerance: float,
-        at: Iterate | None = None,
+        iterate: Iterate | None = None,
         *,
         is_rough: bool = False,
         is_warm: bool = True,
     ) -> Spectrum:
         """The top of the normal part, if warm started from the last one seen."""
-        at, known = at or self.current, self._known
+        iterate, known = iterate or self.current, self._known
         rigour = math.inf if is_rough else tolerance
         if not (
             known
-            and known.at is at
+            and known.iterate is iterate
             and known.wanted >= count
             and known.tolerance <= rigour
         ):
@@ -374,17 +391,21 @@ class Run:
             if known and is_warm:
                 # Directions that have since joined the point are no guide.
                 start = known.top.triplets.right[:, : 2 * count + 8]
-                start = start[:, np.sum(abs(at.point.vt @ start) ** 2, axis=0) < 0.5]
-            floor = 0.7 * self.threshold / math.sqrt(max(self.max_rank - at.rank, 1))
-            top = self.variety.normal_spectrum(
-                at, count, tolerance, floor, start=start, is_rough=is_rough
+                start = start[
+                    :, np.sum(abs(iterate.point.vt @ start) ** 2, axis=0) < 0.5
+                ]
+            floor = (
+                0.7 * self.threshold / math.sqrt(max(self.max_rank - iterate.rank, 1))
             )
-            known = self._known = _Known(at, top, count, rigour)
-        return self.accuracy.above_rounding(known.top, at)
+            top = self.variety.normal_spectrum(
+                iterate, count, tolerance, floor, start=start, is_rough=is_rough
+            )
+            known = self._known = _Known(iterate, top, count, rigour)
+        return self.accuracy.above_rounding(known.top, iterate)
 
     def accurate_spectrum(self) -> Spectrum:
         """The top of the normal part, well enough to compare with the threshold."""
-        if self._known and self._known.at is self.current:
+        if self._known and self._known.iterate is self.current:
             last = self.accuracy.above_rounding(self._known.top, self.current)
             if COMPARED * last.top > self.threshold:
                 return last
@@ -422,9 +443,13 @@ class Run:
         return norm <= self.threshold and self.stationarity() <= self.threshold
 
     def _scales_at_zero(self) -> Spectrum:
-        at = self.current
-        self.accuracy.start_from(self.variety.gradient_size(at))
+        iterate = self.current
+        self.accuracy.start_from(self.variety.gradient_size(iterate))
         top = self.spectrum(1, COMPARED, is_rough=True)
-        widest = max(top.triplets.values[0], self.accuracy.reference)
-        self.accuracy.start_from(math.hypot(widest, at.gradient_norm))
+        largest_gradient_scale = max(
+            top.triplets.values[0], self.accuracy.gradient_scale
+        )
+        self.accuracy.start_from(
+            math.hypot(largest_gradient_scale, iterate.gradient_norm)
+        )
         return top

@@ -28,27 +28,33 @@ class VanishingComponents:
         self._run, self._safety_factor = run, 1.0
         self._cost = math.inf
 
-    def mark(self, seen: Iterate) -> Array:
+    def mark(self, regularized: Iterate) -> Array:
         run = self._run
-        vanishing = self._safety_factor * seen.singular_values < run.step * seen.slopes
+        vanishing = (
+            self._safety_factor * regularized.singular_values
+            < run.step * regularized.slopes
+        )
         vanishing[: run.min_rank] = False
         return vanishing
 
     def without(self, regularization: Penalty) -> Iterate | None:
         """The current point without them, if that is no worse."""
         run = self._run
-        seen = run.current.regularized(regularization)
-        kept = ~self.mark(seen)
+        regularized = run.current.regularized(regularization)
+        kept = ~self.mark(regularized)
         cut = run.part(kept)
         weights = np.broadcast_to(regularization, kept.shape)[kept]
-        rise = cut.regularized(weights).cost - seen.cost
-        if 0 < rise <= run.rounding(seen):
+        rise = cut.regularized(weights).cost - regularized.cost
+        if 0 < rise <= run.rounding(regularized):
             run.accuracy.measure_noise(run.current)
-        if rise > run.rounding(seen) / SLACK:
+        if rise > run.rounding(regularized) / SLACK:
             self._safety_factor *= 2
             return None
         # Where rounding hides the cost, the same component could come and go for ever.
-        has_fallen, self._cost = cut.cost < self._cost - run.rounding(seen), cut.cost
+        has_fallen, self._cost = (
+            cut.cost < self._cost - run.rounding(regularized),
+            cut.cost,
+        )
         self._safety_factor = 1.0 if has_fallen else 2 * self._safety_factor
         return cut
 
@@ -78,7 +84,7 @@ def truncate_negligible(run: Run) -> Moves[None]:
 
 
 def _polish(gradient_norm: float) -> Solve:
-    return Solve(lambda at: at.gradient_norm <= gradient_norm, _POLISH_STEPS)
+    return Solve(lambda iterate: iterate.gradient_norm <= gradient_norm, _POLISH_STEPS)
 
 
 def truncate_to_target(run: Run) -> Moves[None]:
@@ -99,9 +105,13 @@ def truncate_to_target(run: Run) -> Moves[None]:
             return
         yield Jump(cut)
         is_met = yield from descend_to(run, target, _TARGET_HORIZON)
-        if not is_met and run.variety.misfit(run.current) is None and not run.is_slow:
+        if (
+            not is_met
+            and run.variety.misfit(run.current) is None
+            and not run.is_second_order_phase
+        ):
             # First-order steps can crawl where a flat direction has much to give.
-            run.slow_down()
+            run.begin_second_order_phase()
             is_met = yield from descend_to(run, target, SLACK, 1)
         if not is_met:
             yield Jump(before, Event.RESTORE)
@@ -114,7 +124,7 @@ def descend_to(
     """Descend to a cost, or give up if that is over ``horizon`` rounds away."""
     while run.current.cost > target:
         cost = run.current.cost
-        yield Solve(lambda at: at.cost <= target, steps)
+        yield Solve(lambda iterate: iterate.cost <= target, steps)
         if run.stalled or horizon * (cost - run.current.cost) < cost - target:
             break
     return run.current.cost <= target

@@ -107,7 +107,7 @@ class Verdicts:
         hints = Hints(
             multipliers,
             run.variety.change_of_variable(),
-            run.is_slow,
+            run.is_second_order_phase,
             flatter_point=self._flatter_point,
         )
         with run.monitor.with_reserve() if measures_only else nullcontext():
@@ -137,10 +137,10 @@ class Verdicts:
         """Whether more search could change a verdict. Each call is a rejection."""
         if verdict.finding in _FINAL:
             return False
-        at = self._run.current
-        has_fallen = at.cost < self._lowest - self._run.rounding()
+        iterate = self._run.current
+        has_fallen = iterate.cost < self._lowest - self._run.rounding()
         self._fruitless = 0 if has_fallen else self._fruitless + 1
-        self._lowest = min(self._lowest, at.cost)
+        self._lowest = min(self._lowest, iterate.cost)
         return self._fruitless < _PATIENCE
 
     def go_lower(self, verdict: Verdict) -> bool:
@@ -179,14 +179,14 @@ class Verdicts:
 
         Return False if there is no use in that.
         """
-        run, at = self._run, self._run.current
-        is_stuck = run.stalled or at is self._rejected
-        self._rejected = at
+        run, iterate = self._run, self._run.current
+        is_stuck = run.stalled or iterate is self._rejected
+        self._rejected = iterate
         if not self.may_go_on(verdict):
             return False
         if verdict.finding is Finding.SADDLE:
             return self.go_lower(verdict)
         run.accuracy.demand(run.stationarity(counts_rounding=True) / verdict.excess)
         if verdict.finding is Finding.LONG_STEP:
-            run.slow_down()
+            run.begin_second_order_phase()
         return self.go_lower(verdict) if is_stuck else True

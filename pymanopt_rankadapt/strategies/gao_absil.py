@@ -89,7 +89,7 @@ class GaoAbsil(Strategy):
         if (
             not has_start
             and run.origin is not None
-            and run.accuracy.reference > run.threshold
+            and run.accuracy.gradient_scale > run.threshold
         ):
             yield from self._spectral_start(run, run.origin)
         yield from self._reduce(run)
@@ -143,13 +143,13 @@ class GaoAbsil(Strategy):
                 )
 
     def _increase(self, run: Run) -> Iterate | None:
-        at, spare = run.current, run.spare
+        iterate, spare = run.current, run.spare
         if not spare:
             return None
         top = run.spectrum(spare, 0.01)
-        if top.norm(spare) <= self.increase_threshold * at.gradient_norm:
+        if top.norm(spare) <= self.increase_threshold * iterate.gradient_norm:
             return None
-        return run.raised(at, top.descent(min(self.increase_by, spare)))
+        return run.raised(iterate, top.descent(min(self.increase_by, spare)))
 
 
 class _Rules:
@@ -163,23 +163,25 @@ class _Rules:
         self._residuals: list[float] = []
         self.fired = self._fits = False
 
-    def end_the_solve(self, at: Iterate) -> bool:
+    def end_the_solve(self, iterate: Iterate) -> bool:
         settings, run = self._settings, self._run
         # Low enough that the increase test settles stationarity either way.
         margin = 2 * (1 + settings.increase_threshold) if run.spare else 1
-        self.fired = not self.paper_only and at.gradient_norm <= run.threshold / margin
-        if self._data and at.residual is not None:
-            self._residuals.append(at.residual)
+        self.fired = (
+            not self.paper_only and iterate.gradient_norm <= run.threshold / margin
+        )
+        if self._data and iterate.residual is not None:
+            self._residuals.append(iterate.residual)
             recent = self._residuals[-1 - _FLAT_STEPS :]
             is_flat = len(recent) > _FLAT_STEPS and all(
                 abs(new - old) < settings.change_tolerance * old
                 for old, new in pairwise(recent)
             )
-            self._fits = at.residual <= settings.residual_tolerance * self._data
+            self._fits = iterate.residual <= settings.residual_tolerance * self._data
             # Below rank k the gradient also vanishes at ranks that are too low.
             has_rule = objective(run).has_unit_weights and not run.spare
-            size = thin.norm(at.point.s) if has_rule else 0.0
-            is_small = at.gradient_norm <= settings.gradient_tolerance * size
+            size = thin.norm(iterate.point.s) if has_rule else 0.0
+            is_small = iterate.gradient_norm <= settings.gradient_tolerance * size
             self.fired |= self.paper_only and (self._fits or is_small or is_flat)
         return self.fired
 

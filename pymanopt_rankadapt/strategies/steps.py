@@ -7,12 +7,12 @@ from collections.abc import Callable
 from typing import Any
 
 from ..linalg import thin
-from ..local_models.general import General
+from ..local_models.general import GeneralVariety
 from ..manifolds import vectors
 from ..manifolds.points import Point
 from ..manifolds.vectors import TangentVector
 from ..objective.iterate import Iterate
-from ..objective.layout import Rest
+from ..objective.layout import OtherFactors
 from ..objective.matrix_objective import Objective
 from ..solver.line_search import Trial, wolfe_search
 from ..solver.run import Run
@@ -22,7 +22,7 @@ Curve = Callable[[float], Point]
 
 def objective(run: Run) -> Objective:
     """The cost behind a run on general matrices."""
-    assert isinstance(run.variety, General)
+    assert isinstance(run.variety, GeneralVariety)
     return run.variety.objective
 
 
@@ -31,7 +31,7 @@ def trials(
     start: Any,
     curve: Curve,
     direction: TangentVector,
-    rest: Rest | None = None,
+    other_factors: OtherFactors | None = None,
 ) -> Callable[[float], Trial[Iterate | None]]:
     """The trials along a curve that leaves ``start`` in this direction."""
     left, right = vectors.as_product(start.point, direction)
@@ -44,17 +44,19 @@ def trials(
         if len(point.s) < run.min_rank:
             return Trial(step, math.inf, math.nan, None)
         others = (
-            start.rest
-            if rest is None
-            else run.variety.layout.moved_rest(start.rest, rest, step)
-        )
-        at = run.evaluate(point, others)
-        slope = at.slope(left, right) if at.cost < math.inf else math.nan
-        if rest:
-            slope += run.variety.layout.rest_inner_product(
-                others, at.rest_gradient, rest
+            start.other_factors
+            if other_factors is None
+            else run.variety.layout.retract_others(
+                start.other_factors, other_factors, step
             )
-        return Trial(step, at.cost, slope, at)
+        )
+        iterate = run.evaluate(point, others)
+        slope = iterate.slope(left, right) if iterate.cost < math.inf else math.nan
+        if other_factors:
+            slope += run.variety.layout.inner_product_of_others(
+                others, iterate.other_gradients, other_factors
+            )
+        return Trial(step, iterate.cost, slope, iterate)
 
     return trial
 

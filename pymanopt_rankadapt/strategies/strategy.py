@@ -116,7 +116,7 @@ class Strategy(abc.ABC):
         ...     def moves(self, run):
         ...         while not run.is_stationary() and (raised := run.increased()):
         ...             yield Jump(raised)
-        ...             yield Solve(lambda at: at.gradient_norm <= run.threshold / 10)
+        ...             yield Solve(lambda x: x.gradient_norm <= run.threshold / 10)
         >>> problem = problems.completion(np.diag([3.0, 2.0, 0.0]), max_rank=3)
         >>> RankAdaptive(strategy=RankByRank(), verbosity=0).run(problem).rank
         2

@@ -120,24 +120,24 @@ class Zhou(Strategy):
     def _search(self, run: Run) -> Moves[Status]:
         delta, tolerance = (
             self.rank_threshold,
-            self.inner_tolerance * run.accuracy.reference,
+            self.inner_tolerance * run.accuracy.gradient_scale,
         )
         gain: float | None = None
         ceiling = run.current.cost
 
-        def is_near_lower_rank(at: Iterate) -> bool:
-            return numerical_rank(at.point.s, delta) < at.rank
+        def is_near_lower_rank(iterate: Iterate) -> bool:
+            return numerical_rank(iterate.point.s, delta) < iterate.rank
 
         while True:
             yield Solve(
-                lambda at, goal=tolerance: (  # type: ignore[misc]
-                    is_near_lower_rank(at) or at.gradient_norm <= goal
+                lambda iterate, goal=tolerance: (  # type: ignore[misc]
+                    is_near_lower_rank(iterate) or iterate.gradient_norm <= goal
                 )
             )
-            at = run.current
+            iterate = run.current
             if gain is None:
-                gain = ceiling - at.cost
-            if is_near_lower_rank(at):
+                gain = ceiling - iterate.cost
+            if is_near_lower_rank(iterate):
                 cut, delta = self._reduction(
                     run, delta, ceiling - self.reduction_share * gain
                 )
@@ -147,13 +147,15 @@ class Zhou(Strategy):
                 return Status.STALLED
             elif (raised := self._increase(run)) is not None:
                 gain, ceiling, delta = (
-                    at.cost - raised.cost,
-                    at.cost,
+                    iterate.cost - raised.cost,
+                    iterate.cost,
                     self.rank_threshold,
                 )
                 yield Jump(raised)
-            elif run.stalled or at.gradient_norm <= 1e-3 * run.threshold:
-                by_rule = self.distance_threshold and at.gradient_norm <= run.threshold
+            elif run.stalled or iterate.gradient_norm <= 1e-3 * run.threshold:
+                by_rule = (
+                    self.distance_threshold and iterate.gradient_norm <= run.threshold
+                )
                 return Status.STOPPING_RULE if by_rule else Status.STALLED
             else:
                 tolerance *= self.tolerance_factor
@@ -162,8 +164,8 @@ class Zhou(Strategy):
         self, run: Run, delta: float, ceiling: float
     ) -> tuple[Iterate | None, float]:
         """Lines 16 to 20: shrink Δ until the cut keeps enough of the last gain."""
-        at, tried = run.current, None
-        while (rank := numerical_rank(at.point.s, delta)) < at.rank:
+        iterate, tried = run.current, None
+        while (rank := numerical_rank(iterate.point.s, delta)) < iterate.rank:
             if rank != tried and (cut := run.truncation(rank)).cost < ceiling:
                 return cut, delta
             tried, delta = rank, delta * self.threshold_factor
@@ -171,55 +173,61 @@ class Zhou(Strategy):
 
     def _increase(self, run: Run) -> Iterate | None:
         """Lines 5 to 10, or None where the conditions (3) and (4) do not hold."""
-        at: Any = run.current
+        iterate: Any = run.current
         spare = run.spare
         if not spare:
             return None
         count = min(spare, 4)
         top = run.spectrum(count, 1e-3)
         outside = normal.frobenius_norm(
-            at, objective(run).normal_part(at), top, run.rng
+            iterate, objective(run).normal_part(iterate), top, run.rng
         )
         distance = self.distance_threshold
         distance = run.threshold / 2 if distance is None else distance
-        if outside <= max(self.angle_threshold * at.gradient_norm, distance):
+        if outside <= max(self.angle_threshold * iterate.gradient_norm, distance):
             return None
         narrow = self.update_threshold or self.angle_threshold / 2
         while True:
             taken = np.cumsum(top.excess[:count] ** 2)
-            enough = outside**2 - taken <= narrow**2 * (at.gradient_norm**2 + taken)
+            enough = outside**2 - taken <= narrow**2 * (
+                iterate.gradient_norm**2 + taken
+            )
             if enough.any() or count == spare:
                 break
             count = min(2 * count, spare)
             top = run.spectrum(count, 1e-3)
         count = int(np.argmax(enough)) + 1 if enough.any() else count
-        return self._armijo_step(run, (-at.gradient).with_normal(top.descent(count)))
+        return self._armijo_step(
+            run, (-iterate.gradient).with_normal(top.descent(count))
+        )
 
     def _armijo_step(self, run: Run, direction: TangentVector) -> Iterate | None:
         """Algorithm 2. Its safeguard (i) always holds for the retraction (13)."""
-        at, slope = run.current, -inner_product(direction, direction)
+        iterate, slope = run.current, -inner_product(direction, direction)
 
         def curve(step: float) -> Point:
-            return rank_related_retraction(at.point, direction * step)
+            return rank_related_retraction(iterate.point, direction * step)
 
         step, best = self.initial_step, None
         if step is None:
-            best = minimize_along(run, at, curve, direction)
-            step = best.step if best else first_step(run, at, direction)
+            best = minimize_along(run, iterate, curve, direction)
+            step = best.step if best else first_step(run, iterate, direction)
             run.note_step(step)
-        trial = trials(run, at, curve, direction)
-        if -slope * step < run.rounding(at):
+        trial = trials(run, iterate, curve, direction)
+        if -slope * step < run.rounding(iterate):
             # Armijo's test would compare rounding errors.
             found = best or wolfe_search(
-                trial, at.cost, slope, step, run.accuracy.slack(at), 0.1
+                trial, iterate.cost, slope, step, run.accuracy.slack(iterate), 0.1
             )
             return found.payload if found else None
         shrink = self.contraction_factor
         found = armijo_search(
-            trial, at.cost, slope, step, shrink, self.sufficient_decrease
+            trial, iterate.cost, slope, step, shrink, self.sufficient_decrease
         )
         if found is not None and self.increase_share is not None:
-            ceiling = at.cost - self.increase_share * (at.cost - found.cost)
-            while (shorter := trial(shrink * found.step)).cost <= ceiling < at.cost:
+            ceiling = iterate.cost - self.increase_share * (iterate.cost - found.cost)
+            while (
+                (shorter := trial(shrink * found.step)).cost <= ceiling < iterate.cost
+            ):
                 found = shorter
         return found.payload if found else None

@@ -15,7 +15,7 @@ from .._checks import Array
 from ..linalg import thin
 from ..manifolds.points import Point, in_order, widened
 from ..objective.iterate import Iterate
-from ..objective.layout import Layout, Rest
+from ..objective.layout import Layout, OtherFactors
 from ..objective.normal import Spectrum
 from ..objective.whitened import Change
 
@@ -25,7 +25,7 @@ class Sample(NamedTuple):
 
     cost: float
     gradient: Array
-    rest_gradient: Rest
+    other_gradients: OtherFactors
 
 
 class Coordinates(abc.ABC):
@@ -36,11 +36,11 @@ class Coordinates(abc.ABC):
     """The length of a step that changes Z by its own size."""
 
     @abc.abstractmethod
-    def sample(self, step: Array, rest: Rest) -> Sample:
+    def sample(self, step: Array, other_factors: OtherFactors) -> Sample:
         """Evaluate the end of a step."""
 
     @abc.abstractmethod
-    def moved(self, step: Array, rest: Rest) -> Candidate:
+    def moved(self, step: Array, other_factors: OtherFactors) -> Candidate:
         """The point of the variety to which a step leads."""
 
     @abc.abstractmethod
@@ -72,8 +72,8 @@ class Coordinates(abc.ABC):
 
     @abc.abstractmethod
     def precondition(
-        self, vector: Array, rest: Rest, curvature: float
-    ) -> tuple[Array, Rest | None]:
+        self, vector: Array, other_factors: OtherFactors, curvature: float
+    ) -> tuple[Array, OtherFactors | None]:
         """Apply a guess at the inverse Hessian, given its typical ``curvature``.
 
         The second part is None unless the guess covers the other factors too.
@@ -83,7 +83,7 @@ class Coordinates(abc.ABC):
 class Candidate(abc.ABC):
     """A point with its cost and gradient."""
 
-    at: Iterate
+    iterate: Iterate
     """The evaluation, in the working variable."""
     layout: Layout
     is_convex: bool
@@ -111,11 +111,11 @@ class Candidate(abc.ABC):
 
     @property
     def cost(self) -> float:
-        return self.at.cost
+        return self.iterate.cost
 
     @property
     def rank(self) -> int:
-        return self.at.rank
+        return self.iterate.rank
 
     @property
     def is_on_constraint_set(self) -> bool:
@@ -124,8 +124,8 @@ class Candidate(abc.ABC):
 
     def widened(self, new: Point) -> Candidate:
         """Add components that are orthogonal to those of Z."""
-        point = widened(self.at.point, new.u, new.s, new.vt.conj().T)
-        return self.evaluate(in_order(point), self.at.rest)
+        point = widened(self.iterate.point, new.u, new.s, new.vt.conj().T)
+        return self.evaluate(in_order(point), self.iterate.other_factors)
 
     @property
     @abc.abstractmethod
@@ -150,7 +150,7 @@ class Candidate(abc.ABC):
         """The arguments that stand for a Z in the user's functions."""
 
     @abc.abstractmethod
-    def evaluate(self, point: Point, rest: Rest) -> Candidate:
+    def evaluate(self, point: Point, other_factors: OtherFactors) -> Candidate:
         """The candidate nearest to another Z."""
 
     @abc.abstractmethod
@@ -193,7 +193,7 @@ class Candidate(abc.ABC):
         """
 
     @abc.abstractmethod
-    def in_units(self, units: list[Array] | None) -> Candidate:
+    def with_scaling(self, scaling: list[Array] | None) -> Candidate:
         """The same point with these diagonals as L and R, or in the user's units."""
 
     @abc.abstractmethod
@@ -201,7 +201,9 @@ class Candidate(abc.ABC):
         """That of the parts of the gradient that need not vanish at a minimum."""
 
     @abc.abstractmethod
-    def blended_cost(self, other: Point, share: float, rest: Rest) -> float:
+    def blended_cost(
+        self, other: Point, share: float, other_factors: OtherFactors
+    ) -> float:
         """The cost at (1 − share) X + share W, for a W in the user's units."""
 
     @abc.abstractmethod

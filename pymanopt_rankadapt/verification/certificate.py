@@ -36,11 +36,11 @@ def certified(
     candidate = measured.candidate
     if not (measured.criteria.is_convex or candidate.claims_convexity):
         return verdict
-    normal_norm = max(float(measured.top_in_users_units.triplets.values[:1].sum()), 0.0)
+    normal_norm = max(float(measured.unscaled_top.triplets.values[:1].sum()), 0.0)
     is_limited = exceeds_threshold(measured) and not measured.may_grow
     # On a curved factor, a stationary point proves nothing.
     is_flat = convexity.has_flat_factors(measured)
-    is_known = candidate.is_convex or measured.in_users_units.is_linear(measured.rng)
+    is_known = candidate.is_convex or measured.unscaled.is_linear(measured.rng)
     is_refuted = is_flat and not is_known and convexity.is_refuted(measured)
     if is_refuted or not is_flat or not candidate.has_nuclear_penalty():
         certificate = Certificate(False, math.inf, normal_norm, is_limited)
@@ -53,7 +53,7 @@ def certified(
     is_estimate = gap == math.inf and verdict.converged
     is_estimate &= has_constraints or candidate.penalty > 0
     if is_estimate:
-        gap = float(measured.tangent_gains.sum()) + measured.normal_gain
+        gap = float(measured.tangent_reductions.sum()) + measured.normal_reduction
     is_global = verdict.converged and not (is_limited or verdict.rests_on_guess)
     is_global &= candidate.acts_as_ball(measured.asked[0] / measured.scales.matrix_size)
     is_global &= gap == math.inf or _is_closed(measured, gap)
@@ -71,17 +71,19 @@ def exceeds_threshold(measured: Measurements) -> bool:
     """Whether a new component would descend faster than the tangent part explains."""
     if measured.is_exact_fit:
         return False
-    if measured.normal_gain <= STEP_TOLERANCES * measured.tangent_gains[0]:
+    if measured.normal_reduction <= STEP_TOLERANCES * measured.tangent_reductions[0]:
         return False
     if measured.criteria.measures_only:
-        return bool(measured.normal_gain > measured.asked[0])
-    return not measured.passes(np.array([measured.normal_gain]))
+        return bool(measured.normal_reduction > measured.asked[0])
+    return not measured.passes(np.array([measured.normal_reduction]))
 
 
 def rounding_of_gap(measured: Measurements) -> float:
     candidate, terms = measured.candidate, float(measured.widest.max())
-    if candidate.at.residual is not None:  # a sum of squares errs as its misfit does
-        terms = min(terms, candidate.at.residual * terms**0.5)
+    if (
+        candidate.iterate.residual is not None
+    ):  # a sum of squares errs as its misfit does
+        terms = min(terms, candidate.iterate.residual * terms**0.5)
     share = max(_ULPS * thin.EPS, _GAP_TOLERANCES * candidate.precision)
     if measured.is_linear:  # one huge entry of S need not enter the cost
         terms = min(terms, rounding.MARGIN * measured.rounding.cost / share)
@@ -93,7 +95,7 @@ def _is_closed(measured: Measurements, gap: float) -> bool:
     scale = measured.cost_scales.max()
     if measured.is_linear and measured.criteria.cost_scale == math.inf:
         # One huge entry of S must not hide the rest of the cost.
-        value = abs(measured.candidate.at.radial_slope)
+        value = abs(measured.candidate.iterate.radial_slope)
         scale = min(value, max(STEP_TOLERANCES * scale, abs(measured.candidate.cost)))
     return gap <= max(share * scale, rounding_of_gap(measured))
 
@@ -108,7 +110,7 @@ def _penalized_gap(
     mixed with one that is flatter.
     """
     candidate, penalty = measured.candidate, measured.candidate.penalty
-    if not penalty or candidate.at.rest or candidate.is_on_constraint_set:
+    if not penalty or candidate.iterate.other_factors or candidate.is_on_constraint_set:
         return math.inf
     value, slope = _tangent_plane(candidate, measured.top.bound, 0.0)
     if slope <= penalty:
@@ -118,7 +120,7 @@ def _penalized_gap(
         return math.inf
     top = other.normal_spectrum(1, _PLANE_ACCURACY, 0.0, measured.rng)
     # Along its own components, the other point's smooth part has about this slope.
-    relief = float(np.mean(other.at.slopes)) if other.rank else 0.0
+    relief = float(np.mean(other.iterate.slopes)) if other.rank else 0.0
     other_value, other_slope = _tangent_plane(other, top.bound, relief)
     if not other_slope < penalty:
         return math.inf
@@ -134,7 +136,7 @@ def _tangent_plane(
     The slope is G = −(λ − relief) U Vᴴ + N + ξ, where ξ is the gradient of the cost
     under the penalty λ − relief.
     """
-    at = candidate.at
-    value = at.cost - thin.dot(at.point.s, at.slopes)
-    inside = abs(candidate.penalty - relief) if at.rank else 0.0
-    return value, max(normal_norm, inside) + at.regularized(-relief).gradient_norm
+    iterate = candidate.iterate
+    value = iterate.cost - thin.dot(iterate.point.s, iterate.slopes)
+    inside = abs(candidate.penalty - relief) if iterate.rank else 0.0
+    return value, max(normal_norm, inside) + iterate.regularized(-relief).gradient_norm

@@ -15,7 +15,7 @@ from pymanopt.manifolds import Euclidean
 from .._checks import Array
 from ..linalg import thin
 from ..linalg.conjugate_gradients import conjugate_gradients
-from ..objective.layout import Rest
+from ..objective.layout import OtherFactors
 from .candidate import Candidate
 
 
@@ -42,7 +42,10 @@ class Scales(NamedTuple):
 
 def plain_chart(candidate: Candidate) -> Chart:
     """One in the units that the factors have, for use before any scale is known."""
-    own = [candidate.coordinates().unit_length, *map(thin.norm, candidate.at.rest)]
+    own = [
+        candidate.coordinates().unit_length,
+        *map(thin.norm, candidate.iterate.other_factors),
+    ]
     sizes = np.array([size or 1.0 for size in own])
     ones = np.ones(len(sizes))
     return Chart(candidate, Scales(sizes, ones, ones, candidate.size))
@@ -60,39 +63,48 @@ class Chart:
         self.scales = scales
         self.candidate = candidate
         self.coordinates = candidate.coordinates(is_flat)
-        self._manifolds = candidate.layout.others
-        self._rest = candidate.at.rest
+        self._manifolds = candidate.layout.other_manifolds
+        self._other_factors = candidate.iterate.other_factors
         self._sizes = scales.sizes
-        self.units = scales.curvatures**-0.5
-        counts = [len(self.coordinates.gradient), *(x.size for x in self._rest)]
+        self.scaling = scales.curvatures**-0.5
+        counts = [
+            len(self.coordinates.gradient),
+            *(x.size for x in self._other_factors),
+        ]
         ends = np.cumsum(counts).tolist()
         self.blocks = [slice(end - count, end) for count, end in zip(counts, ends)]
         self.gradient = self._joined_gradient(
-            self.coordinates.gradient, self._rest, candidate.at.rest_gradient
+            self.coordinates.gradient,
+            self._other_factors,
+            candidate.iterate.other_gradients,
         )
 
     def sample(self, step: Array) -> tuple[float, Array]:
         """The cost at the end of a step, and the gradient unless that is infinite."""
         own, others = self._parted(step)
-        rest = self._moved_rest(others)
+        other_factors = self._retract_others(others)
         try:
-            found = self.coordinates.sample(own, rest)
+            found = self.coordinates.sample(own, other_factors)
         except thin.NotFinite:
             return math.inf, step
         if found.cost == math.inf:
             return math.inf, step
-        gradient = self._joined_gradient(found.gradient, rest, found.rest_gradient)
+        gradient = self._joined_gradient(
+            found.gradient, other_factors, found.other_gradients
+        )
         return found.cost, gradient
 
     def moved(self, step: Array) -> Candidate:
         """The point of the variety to which a step leads."""
         own, others = self._parted(step)
-        return self.coordinates.moved(own, self._moved_rest(others))
+        return self.coordinates.moved(own, self._retract_others(others))
 
     def project(self, vector: Array) -> Array:
         """Remove what leaves a manifold, or does not change the point."""
         parts = [self.coordinates.project(vector[self.blocks[0]])]
-        for manifold, x, block in zip(self._manifolds, self._rest, self.blocks[1:]):
+        for manifold, x, block in zip(
+            self._manifolds, self._other_factors, self.blocks[1:]
+        ):
             part = vector[block].reshape(x.shape)
             parts.append(np.ravel(manifold.to_tangent_space(x, part)))
         return np.concatenate(parts)
@@ -108,13 +120,13 @@ class Chart:
         """The Euclidean norm of each factor's part."""
         return np.array([thin.norm(vector[block]) for block in self.blocks])
 
-    def gains(self, gradient: Array) -> Array:
+    def reductions(self, gradient: Array) -> Array:
         """What each factor's part of a gradient gains over a step of its own size."""
-        return self.norms(gradient) / self.units * self._sizes
+        return self.norms(gradient) / self.scaling * self._sizes
 
     def relative_changes(self, step: Array) -> Array:
         """How much a step changes each factor, over that factor's size."""
-        changes = self.norms(step) * self.units / self._sizes
+        changes = self.norms(step) * self.scaling / self._sizes
         # A matrix far below its size is zero, and has no rows to compare with.
         if self.coordinates.unit_length >= self._sizes[0] / 2:
             changes[0] = self.coordinates.relative_change(self._parted(step)[0])
@@ -132,45 +144,57 @@ class Chart:
 
     def away_from(self, other: Candidate) -> Array:
         """The direction in which the distance from another candidate grows."""
-        own = self.coordinates.away_from(other.at.point)
-        others = tuple(x - y for x, y in zip(self._rest, other.at.rest))
-        return self.project(self._joined((own, *others), 1 / self.units))
+        own = self.coordinates.away_from(other.iterate.point)
+        others = tuple(
+            x - y for x, y in zip(self._other_factors, other.iterate.other_factors)
+        )
+        return self.project(self._joined((own, *others), 1 / self.scaling))
 
     def beyond(self, other: Candidate, step: Array) -> tuple[float, Array]:
         """The squared size of the components that a step's end adds to another matrix.
 
         Return its gradient too.
         """
-        square, own = self.coordinates.beyond(other.at.point, self._parted(step)[0])
-        return square, self._joined((own, *(0 * x for x in self._rest)), self.units)
+        square, own = self.coordinates.beyond(
+            other.iterate.point, self._parted(step)[0]
+        )
+        return square, self._joined(
+            (own, *(0 * x for x in self._other_factors)), self.scaling
+        )
 
     def precondition(self, vector: Array) -> Array:
         """Apply a guess at the inverse Hessian."""
-        own, others = self._parted(vector, 1 / self.units)
-        own, found = self.coordinates.precondition(own, others, self.units[0] ** -2)
+        own, others = self._parted(vector, 1 / self.scaling)
+        own, found = self.coordinates.precondition(own, others, self.scaling[0] ** -2)
         if found is None:
-            found = tuple(x * unit**2 for x, unit in zip(others, self.units[1:]))
-        return self.project(self._joined((own, *found), 1 / self.units))
+            found = tuple(x * unit**2 for x, unit in zip(others, self.scaling[1:]))
+        return self.project(self._joined((own, *found), 1 / self.scaling))
 
-    def _moved_rest(self, steps: Rest) -> Rest:
-        return self.candidate.layout.moved_rest(self._rest, steps, 1.0)
+    def _retract_others(self, steps: OtherFactors) -> OtherFactors:
+        return self.candidate.layout.retract_others(self._other_factors, steps, 1.0)
 
-    def _joined_gradient(self, own: Array, rest: Rest, gradients: Rest) -> Array:
+    def _joined_gradient(
+        self, own: Array, other_factors: OtherFactors, gradients: OtherFactors
+    ) -> Array:
         covectors = []
-        for manifold, x, y, part in zip(self._manifolds, self._rest, rest, gradients):
+        for manifold, x, y, part in zip(
+            self._manifolds, self._other_factors, other_factors, gradients
+        ):
             carried = part if x is y else manifold.transport(y, x, part)
             covectors.append(_covector(manifold, x, carried))
-        return self._joined((own, *covectors), self.units)
+        return self._joined((own, *covectors), self.scaling)
 
     def _joined(self, parts: tuple[Array, ...], factors: Array) -> Array:
         return np.concatenate([f * np.ravel(x) for x, f in zip(parts, factors)])
 
     def _parted(
         self, vector: Array, factors: Array | None = None
-    ) -> tuple[Array, Rest]:
-        factors = self.units if factors is None else factors
+    ) -> tuple[Array, OtherFactors]:
+        factors = self.scaling if factors is None else factors
         own, *others = (f * vector[block] for block, f in zip(self.blocks, factors))
-        return own, tuple(x.reshape(y.shape) for x, y in zip(others, self._rest))
+        return own, tuple(
+            x.reshape(y.shape) for x, y in zip(others, self._other_factors)
+        )
 
 
 def _covector(manifold: Any, point: Array, gradient: Array) -> Array:

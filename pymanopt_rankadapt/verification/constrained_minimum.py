@@ -51,13 +51,13 @@ def test(
 ) -> tuple[Verdict, Measurements]:
     """Judge a feasible point. Return the measurements of its Lagrangian too."""
     is_held = constraints.is_active | (multipliers != 0)
-    gains = np.abs(multipliers) * constraints.sizes
+    reductions = np.abs(multipliers) * constraints.sizes
     for weight in _WEIGHTS:
         candidate = constraints.augmented(multipliers, weight, is_held)
         measured = Measurements(candidate, criteria, Hints(), rng)
         verdict = local.test(measured)
         # An inequality with no multiplier to speak of holds nothing back.
-        is_weak = gains <= measured.tolerance**0.5 * constraints.cost_unit
+        is_weak = reductions <= measured.tolerance**0.5 * constraints.cost_unit
         is_weak &= is_held & ~constraints.is_equality
         if verdict.converged and is_weak.any() and not local.has_proof(measured):
             constraints.augmented(multipliers, weight, is_held & ~is_weak)
@@ -123,7 +123,7 @@ def _is_lower(
 ) -> bool:
     """Whether the Lagrangian is clearly lower at another point than at the origin."""
     here = constraints.lagrangian(multipliers).cost
-    there = constraints.lagrangian(multipliers, at=other).cost
+    there = constraints.lagrangian(multipliers, iterate=other).cost
     # Where a constraint's gradient vanishes, no multiplier accounts for its residual.
     residual = _ULPS * other.precision
     unaccounted = _WEIGHTS[0] * residual * constraints.cost_unit
@@ -132,8 +132,8 @@ def _is_lower(
 
 def _inward_points(measured: Measurements) -> Iterator[Candidate | None]:
     """Descend from random points nearby, under the cost as it has been restated."""
-    at = measured.candidate.at
-    centre = measured.candidate.evaluate(at.point, at.rest)
+    iterate = measured.candidate.iterate
+    centre = measured.candidate.evaluate(iterate.point, iterate.other_factors)
     margin = first_order.margin(measured, with_slope=True)._replace(cost=centre.cost)
     chart = measured.scales.chart(centre)
     for _ in range(_INWARD_STARTS if len(chart.gradient) else 0):

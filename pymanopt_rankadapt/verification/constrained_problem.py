@@ -11,7 +11,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from ..linalg import thin
-from ..objective import ConstrainedProblem, constraint_units
+from ..objective import ConstrainedProblem, constraint_scales
 from ..objective.constrained import Lagrangian
 from . import constrained_minimum, feasibility, local
 from .candidate import Candidate
@@ -35,37 +35,41 @@ class _UserConstraints(Constraints):
     ) -> None:
         self.functions = functions = Lagrangian(problem)
         self.origin = origin = candidate_at(functions.problem, point)
-        at, layout = origin.at, origin.layout
-        generic = at.point if at.rank else origin.random_component(rng)
+        iterate, layout = origin.iterate, origin.layout
+        generic = iterate.point if iterate.rank else origin.random_component(rng)
         functions.add_constraints(
-            origin.arguments(generic), origin.arguments(at.point), at.rest
+            origin.arguments(generic),
+            origin.arguments(iterate.point),
+            iterate.other_factors,
         )
         self.values = self.values_at(origin)
         self.is_equality = functions.is_equality
-        zero, rest = layout.origin(np.random.default_rng(0))
-        constants = functions.values(origin.arguments(zero), rest)
+        zero, other_factors = layout.origin(np.random.default_rng(0))
+        constants = functions.values(origin.arguments(zero), other_factors)
         constants = np.where(np.isfinite(constants), constants, 0)
         self.constants = np.abs(constants)
-        if not at.rank:  # zero has no size, so the constraints suggest one
-            size = constraint_units.distance_to_constraints(
-                origin.arguments, functions, generic, constants, rest
+        if not iterate.rank:  # zero has no size, so the constraints suggest one
+            size = constraint_scales.distance_to_constraints(
+                origin.arguments, functions, generic, constants, other_factors
             )
             generic = generic._replace(s=(size or 1.0) * generic.s)
-        self.units = constraint_units.measure(
+        self.scales = constraint_scales.measure(
             layout,
             origin.arguments,
             functions,
             generic,
-            at.rest,
+            iterate.other_factors,
             self.constants,
             constants != 0,
         )
-        self.sizes = self.units.constraints
-        self.cost_unit = self.units.cost
+        self.sizes = self.scales.constraints
+        self.cost_unit = self.scales.cost
 
     def values_at(self, candidate: Candidate) -> Array:
-        at = candidate.at
-        return self.functions.values(candidate.arguments(at.point), at.rest)
+        iterate = candidate.iterate
+        return self.functions.values(
+            candidate.arguments(iterate.point), iterate.other_factors
+        )
 
     def restate(
         self, multipliers: Array, weights: Array, is_held: Array, share: float
@@ -106,14 +110,14 @@ def judge(
     rng: np.random.Generator,
 ) -> Verdict:
     constraints = _UserConstraints(problem, point, rng)
-    functions, units = constraints.functions, constraints.units
+    functions, scales = constraints.functions, constraints.scales
     violations = functions.violation(constraints.values)
     if hints.multipliers is None:
         multipliers = estimated_multipliers(constraints)
     else:
         multipliers = constraints.flat(hints.multipliers)
     criteria = criteria._replace(
-        default=TOLERANCE, cost_scale=units.energy, is_linear=units.is_linear
+        default=TOLERANCE, cost_scale=scales.cost_scale, is_linear=scales.is_linear
     )
     excess = _excess(constraints, multipliers, criteria)
     is_feasible = excess <= 1
@@ -162,10 +166,10 @@ def _excess(
     found = feasibility.excess(
         constraints.functions,
         origin.arguments,
-        origin.at,
+        origin.iterate,
         residual,
         abs(thin.dot(multipliers, values)),
-        constraints.units,
+        constraints.scales,
         constraints.constants,
         tolerance,
         origin.precision,
@@ -189,7 +193,7 @@ def _at_least_violation(
     if _excess(constraints, 0 * multipliers, coarse) <= 1:
         return Verdict(Finding.VIOLATED)
     # Nor does one prove anything that is left over from far larger terms.
-    if (violations <= TOLERANCE * constraints.units.terms).all():
+    if (violations <= TOLERANCE * constraints.scales.terms).all():
         return Verdict(Finding.VIOLATED)
     relative = violations / constraints.sizes
     is_named = (relative > thin.EPS**0.5 * relative.max()) & (multipliers != 0)

@@ -28,31 +28,37 @@ def seems_to_hold(measured: Measurements) -> bool:
 
 def has_flat_factors(measured: Measurements) -> bool:
     """Whether the other factors of a product are convex sets."""
-    return all(isinstance(x, Euclidean) for x in measured.candidate.layout.others)
+    return all(
+        isinstance(x, Euclidean) for x in measured.candidate.layout.other_manifolds
+    )
 
 
 def is_refuted(measured: Measurements) -> bool:
     """Whether the midpoint of some segment from the point is above the chord."""
-    candidate, rng = measured.in_users_units, measured.rng
-    at, size = candidate.at, measured.scales.matrix_size
+    candidate, rng = measured.unscaled, measured.rng
+    iterate, size = candidate.iterate, measured.scales.matrix_size
     ends = [candidate.random_like(share * size, rng) for share in _SIZES]
     if candidate.rank and candidate.is_general:  # a cost even in X peaks at zero
-        ends.append(at.point._replace(u=-at.point.u))
+        ends.append(iterate.point._replace(u=-iterate.point.u))
     for end in ends:
         moves = tuple(
             rng.standard_normal(x.shape) * own / math.sqrt(x.size)
-            for x, own in zip(at.rest, measured.scales.sizes[1:])
+            for x, own in zip(iterate.other_factors, measured.scales.sizes[1:])
         )
         # Outside its domain a cost may fail, and then says nothing.
         with suppress(ValueError, ArithmeticError, RuntimeError):
             middle, far = (
                 candidate.blended_cost(
-                    end, share, candidate.layout.moved_rest(at.rest, moves, share)
+                    end,
+                    share,
+                    candidate.layout.retract_others(
+                        iterate.other_factors, moves, share
+                    ),
                 )
                 for share in (_SHARE / 2, _SHARE)
             )
-            terms = abs(at.cost) + abs(far) + measured.widest.max()
+            terms = abs(iterate.cost) + abs(far) + measured.widest.max()
             rounding = max(_ULPS * candidate.precision, thin.EPS**0.5) * terms
-            if (at.cost + far) / 2 + rounding < middle < math.inf:
+            if (iterate.cost + far) / 2 + rounding < middle < math.inf:
                 return True
     return False

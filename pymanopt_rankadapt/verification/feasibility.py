@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._checks import Array
-from ..objective import constraint_units
+from ..objective import constraint_scales
 from ..objective.constrained import Lagrangian
-from ..objective.constraint_units import Arguments, Units
+from ..objective.constraint_scales import Arguments, ConstraintScales
 from ..objective.iterate import Iterate
 from .verdict import COARSEST, STEP_TOLERANCES
 
@@ -30,10 +30,10 @@ def ratios(
 def excess(
     lagrangian: Lagrangian,
     arguments: Arguments,
-    at: Iterate,
+    iterate: Iterate,
     residual: Array,
     effect: float,
-    units: Units,
+    scales: ConstraintScales,
     constants: Array,
     tolerance: float,
     precision: float,
@@ -43,22 +43,24 @@ def excess(
     Entries that are on their way to zero have no size to be judged by. So X is also
     feasible if it is so without them, and costs the same.
     """
-    terms = units.terms if at.rank else constants
-    allowed = STEP_TOLERANCES * max(tolerance, precision) * units.energy
+    terms = scales.terms if iterate.rank else constants
+    allowed = STEP_TOLERANCES * max(tolerance, precision) * scales.cost_scale
 
     def of(residual: Array, effect: float) -> Array:
         each = ratios(tolerance, precision, residual, terms, constants)
         return np.append(each, effect / allowed)
 
     best = of(residual, effect)
-    if not at.rank or best.max() <= 1:
+    if not iterate.rank or best.max() <= 1:
         return best
     cost = None
-    for point in constraint_units.without_small_rows(at.point):
+    for point in constraint_scales.without_small_rows(iterate.point):
         if cost is None:
-            cost = lagrangian.cost(arguments(at.point), at.rest)
-        change = abs(lagrangian.cost(arguments(point), at.rest) - cost)
-        violation = lagrangian.violation(lagrangian.values(arguments(point), at.rest))
+            cost = lagrangian.cost(arguments(iterate.point), iterate.other_factors)
+        change = abs(lagrangian.cost(arguments(point), iterate.other_factors) - cost)
+        violation = lagrangian.violation(
+            lagrangian.values(arguments(point), iterate.other_factors)
+        )
         found = of(violation, max(effect, change))
         best = found if found.max() < best.max() else best
     return best

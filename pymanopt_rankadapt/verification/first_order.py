@@ -39,38 +39,38 @@ _FURTHER = 4.0
 _EXPLAINED = 0.01
 
 
-def gains(measured: Measurements) -> Array:
+def reductions(measured: Measurements) -> Array:
     """What each factor can gain to first order."""
-    found = measured.tangent_gains.copy()
+    found = measured.tangent_reductions.copy()
     if measured.may_grow and not is_normal_part_rounding(measured):
-        found[0] = max(found[0], measured.normal_gain)
+        found[0] = max(found[0], measured.normal_reduction)
     return found
 
 
 def is_normal_part_rounding(measured: Measurements) -> bool:
     """Whether single-precision data explain the normal part: surely, or by its look."""
-    if measured.normal_gain <= measured.asked[0]:
+    if measured.normal_reduction <= measured.asked[0]:
         return False
     return measured.candidate.fits_to_rounding() or measured.has_single_precision_floor
 
 
 def margin(measured: Measurements, with_slope: bool = False) -> Margin:
-    slope = float(gains(measured).sum()) if with_slope else 0.0
+    slope = float(reductions(measured).sum()) if with_slope else 0.0
     noise = rounding.MARGIN * measured.rounding.cost
     return Margin(measured.candidate.cost, noise, slope)
 
 
 def failure(measured: Measurements) -> Verdict:
     """The account of a point that misses the condition."""
-    found = gains(measured)
+    found = reductions(measured)
     ratios = found / np.maximum(measured.excused, np.finfo(float).tiny)
     excess = float(ratios.max())
-    if (found <= np.maximum(measured.noise_gains, measured.excused)).all():
+    if (found <= np.maximum(measured.noise_reductions, measured.excused)).all():
         return Verdict(Finding.ROUNDING, excess=excess)
     if recedes(measured):
         return Verdict(Finding.NO_MINIMUM)
     is_near = (found <= COARSEST * measured.widest).all()
-    if is_near and not measured.passes(measured.tangent_gains):
+    if is_near and not measured.passes(measured.tangent_reductions):
         noise = measured.rounding_in(measured.chart)
         hessian = Hessian(measured.chart, noise, False, measured.rng)
         step = newton.solve(hessian, measured.chart.gradient, None, 0.0, MOST_STEPS)
@@ -78,7 +78,7 @@ def failure(measured: Measurements) -> Verdict:
         if verdict.lower or verdict.finding is Finding.NO_MINIMUM:
             return verdict._replace(excess=excess)
     remark = ""
-    s = measured.candidate.at.point.s
+    s = measured.candidate.iterate.point.s
     if measured.candidate.is_general and ties(s, _TIE).sum() > len(s):
         remark = (
             "Singular values are tied. If the cost has a term such as max(s), it has a "
@@ -90,9 +90,9 @@ def failure(measured: Measurements) -> Verdict:
 
 def _steepest_descent(measured: Measurements, factor: int) -> Candidate | None:
     """Search along the part of the gradient that failed."""
-    chart, gain = measured.chart, gains(measured)[factor]
+    chart, gain = measured.chart, reductions(measured)[factor]
     step = min(gain / (measured.scales.typical_costs[factor] or gain), 1.0)
-    if gain > measured.tangent_gains[factor]:
+    if gain > measured.tangent_reductions[factor]:
         return _with_new_component(measured, measured.candidate, step)
     direction = np.zeros(len(chart.gradient))
     direction[chart.blocks[factor]] = -chart.gradient[chart.blocks[factor]]
@@ -108,7 +108,7 @@ def _with_new_component(
     curve = _along_new_component(measured, start)
     if curve is None:
         return None
-    return descent.line_search(curve, step, margin(measured), measured.normal_gain)
+    return descent.line_search(curve, step, margin(measured), measured.normal_reduction)
 
 
 def _along_new_component(measured: Measurements, start: Candidate) -> Curve | None:
@@ -125,12 +125,12 @@ def _along_new_component(measured: Measurements, start: Candidate) -> Curve | No
 
 def beyond_new_component(measured: Measurements, length: float) -> Candidate | None:
     """A lower point along the steepest new component, at a relative length or more."""
-    if not (measured.spare and measured.normal_gain) or is_normal_part_rounding(
+    if not (measured.spare and measured.normal_reduction) or is_normal_part_rounding(
         measured
     ):
         return None
     level = margin(measured)
-    step = max(length, _VISIBLE * level.rounding / measured.normal_gain)
+    step = max(length, _VISIBLE * level.rounding / measured.normal_reduction)
     curve = _along_new_component(measured, measured.candidate)
     if curve is None or step >= 1:
         return None
@@ -142,7 +142,7 @@ def beyond_new_component(measured: Measurements, length: float) -> Candidate | N
 
 def recedes(measured: Measurements) -> bool:
     """Whether the cost falls towards a limit as the whole point is scaled up."""
-    noise = measured.noise_gains[0]
+    noise = measured.noise_reductions[0]
     return recession.along_radius(measured.candidate, noise, margin(measured))
 
 
@@ -194,7 +194,7 @@ def extended(measured: Measurements, candidate: Candidate | None = None) -> Cand
         return candidate
     near = measured.top if candidate is measured.candidate else None
     new = candidate.random_component(measured.rng, near)
-    least = candidate.at.point.s.min(initial=measured.scales.matrix_size)
+    least = candidate.iterate.point.s.min(initial=measured.scales.matrix_size)
     return candidate.widened(new._replace(s=candidate.precision**2 * least * new.s))
 
 
@@ -205,16 +205,16 @@ def below_false_limit(measured: Measurements) -> Candidate | None:
     Boumal 2023).
     """
     candidate = measured.candidate
-    s = candidate.at.point.s
+    s = candidate.iterate.point.s
     least_rank = candidate.layout.variety.constraint.min_rank
     if measured.may_grow or len(s) <= max(least_rank, 1) or s[-1] > _WEAK * s[0]:
         return None
-    if measured.passes(np.array([measured.normal_gain])):
+    if measured.passes(np.array([measured.normal_reduction])):
         return None
     cut = candidate.evaluate(
-        candidate.at.point.truncated(len(s) - 1), candidate.at.rest
+        candidate.iterate.point.truncated(len(s) - 1), candidate.iterate.other_factors
     )
-    step = min(measured.normal_gain / measured.scales.typical_costs[0], 1.0)
+    step = min(measured.normal_reduction / measured.scales.typical_costs[0], 1.0)
     return _with_new_component(measured, cut, step) if cut.cost < math.inf else None
 
 
@@ -269,9 +269,9 @@ def contradiction(measured: Measurements) -> Verdict | None:
         if is_finite and rise > level.rounding and explained < _EXPLAINED * rise:
             return Verdict(Finding.WRONG_GRADIENT)
     if candidate.rank and not candidate.is_on_constraint_set:
-        point, rest = candidate.at.point, candidate.at.rest
+        point, other_factors = candidate.iterate.point, candidate.iterate.other_factors
         scaled = (point._replace(s=(1 + sign * length) * point.s) for sign in (1, -1))
-        larger, smaller = (candidate.evaluate(x, rest) for x in scaled)
+        larger, smaller = (candidate.evaluate(x, other_factors) for x in scaled)
         if _falls_through(larger.cost, smaller.cost, level, length):
             lower = min(larger, smaller, key=lambda x: x.cost)
             return Verdict(Finding.WRONG_GRADIENT, lower=lower)

@@ -23,7 +23,7 @@ from .._checks import Array
 from ..linalg import thin
 from ..manifolds.points import Point, from_product
 from ..objective import normal
-from ..objective.layout import Rest
+from ..objective.layout import OtherFactors
 from ..objective.matrix_objective import Evaluation, NormalPart, Objective
 from ..objective.metering import count_call
 from ..objective.normal import Spectrum
@@ -41,14 +41,14 @@ _BY_PRODUCT = 0.01
 class GeneralCandidate(Candidate):
     """A point of ``BoundedRank`` or ``BoundedRankSphere``."""
 
-    at: Evaluation
+    iterate: Evaluation
     is_general = True
 
     def __init__(
-        self, objective: Objective, at: Evaluation, changed: Whitened | None = None
+        self, objective: Objective, iterate: Evaluation, changed: Whitened | None = None
     ) -> None:
         """``objective`` is the cost in X, and ``changed`` that in Z if it differs."""
-        self.at = at
+        self.iterate = iterate
         self.layout = objective.layout
         self.claims_convexity = objective.is_convex
         self.is_convex = objective.is_convex and objective.is_convexity_proven
@@ -62,11 +62,11 @@ class GeneralCandidate(Candidate):
 
     @property
     def size(self) -> float:
-        return thin.norm(self.at.point.s)
+        return thin.norm(self.iterate.point.s)
 
     @cached_property
     def normal_part(self) -> NormalPart:
-        return (self.changed or self.objective).normal_part(self.at)
+        return (self.changed or self.objective).normal_part(self.iterate)
 
     @cached_property
     def penalty(self) -> float:
@@ -77,28 +77,32 @@ class GeneralCandidate(Candidate):
         return not self.normal_part.penalty
 
     def check(self, rng: np.random.Generator) -> None:
-        self.objective.check(self.at)
+        self.objective.check(self.iterate)
 
     def public_point(self) -> Any:
-        return self.layout.join(unwhitened(self.at).point, self.at.rest)
+        return self.layout.join(
+            unwhitened(self.iterate).point, self.iterate.other_factors
+        )
 
     def arguments(self, point: Point) -> list[Array]:
         assert self.changed is None
         return list(self.objective.as_argument(point))
 
-    def evaluate(self, point: Point, rest: Rest) -> GeneralCandidate:
+    def evaluate(self, point: Point, other_factors: OtherFactors) -> GeneralCandidate:
         if self.objective.is_builtin:  # a user's cost counts its own calls
             count_call()
         if self.changed:
-            at = self.changed.evaluate(point, rest)
+            iterate = self.changed.evaluate(point, other_factors)
         else:
             s = self.layout.variety.constraint.nearest(point.s)
-            at = self.objective.evaluate(point._replace(s=s), rest)
-        return GeneralCandidate(self.objective, at, self.changed)
+            iterate = self.objective.evaluate(point._replace(s=s), other_factors)
+        return GeneralCandidate(self.objective, iterate, self.changed)
 
     def again(self) -> GeneralCandidate:
-        at = self.objective.evaluate(unwhitened(self.at).point, self.at.rest)
-        return GeneralCandidate(self.objective, at)
+        iterate = self.objective.evaluate(
+            unwhitened(self.iterate).point, self.iterate.other_factors
+        )
+        return GeneralCandidate(self.objective, iterate)
 
     def coordinates(self, is_flat: bool = False) -> Coordinates:
         return _Coordinates(self, is_flat)
@@ -116,7 +120,7 @@ class GeneralCandidate(Candidate):
         # Under a penalty the top values crowd towards it, and need a wider block.
         options["extra"] = 6 if part.penalty else 3
         return normal.spectrum(
-            self.at, part, count, rng, tolerance=tolerance, floor=floor, **options
+            self.iterate, part, count, rng, tolerance=tolerance, floor=floor, **options
         )
 
     def normal_slope(self, top: Spectrum, spare: int) -> float:
@@ -125,7 +129,7 @@ class GeneralCandidate(Candidate):
     def random_component(
         self, rng: np.random.Generator, near: Spectrum | None = None
     ) -> Point:
-        u, _, vt = self.at.point
+        u, _, vt = self.iterate.point
         left, right = (x / thin.norm(x) for x in self.layout.random_factors(rng, 1))
         if near is not None:
             left = 0.1 * left - near.triplets.left[:, :1]
@@ -140,14 +144,16 @@ class GeneralCandidate(Candidate):
         # A penalty is a norm of X itself, and a preconditioner knows better units.
         if not self.rank or self.normal_part.penalty:
             return []
-        if self.objective.preconditioner(unwhitened(self.at), 0.0) is not None:
+        if self.objective.preconditioner(unwhitened(self.iterate), 0.0) is not None:
             return []
-        u, s, vt = self.at.point
+        u, s, vt = self.iterate.point
         a, b = self.layout.random_factors(rng, _RESPONSE_COLUMNS)
         a *= reach / self.relative_change(a, b)
         right = np.hstack([vt.conj().T, b])
         ahead, behind = (
-            self.at_product(np.hstack([u * s, sign * a]), right, self.at.rest)
+            self.at_product(
+                np.hstack([u * s, sign * a]), right, self.iterate.other_factors
+            )
             for sign in (1, -1)
         )
         if max(ahead[0], behind[0]) == math.inf:
@@ -157,31 +163,37 @@ class GeneralCandidate(Candidate):
             np.linalg.norm(x[:, self.rank :], axis=1) for x in (by_rows, by_columns)
         ]
 
-    def in_units(self, units: list[Array] | None) -> GeneralCandidate:
-        if units is None:
-            return GeneralCandidate(self.objective, unwhitened(self.at))
+    def with_scaling(self, scaling: list[Array] | None) -> GeneralCandidate:
+        if scaling is None:
+            return GeneralCandidate(self.objective, unwhitened(self.iterate))
         # Z gets the norm of X, so that it lies on the same sphere if X does.
-        u, s, vt = unwhitened(self.at).point
-        rows, cols = units
+        u, s, vt = unwhitened(self.iterate).point
+        rows, cols = scaling
         scaled = from_product(u * s / rows[:, None], vt.conj().T / cols[:, None])
         rows = rows * thin.norm(scaled.s) / thin.norm(s)
         return self.in_variable((Change(rows, 1 / rows), Change(cols, 1 / cols)))
 
     def in_variable(self, changes: tuple[Change, ...]) -> GeneralCandidate:
         changed = Whitened(self.objective, changes)
-        return GeneralCandidate(self.objective, changed.expressed(self.at), changed)
+        return GeneralCandidate(
+            self.objective, changed.expressed(self.iterate), changed
+        )
 
     def gradient_size(self, rng: np.random.Generator) -> float:
         return self.penalty
 
-    def blended_cost(self, other: Point, share: float, rest: Rest) -> float:
-        u, s, vt = unwhitened(self.at).point
+    def blended_cost(
+        self, other: Point, share: float, other_factors: OtherFactors
+    ) -> float:
+        u, s, vt = unwhitened(self.iterate).point
         left = np.hstack([u * s * (1 - share), other.u * other.s * share])
         right = np.vstack([vt, other.vt]).conj().T
-        return self.objective.cost(self._lifted(from_product(left, right)), rest)
+        return self.objective.cost(
+            self._lifted(from_product(left, right)), other_factors
+        )
 
     def random_like(self, size: float, rng: np.random.Generator) -> Point:
-        u, s, vt = unwhitened(self.at).point
+        u, s, vt = unwhitened(self.iterate).point
         left, right = self.layout.random_factors(rng, 1)
         if self.rank:
             left = left * np.linalg.norm(u * s, axis=1, keepdims=True)
@@ -190,10 +202,10 @@ class GeneralCandidate(Candidate):
 
     def duality_gap(self, top: Spectrum, rng: np.random.Generator) -> float | None:
         # A bound that holds in other units needs no norm of the normal part.
-        return self.objective.duality_gap(unwhitened(self.at), top.bound)
+        return self.objective.duality_gap(unwhitened(self.iterate), top.bound)
 
     def is_exact_fit(self, tolerance: float) -> bool:
-        return self.objective.is_exact_fit(unwhitened(self.at), tolerance)
+        return self.objective.is_exact_fit(unwhitened(self.iterate), tolerance)
 
     def fits_to_rounding(self) -> bool:
         return self.normal_part.is_rounding and not self.normal_part.penalty
@@ -204,12 +216,12 @@ class GeneralCandidate(Candidate):
     @cached_property
     def _has_nuclear_penalty(self) -> bool:
         return not self.normal_part.penalty or self.objective.has_nuclear_penalty(
-            self.at
+            self.iterate
         )
 
     def acts_as_ball(self, slope: float) -> bool:
-        at = unwhitened(self.at)
-        return bool(at.curvature * thin.norm(at.point.s) >= -slope)
+        iterate = unwhitened(self.iterate)
+        return bool(iterate.curvature * thin.norm(iterate.point.s) >= -slope)
 
     def norm_in_x(self, left: Array, right: Array) -> float:
         """The Frobenius norm of the X that stands for Z = ``left @ right.T``."""
@@ -219,28 +231,33 @@ class GeneralCandidate(Candidate):
 
     def relative_change(self, left: Array, right: Array) -> float:
         """The norm of a change of Z over that of Z, or the same for X if it is more."""
-        in_x = self.norm_in_x(left, right) / thin.norm(unwhitened(self.at).point.s)
+        in_x = self.norm_in_x(left, right) / thin.norm(unwhitened(self.iterate).point.s)
         return max(_norm_of_product(left, right) / self.size, in_x)
 
     def at_product(
-        self, left: Array, right: Array, rest: Rest
-    ) -> tuple[float, Array, Array, Rest]:
+        self, left: Array, right: Array, other_factors: OtherFactors
+    ) -> tuple[float, Array, Array, OtherFactors]:
         """The cost at ``left @ right.T``, with G right, Gᴴ left and the rest."""
         point = self._lifted(from_product(left, right))
-        at = self.evaluate(point, rest).at
-        u, s, vt = at.point
+        iterate = self.evaluate(point, other_factors).iterate
+        u, s, vt = iterate.point
         # On a sphere, the function is that of the matrix scaled to the radius.
         stretch = s[0] / point.s[0]
         # Where the matrix is narrow, the side that spans all of it gives all of G.
         if len(s) < min(right.shape):
-            by_rows = u @ (at.gtu.conj().T @ right)
+            by_rows = u @ (iterate.gtu.conj().T @ right)
         else:
-            by_rows = at.gv @ (vt @ right)
+            by_rows = iterate.gv @ (vt @ right)
         if len(s) < min(left.shape):
-            by_columns = vt.conj().T @ (at.gv.conj().T @ left)
+            by_columns = vt.conj().T @ (iterate.gv.conj().T @ left)
         else:
-            by_columns = at.gtu @ (u.conj().T @ left)
-        return at.cost, stretch * by_rows, stretch * by_columns, at.rest_gradient
+            by_columns = iterate.gtu @ (u.conj().T @ left)
+        return (
+            iterate.cost,
+            stretch * by_rows,
+            stretch * by_columns,
+            iterate.other_gradients,
+        )
 
     def _lifted(self, point: Point) -> Point:
         """Part zeros far below rounding. A gradient divides by them and their gaps."""
@@ -257,19 +274,21 @@ class _Coordinates(Coordinates):
     def __init__(self, candidate: GeneralCandidate, is_flat: bool) -> None:
         self._candidate = candidate
         self._is_flat = is_flat
-        at = candidate.at
-        self._u, self._s = at.point.u, at.point.s
-        self._v = at.point.vt.conj().T
+        iterate = candidate.iterate
+        self._u, self._s = iterate.point.u, iterate.point.s
+        self._v = iterate.point.vt.conj().T
         self.unit_length = candidate.size
-        self.gradient = self.project(self._joined(at.gv, at.gtu))
+        self.gradient = self.project(self._joined(iterate.gv, iterate.gtu))
 
-    def sample(self, step: Array, rest: Rest) -> Sample:
+    def sample(self, step: Array, other_factors: OtherFactors) -> Sample:
         rank = len(self._s)
         if not rank:
-            at = self._candidate.evaluate(self._candidate.at.point, rest).at
-            return Sample(at.cost, step, at.rest_gradient)
+            iterate = self._candidate.evaluate(
+                self._candidate.iterate.point, other_factors
+            ).iterate
+            return Sample(iterate.cost, step, iterate.other_gradients)
         cost, by_rows, by_columns, others = self._candidate.at_product(
-            *self._factors(step), rest
+            *self._factors(step), other_factors
         )
         if self._is_flat:
             gradient = self._joined(by_rows[:, :rank], by_columns[:, rank:])
@@ -277,9 +296,11 @@ class _Coordinates(Coordinates):
             gradient = self._joined(by_rows, by_columns / self._s)
         return Sample(cost, self.project(gradient), others)
 
-    def moved(self, step: Array, rest: Rest) -> Candidate:
+    def moved(self, step: Array, other_factors: OtherFactors) -> Candidate:
         if not len(self._s):
-            return self._candidate.evaluate(self._candidate.at.point, rest)
+            return self._candidate.evaluate(
+                self._candidate.iterate.point, other_factors
+            )
         point = from_product(*self._factors(step))
         point = point.truncated(
             min(len(self._s), self._candidate.layout.variety.max_rank)
@@ -288,7 +309,7 @@ class _Coordinates(Coordinates):
         was_absent = self._s[: len(point.s)] < self._candidate.precision * self._s[0]
         is_by_product = was_absent & (point.s < _BY_PRODUCT * thin.norm(step))
         point = point.select(~is_by_product & (point.s > 0))
-        return self._candidate.evaluate(point, rest)
+        return self._candidate.evaluate(point, other_factors)
 
     def project(self, vector: Array) -> Array:
         a, b = self._sides(vector)
@@ -307,7 +328,7 @@ class _Coordinates(Coordinates):
         )
 
     def relative_change(self, step: Array) -> float:
-        size_of_x = thin.norm(unwhitened(self._candidate.at).point.s)
+        size_of_x = thin.norm(unwhitened(self._candidate.iterate).point.s)
         return max(thin.norm(step) / self.unit_length, self.norm(step) / size_of_x)
 
     def away_from(self, point: Point) -> Array:
@@ -331,14 +352,16 @@ class _Coordinates(Coordinates):
         return math.hypot(*(thin.norm(side / self._s) for side in self._sides(step)))
 
     def precondition(
-        self, vector: Array, rest: Rest, curvature: float
-    ) -> tuple[Array, Rest | None]:
-        u, v, at = self._u, self._v, self._candidate.at
+        self, vector: Array, other_factors: OtherFactors, curvature: float
+    ) -> tuple[Array, OtherFactors | None]:
+        u, v, iterate = self._u, self._v, self._candidate.iterate
         a, b = self._sides(vector)
         if self._given is not None:
             core = u.conj().T @ a
-            a, b, rest = self._given.apply(at, (a, b + v @ core.conj().T, rest))
-            return self._joined(a + u @ (b.conj().T @ v), b), rest
+            a, b, other_factors = self._given.apply(
+                iterate, (a, b + v @ core.conj().T, other_factors)
+            )
+            return self._joined(a + u @ (b.conj().T @ v), b), other_factors
         # A term λ·sum(s) adds λ/s to the curvature of turning a singular vector.
         inside = u @ (u.conj().T @ a)
         turning = curvature + self._penalty / self._s
@@ -354,7 +377,7 @@ class _Coordinates(Coordinates):
         candidate = self._candidate
         if candidate.changed or not candidate.rank:
             return None
-        return candidate.objective.preconditioner(candidate.at, self._penalty)
+        return candidate.objective.preconditioner(candidate.iterate, self._penalty)
 
     def _factors(self, step: Array) -> tuple[Array, Array]:
         a, b = self._sides(step)

@@ -54,12 +54,12 @@ class Constraints(abc.ABC):
         return self.is_equality | (self.values.real > -COARSEST * self.sizes)
 
     def lagrangian(
-        self, multipliers: Array, share: float = 1.0, at: Candidate | None = None
+        self, multipliers: Array, share: float = 1.0, iterate: Candidate | None = None
     ) -> Candidate:
         """The point, or another, under share · f + ⟨λ, c⟩."""
         count = len(self.values)
         self.restate(multipliers, np.zeros(count), np.ones(count, bool), share)
-        return (at or self.origin).again()
+        return (iterate or self.origin).again()
 
     def augmented(self, multipliers: Array, weight: float, is_held: Array) -> Candidate:
         """The point under f + ⟨λ, c⟩ + ρ/2 ‖c − c₀‖², less a constant."""
@@ -97,7 +97,7 @@ def restored(
     constraints: Constraints, start: Candidate, is_held: Array, tolerance: float
 ) -> Candidate | None:
     """A point near another that meets the constraints as the origin does, or None."""
-    candidate, targets = start.in_units(None), constraints.targets(is_held)
+    candidate, targets = start.with_scaling(None), constraints.targets(is_held)
     last = np.inf
     for _ in range(_RESTORATION_STEPS):
         residual = (constraints.values_at(candidate) - targets) / constraints.sizes
@@ -136,8 +136,8 @@ def _jacobian(constraints: Constraints, chart: Chart, is_used: Array) -> LinearO
 
     def transposed_times(reals: Array) -> Array:
         multipliers = scaling * thin.shaped_like(np.ascontiguousarray(reals), like)
-        at = constraints.lagrangian(multipliers, 0.0, chart.candidate)
-        return plain_chart(at).gradient
+        iterate = constraints.lagrangian(multipliers, 0.0, chart.candidate)
+        return plain_chart(iterate).gradient
 
     shape = len(thin.as_reals(like)), len(chart.gradient)
     return LinearOperator(shape, times, transposed_times, dtype=float)

@@ -49,9 +49,11 @@ def test(measured: Measurements) -> Verdict:
 def has_proof(measured: Measurements) -> bool:
     """Whether a stationary point is known to be a global minimum, by convexity."""
     candidate = measured.candidate
-    if not (candidate.is_convex or measured.in_users_units.is_linear(measured.rng)):
+    if not (candidate.is_convex or measured.unscaled.is_linear(measured.rng)):
         return False
-    return measured.is_exact_fit or measured.passes(np.array([measured.normal_gain]))
+    return measured.is_exact_fit or measured.passes(
+        np.array([measured.normal_reduction])
+    )
 
 
 def _first_failure(measured: Measurements) -> Verdict:
@@ -60,7 +62,7 @@ def _first_failure(measured: Measurements) -> Verdict:
         return Verdict(Finding.UNTESTED)
     if recession.has_underflowed(candidate):
         return Verdict(Finding.NO_MINIMUM)
-    if not measured.passes(first_order.gains(measured)):
+    if not measured.passes(first_order.reductions(measured)):
         if first_order.is_sharp_minimum(measured):
             remark = "It is a sharp minimum, around which the gradients cancel."
             return Verdict(Finding.CONVERGED, least_curvature=0.0, remark=remark)
@@ -89,7 +91,10 @@ def _first_failure(measured: Measurements) -> Verdict:
     margin = Margin(
         candidate.cost,
         rounding.MARGIN * noise.cost,
-        float(measured.tangent_gains.sum() + measured.may_grow * measured.normal_gain),
+        float(
+            measured.tangent_reductions.sum()
+            + measured.may_grow * measured.normal_reduction
+        ),
     )
     curvature, least = None, 0.0
     if not is_proven:
@@ -112,7 +117,7 @@ def _hessian(measured: Measurements) -> tuple[Hessian, rounding.Rounding]:
     """That at the rank of the point, and along new components where N vanishes."""
     candidate, scales = measured.conditioned
     is_flat = candidate.has_flat_coordinates and (
-        measured.spare > 0 or measured.passes(np.array([measured.normal_gain]))
+        measured.spare > 0 or measured.passes(np.array([measured.normal_reduction]))
     )
     if is_flat and not candidate.fits_to_rounding():
         candidate = first_order.extended(measured, candidate)
@@ -179,7 +184,7 @@ def _new_component_failure(measured: Measurements) -> Verdict | None:
     lower = first_order.beyond_new_component(measured, 2 * allowed)
     if lower is None:
         return None
-    change = float(lower.at.singular_values[-1]) / measured.scales.matrix_size
+    change = float(lower.iterate.singular_values[-1]) / measured.scales.matrix_size
     if change <= thin.SINGLE_EPS and measured.may_be_single_precision:
         return Verdict(Finding.CONVERGED, rests_on_guess=True)
     return Verdict(Finding.LONG_STEP, lower=lower, excess=max(change / allowed, 1))
@@ -205,7 +210,9 @@ def _newton_failure(
             return Verdict(Finding.CONVERGED, rests_on_guess=True)
     excess = change / allowed
     if measured.is_linear:  # whose minimum need not be unique
-        excess = math.sqrt(step.gain / (tolerance * measured.cost_scales.min()))
+        excess = math.sqrt(
+            step.predicted_reduction / (tolerance * measured.cost_scales.min())
+        )
         if not excess > 1:
             return None
 

@@ -51,7 +51,7 @@ class Measurements:
         self.criteria = criteria
         self.hints = hints
         self.rng = rng
-        self.in_users_units = candidate
+        self.unscaled = candidate
         self.spare = candidate.layout.variety.max_rank - candidate.rank
         self.is_linear = criteria.is_linear or candidate.is_linear(rng)
         default = LINEAR_TOLERANCE if candidate.is_linear(rng) else criteria.default
@@ -64,18 +64,18 @@ class Measurements:
         """The point in the working variable."""
         self.scales = scales.measure(candidate, self.tolerance, rng)
         self.chart = self.scales.chart(candidate)
-        self.tangent_gains = self.chart.gains(self.chart.gradient)
+        self.tangent_reductions = self.chart.reductions(self.chart.gradient)
 
     def change_cost(self, candidate: Candidate) -> None:
         """Go on with another cost that has the same gradient at the point."""
-        self.in_users_units = candidate
+        self.unscaled = candidate
 
     @cached_property
     def conditioned(self) -> tuple[Candidate, Scales]:
         """The point and its scales, in the variable that suits the Hessian best."""
         if not (self.hints.changes and self.candidate.rank):
             return self.candidate, self.scales
-        candidate = self.in_users_units.in_variable(self.hints.changes)
+        candidate = self.unscaled.in_variable(self.hints.changes)
         return candidate, scales.measure(candidate, self.tolerance, self.rng)
 
     @cached_property
@@ -111,7 +111,7 @@ class Measurements:
         if not (self.spare or is_convex or self.is_linear):  # only its order counts
             return candidate.normal_spectrum(1, _COMPARED, math.inf, self.rng)
         # What is left of the tangent part leaks into the normal part.
-        slope = max(self.asked[0], self.tangent_gains[0]) / size
+        slope = max(self.asked[0], self.tangent_reductions[0]) / size
         floor = slope / math.sqrt(2 * max(self.spare, 1))
         # A Ritz value errs by about the square of its residual.
         share = min(max(slope / (candidate.penalty or math.inf), thin.EPS), 1)
@@ -125,7 +125,7 @@ class Measurements:
         return self.candidate.normal_slope(self.top, max(self.spare, 1))
 
     @property
-    def normal_gain(self) -> float:
+    def normal_reduction(self) -> float:
         return self.normal_slope * self.scales.matrix_size
 
     @property
@@ -136,7 +136,7 @@ class Measurements:
     @property
     def may_be_single_precision(self) -> bool:
         """Whether the data cannot be seen, and the user asked for no accuracy."""
-        return self.candidate.at.residual is None and self.criteria.is_default
+        return self.candidate.iterate.residual is None and self.criteria.is_default
 
     @cached_property
     def has_single_precision_floor(self) -> bool:
@@ -149,8 +149,8 @@ class Measurements:
         if not self.may_be_single_precision:
             return False
         most = thin.SINGLE_EPS * self.cost_scales[0]
-        least = STEP_TOLERANCES * self.tangent_gains[0]  # or that would explain it
-        if self.top.penalty or not least < self.normal_gain <= most:
+        least = STEP_TOLERANCES * self.tangent_reductions[0]  # or that would explain it
+        if self.top.penalty or not least < self.normal_reduction <= most:
             return False
         top = candidate.normal_spectrum(_NOISE_VALUES, _COMPARED, 0.0, self.rng, True)
         # Heavy weights on a few rows raise as many values, so look past the first.
@@ -169,38 +169,42 @@ class Measurements:
         return rounding.measure(chart, self.rng)
 
     @cached_property
-    def noise_gains(self) -> Array:
+    def noise_reductions(self) -> Array:
         """The gain that rounding may account for in each factor."""
-        gains = self._noise_chart.gains(self.rounding.gradient)
-        gains[0] += self.candidate.precision * self._whole_gradient
-        return rounding.MARGIN * gains
+        reductions = self._noise_chart.reductions(self.rounding.gradient)
+        reductions[0] += self.candidate.precision * self._whole_gradient
+        return rounding.MARGIN * reductions
 
     @cached_property
     def excused(self) -> Array:
         """The gain that is let pass in each factor, with what rounding may excuse."""
-        return np.maximum(self.asked, np.minimum(self.noise_gains, self._excusable))
+        return np.maximum(
+            self.asked, np.minimum(self.noise_reductions, self._excusable)
+        )
 
-    def passes(self, gains: Array) -> bool:
+    def passes(self, reductions: Array) -> bool:
         """Whether gains are small. Rounding is measured only if it has to be."""
-        count = len(gains)
-        if (gains <= self.asked[:count]).all():
+        count = len(reductions)
+        if (reductions <= self.asked[:count]).all():
             return True
-        if (gains > np.maximum(self.asked, self._excusable)[:count]).any():
+        if (reductions > np.maximum(self.asked, self._excusable)[:count]).any():
             return False
-        return bool((gains <= self.excused[:count]).all())
+        return bool((reductions <= self.excused[:count]).all())
 
     @cached_property
     def widest(self) -> Array:
         """The largest scale that each factor's gradient can take rounding from."""
         own = np.maximum(self.scales.costs, self.scales.typical_costs)
-        radial = abs(self.candidate.at.radial_slope)  # which a constraint set takes up
-        own[0] = max(own[0], self._whole_gradient, self.normal_gain, radial)
+        radial = abs(
+            self.candidate.iterate.radial_slope
+        )  # which a constraint set takes up
+        own[0] = max(own[0], self._whole_gradient, self.normal_reduction, radial)
         return np.sqrt(own) * np.sqrt(own.sum())
 
     @cached_property
-    def top_in_users_units(self) -> Spectrum:
-        candidate = self.in_users_units
-        is_far = self.normal_gain > STEP_TOLERANCES * self.asked[0]
+    def unscaled_top(self) -> Spectrum:
+        candidate = self.unscaled
+        is_far = self.normal_reduction > STEP_TOLERANCES * self.asked[0]
         count = (
             min(self.spare, _REPORTED_SLOPES) if is_far and not candidate.penalty else 1
         )
@@ -213,12 +217,12 @@ class Measurements:
     @cached_property
     def stationarity(self) -> float:
         """The norm of −∇f's projection on the tangent cone, in the user's units."""
-        candidate, slope = self.in_users_units, 0.0
-        if self.may_grow and self.top_in_users_units is self.top:
+        candidate, slope = self.unscaled, 0.0
+        if self.may_grow and self.unscaled_top is self.top:
             slope = self.normal_slope
         elif self.may_grow:
-            slope = candidate.normal_slope(self.top_in_users_units, self.spare)
-        return math.hypot(candidate.at.gradient_norm, slope)
+            slope = candidate.normal_slope(self.unscaled_top, self.spare)
+        return math.hypot(candidate.iterate.gradient_norm, slope)
 
     @cached_property
     def _excusable(self) -> Array:

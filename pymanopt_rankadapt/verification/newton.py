@@ -37,7 +37,7 @@ class Step(NamedTuple):
     vector: Array
     changes: Array
     """How much it changes each factor, over that factor's size."""
-    gain: float
+    predicted_reduction: float
     """The fall of the cost that it predicts."""
     is_flat: bool
     """Whether the curvature along it is lost in the errors of the products."""
@@ -75,7 +75,13 @@ def solve(
         hessian, chart.precondition, -gradient, tolerance, products, shift
     )
     is_flat = found.curvature <= _FLAT * shift
-    return Step(chart, found.x, chart.relative_changes(found.x), found.gain, is_flat)
+    return Step(
+        chart,
+        found.x,
+        chart.relative_changes(found.x),
+        found.predicted_reduction,
+        is_flat,
+    )
 
 
 def length(hessian: Hessian, step: Step, allowed: float) -> float:
@@ -102,7 +108,9 @@ def failure(hessian: Hessian, noise: Rounding, step: Step, finding: Finding) -> 
         return Verdict(finding)
     if _leads_to_infinity(hessian, noise, step, margin):
         return Verdict(Finding.NO_MINIMUM)
-    lower = descent.line_search(step.curve, min(change, 1), margin, step.gain / change)
+    lower = descent.line_search(
+        step.curve, min(change, 1), margin, step.predicted_reduction / change
+    )
     if lower:
         return Verdict(finding, lower=lower)
     # A search can use the step even if the cost cannot show its gain. In a narrow

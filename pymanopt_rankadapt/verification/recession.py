@@ -33,7 +33,7 @@ _UNDERFLOW, _SINGLE_UNDERFLOW = 1e-150, 1e-30
 
 def along_radius(candidate: Candidate, noise: float, margin: Margin) -> bool:
     """Whether the cost recedes as the point is scaled up. ``noise`` is of the slope."""
-    slope = candidate.at.radial_slope
+    slope = candidate.iterate.radial_slope
     if candidate.is_on_constraint_set or not slope < -noise:
         return False
     return _levels_off(_radius(candidate), slope, margin, 0.0)
@@ -59,10 +59,10 @@ def along(hessian: Hessian, noise: Rounding, direction: Array, margin: Margin) -
 def has_underflowed(candidate: Candidate) -> bool:
     """Whether a gradient is zero only because a falling cost has underflowed."""
     least = _UNDERFLOW if candidate.precision == thin.EPS else _SINGLE_UNDERFLOW
-    slope = candidate.at.radial_slope
+    slope = candidate.iterate.radial_slope
     if candidate.is_on_constraint_set or not candidate.rank:
         return False
-    if candidate.at.gradient_norm > least or abs(slope) > least:
+    if candidate.iterate.gradient_norm > least or abs(slope) > least:
         return False
     ray = _radius(candidate)
     if ray(-(thin.EPS**0.5))[1] < -least:  # it is an exact minimum
@@ -79,13 +79,18 @@ def has_underflowed(candidate: Candidate) -> bool:
 
 
 def _radius(candidate: Candidate) -> Ray:
-    at, layout = candidate.at, candidate.layout
-    rays = tuple(m.projection(x, x) for m, x in zip(layout.others, at.rest))
+    iterate, layout = candidate.iterate, candidate.layout
+    rays = tuple(
+        m.projection(x, x)
+        for m, x in zip(layout.other_manifolds, iterate.other_factors)
+    )
 
     def ray(distance: float) -> tuple[float, float]:
-        point = at.point._replace(s=(1 + distance) * at.point.s)
-        far = candidate.evaluate(point, layout.moved_rest(at.rest, rays, distance))
-        return far.cost, far.at.radial_slope / (1 + distance)
+        point = iterate.point._replace(s=(1 + distance) * iterate.point.s)
+        far = candidate.evaluate(
+            point, layout.retract_others(iterate.other_factors, rays, distance)
+        )
+        return far.cost, far.iterate.radial_slope / (1 + distance)
 
     return ray
 

@@ -57,47 +57,49 @@ def equilibrated(candidate: Candidate, rng: np.random.Generator) -> Candidate:
     This is Ruiz's (2001) equilibration of the Hessian, with row norms that are
     estimated from products (Bradley and Murray 2011).
     """
-    u, s, vt = candidate.at.point
+    u, s, vt = candidate.iterate.point
     entries = [np.linalg.norm(side * s, axis=1) for side in (u, vt.T)]
-    units = [np.ones(len(x)) for x in entries]
+    scaling = [np.ones(len(x)) for x in entries]
     reach, before, last = MOVE, candidate, math.inf
     for _ in range(_SWEEPS):
         responses = candidate.row_responses(reach, rng)
         if responses is None:
             reach /= _SHORTENING
             continue
-        better = list(map(_better_units, units, responses, entries))
-        changes = [new / old for new, old in zip(better, units)]
+        better = list(map(_better_units, scaling, responses, entries))
+        changes = [new / old for new, old in zip(better, scaling)]
         imbalance = max((x.max() / x.min() for x in changes), default=1.0)
         if imbalance < _UNEVEN:
             break
         if imbalance > last**_PROGRESS:
             return before
-        units, before, last = better, candidate, imbalance
-        candidate = candidate.in_units(units)
+        scaling, before, last = better, candidate, imbalance
+        candidate = candidate.with_scaling(scaling)
         reach = MOVE
     return candidate
 
 
-def _better_units(units: Array, responses: Array, entries: Array) -> Array:
+def _better_units(scaling: Array, responses: Array, entries: Array) -> Array:
     is_felt = responses > 0
     if not is_felt.any():
-        return units
+        return scaling
     ratios = np.where(is_felt, responses / np.median(responses[is_felt]), 1.0)
-    units = units / np.sqrt(ratios)
+    scaling = scaling / np.sqrt(ratios)
     relative_entries = entries / (np.median(entries) or math.inf)
     most = _MOST_UNIT * np.maximum(relative_entries, 1)
-    return np.minimum(units / np.median(units), most)
+    return np.minimum(scaling / np.median(scaling), most)
 
 
 def _radial_scale(candidate: Candidate, move: float) -> float:
     """The cost scale E of a matrix that can be scaled, from one evaluation."""
-    at = candidate.at
-    shrunk = at.point._replace(s=(1 - move) * at.point.s)
-    near = candidate.evaluate(shrunk, at.rest).at
-    scale = abs(at.radial_slope) + candidate.penalty * float(at.singular_values.sum())
+    iterate = candidate.iterate
+    shrunk = iterate.point._replace(s=(1 - move) * iterate.point.s)
+    near = candidate.evaluate(shrunk, iterate.other_factors).iterate
+    scale = abs(iterate.radial_slope) + candidate.penalty * float(
+        iterate.singular_values.sum()
+    )
     if near.cost < math.inf:
-        scale += abs(at.radial_slope - near.radial_slope / (1 - move)) / move
+        scale += abs(iterate.radial_slope - near.radial_slope / (1 - move)) / move
     return scale
 
 
@@ -119,11 +121,16 @@ def _curvature_along_new_component(
 
 def measure(candidate: Candidate, tolerance: float, rng: np.random.Generator) -> Scales:
     """Take the scales of each factor, by about two evaluations for each."""
-    others = list(zip(candidate.layout.others, candidate.at.rest))
+    others = list(
+        zip(candidate.layout.other_manifolds, candidate.iterate.other_factors)
+    )
     count = 1 + len(others)
     chart = plain_chart(candidate)
     sizes = np.array(
-        [chart.coordinates.unit_length, *map(thin.norm, candidate.at.rest)]
+        [
+            chart.coordinates.unit_length,
+            *map(thin.norm, candidate.iterate.other_factors),
+        ]
     )
     radials, curvatures = np.zeros((2, count))
     for factor in np.flatnonzero(sizes).tolist():
@@ -204,7 +211,9 @@ def _curvature(chart: Chart, direction: Array, factor: int) -> float:
 
 def _radial_scale_of_array(chart: Chart, factor: int, move: float) -> float:
     ray = np.zeros(len(chart.gradient))
-    ray[chart.blocks[factor]] = chart.candidate.at.rest[factor - 1].ravel()
+    ray[chart.blocks[factor]] = chart.candidate.iterate.other_factors[
+        factor - 1
+    ].ravel()
     slope = thin.dot(chart.gradient, ray)
     cost, gradient = chart.sample(-move * ray)
     if cost == math.inf:

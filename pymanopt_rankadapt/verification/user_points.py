@@ -16,7 +16,7 @@ from ..manifolds.points import best_approximation
 from ..objective import objective_of
 from ..objective.factor_objective import factor_objective_of
 from ..objective.iterate import SMALLEST
-from ..objective.layout import Layout, Rest
+from ..objective.layout import Layout, OtherFactors
 from .candidate import Candidate
 from .general_candidate import GeneralCandidate
 from .semidefinite_candidate import SemidefiniteCandidate
@@ -31,25 +31,27 @@ def candidate_at(problem: Problem, point: Any) -> Candidate:
     candidate: Candidate
     if isinstance(layout.variety, BoundedRankPSD):
         factors = factor_objective_of(problem)
-        at = factors.iterate(*checked_factor(layout, point), None)
-        candidate = SemidefiniteCandidate(factors, layout, at)
+        iterate = factors.iterate_at(*checked_factor(layout, point), None)
+        candidate = SemidefiniteCandidate(factors, layout, iterate)
     else:
         objective = objective_of(problem)
-        matrix, rest = layout.checked_start(point, _like(layout), "point")
+        matrix, other_factors = layout.checked_start(point, _like(layout), "point")
         matrix = matrix.select(matrix.s >= SMALLEST)
-        candidate = GeneralCandidate(objective, objective.evaluate(matrix, rest))
+        candidate = GeneralCandidate(
+            objective, objective.evaluate(matrix, other_factors)
+        )
     if candidate.cost == math.inf:
         raise thin.NotFinite
     return candidate
 
 
-def checked_factor(layout: Layout, point: Any) -> tuple[Array, Rest]:
+def checked_factor(layout: Layout, point: Any) -> tuple[Array, OtherFactors]:
     """A factor Y of full column rank, and the other factors."""
-    y, rest = layout.checked_factor(point, _like(layout), "point")
+    y, other_factors = layout.checked_factor(point, _like(layout), "point")
     _, roots, turn = thin.svd(y)
     is_kept = roots > _ULPS * thin.EPS * roots.max(initial=0)
     is_kept &= roots**2 >= SMALLEST
-    return y if is_kept.all() else y @ turn[is_kept].conj().T, rest
+    return y if is_kept.all() else y @ turn[is_kept].conj().T, other_factors
 
 
 def distance_from_manifold(layout: Layout, point: Any) -> tuple[float, float]:
@@ -57,7 +59,7 @@ def distance_from_manifold(layout: Layout, point: Any) -> tuple[float, float]:
 
     Return that, and the same over the size of what is fixed.
     """
-    matrix, rest = layout.split_start(point, _like(layout), "point")
+    matrix, other_factors = layout.split_start(point, _like(layout), "point")
     variety, found = layout.variety, [(0.0, 1.0)]
     if isinstance(variety, BoundedRankSphere):
         s = best_approximation(
@@ -72,7 +74,7 @@ def distance_from_manifold(layout: Layout, point: Any) -> tuple[float, float]:
         assert variety.constraint.squares is not None
         size = float(variety.constraint.squares.max())
         found.append((float(np.abs(errors).max()) * size, size))
-    for manifold, x in zip(layout.others, rest):
+    for manifold, x in zip(layout.other_manifolds, other_factors):
         if not isinstance(manifold, Euclidean):
             nearest = manifold.retraction(x, manifold.zero_vector(x))
             found.append((thin.norm(nearest - x), thin.norm(nearest)))
@@ -80,5 +82,5 @@ def distance_from_manifold(layout: Layout, point: Any) -> tuple[float, float]:
     return distance, distance / size
 
 
-def _like(layout: Layout) -> Rest:
+def _like(layout: Layout) -> OtherFactors:
     return layout.origin(np.random.default_rng(0))[1]

@@ -37,7 +37,7 @@ def components(sizes, places, n):
 
 
 class Entry(Iterate):
-    rest = rest_gradient = ()
+    other_factors = other_gradients = ()
 
     def __init__(self, problem, x):
         self.x, self.cost = x, problem.cost(x)
@@ -56,10 +56,10 @@ class Entry(Iterate):
 class Roots(LocalModel):
     """The coordinates are the square roots of the nonzero entries."""
 
-    def __init__(self, variety, roots, at=None):
+    def __init__(self, variety, roots, iterate=None):
         self.variety, self.roots = variety, roots
-        self.at = self.seen = at or variety.at(roots**2)
-        self.gradient = 2 * roots * self.at.whole
+        self.iterate = self.regularized = iterate or variety.iterate(roots**2)
+        self.gradient = 2 * roots * self.iterate.whole
 
     def line(self, direction):
         return lambda step: Roots(self.variety, self.roots + step * direction)
@@ -80,7 +80,7 @@ class DiagonalVariety(Variety):
         super().__init__(Layout(manifold), budget, rng)
         self.problem = problem
 
-    def at(self, x):
+    def iterate(self, x):
         self.budget.spend_evaluation()
         return Entry(self.problem, x)
 
@@ -88,34 +88,34 @@ class DiagonalVariety(Variety):
         return "diagonal"
 
     def start(self, initial_point):
-        return self.at(np.zeros(self.shape[0])), None
+        return self.iterate(np.zeros(self.shape[0])), None
 
     def first_iterate(self, initial_point):
-        return self.at(initial_point)
+        return self.iterate(initial_point)
 
-    def evaluate(self, point, rest, is_free=False):
-        return self.at(self.arguments(point)[0])
+    def evaluate(self, point, other_factors, is_free=False):
+        return self.iterate(self.arguments(point)[0])
 
     def arguments(self, point):
         return [point.u**2 @ point.s]
 
-    def public_point(self, at):
-        return at.x
+    def public_point(self, iterate):
+        return iterate.x
 
-    def normal_spectrum(self, at, count, tolerance, floor, **hints):
-        free = np.flatnonzero(at.x == 0)
-        free = free[np.argsort(at.whole[free])]
-        axes, values, _ = components(-at.whole[free], free, len(at.x))
+    def normal_spectrum(self, iterate, count, tolerance, floor, **hints):
+        free = np.flatnonzero(iterate.x == 0)
+        free = free[np.argsort(iterate.whole[free])]
+        axes, values, _ = components(-iterate.whole[free], free, len(iterate.x))
         return Spectrum(Triplets(-axes, values, axes, 0 * values), 0.0)
 
-    def local(self, at, regularization, step):
-        return Roots(self, np.sqrt(at.x), at)
+    def local(self, iterate, regularization, step):
+        return Roots(self, np.sqrt(iterate.x), iterate)
 
     def random(self, rank):
         n = self.shape[0]
         return components(np.ones(rank), self.rng.choice(n, rank, replace=False), n)
 
-    def sheds_surplus(self, at):
+    def shrinks_excess_rank(self, iterate):
         return True
 
 

@@ -3,7 +3,7 @@ import pytest
 from support import dense, dense_stationarity, gaussian, oversampled, solve
 
 from pymanopt_rankadapt import problems
-from pymanopt_rankadapt.applications.completion.factored_iteration import SteadyModel
+from pymanopt_rankadapt.applications.completion.factored_iteration import FactoredModel
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -12,8 +12,10 @@ def test_deferred_iterates_are_what_they_claim(dtype, monkeypatch):
     truth = gaussian(rng, (150, 5), dtype) @ gaussian(rng, (5, 140), dtype)
     values, cells = oversampled(rng, truth, 5, 6)
     values = values + 0.01 * rng.standard_normal(len(values))
-    advance = SteadyModel.line
-    monkeypatch.setattr(SteadyModel, "line", lambda *x: calls.append(x) or advance(*x))
+    advance = FactoredModel.line
+    monkeypatch.setattr(
+        FactoredModel, "line", lambda *x: calls.append(x) or advance(*x)
+    )
     result = solve(problems.completion((values, cells), 5), callback=seen.append)
     assert result.converged and len(calls) > len(seen) / 2
     for state in seen:

@@ -23,8 +23,8 @@ def test_products(m, n, is_exact, power):
 
     objective = objective_of(problem_of(BoundedRank(m, n, 3), cost))
     u, s, vt = point = Point(*random_point(rng, m, n, 3))
-    at = objective.evaluate(point, ())
-    hessian = Hessian(objective, objective.evaluate, at, 0.0, 1.0)
+    iterate = objective.evaluate(point, ())
+    hessian = Hessian(objective, objective.evaluate, iterate, 0.0, 1.0)
     assert hessian.is_quadratic(rng) == (power == 2)
     hessian.reach = 1.0 if power == 2 else hessian.reach
     a, b = rng.standard_normal((m, 3)), rng.standard_normal((n, 3))

@@ -19,7 +19,7 @@ import ctypes, os, sys, threading, time
 sys.modules.update(jax=None, torch=None)
 import numpy as np
 from pymanopt_rankadapt import RankAdaptive, problems
-from pymanopt_rankadapt.observations.kernels.compiler import compiled_kernels
+from pymanopt_rankadapt.kernels.compiler import compiled_kernels
 
 def solve(rank):
     a = np.random.default_rng(0).normal(size=(90, rank))

@@ -34,7 +34,7 @@ def test_the_view_tells_the_truth():
 def test_a_strategy_that_stops_short_is_not_converged(status):
     def moves(run):
         yield Jump(run.increased())
-        yield Solve(lambda at: at.gradient_norm <= run.threshold)
+        yield Solve(lambda iterate: iterate.gradient_norm <= run.threshold)
         return status
 
     result = solve(approximation(TARGET, 3), strategy=following(moves))
@@ -44,7 +44,7 @@ def test_a_strategy_that_stops_short_is_not_converged(status):
 def test_a_solve_of_no_steps_takes_none():
     def moves(run):
         before = run.iteration
-        yield Solve(lambda at: False, max_steps=0)
+        yield Solve(lambda iterate: False, max_steps=0)
         assert run.iteration == before
         return Status.STOPPING_RULE
 

@@ -71,7 +71,7 @@ class ClusterSamples:
     def slack(self, left: Array, right: Array, share: float) -> float:
         return sum(self._each("slack", left, right, share))
 
-    def energies(self, left: Array, right: Array) -> tuple[Array, Array]:
+    def squared_gradient_norms(self, left: Array, right: Array) -> tuple[Array, Array]:
         return joined(self._each("energies", left, right))
 
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:

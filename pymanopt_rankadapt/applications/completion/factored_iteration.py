@@ -18,7 +18,7 @@ import numpy as np
 from ..._checks import Array
 from ...kernels.pattern import aligned, padded_width
 from ...linalg import thin
-from ...local_models.general.counted_objective import Calls
+from ...local_models.general.counted_objective import CountedObjective
 from ...local_models.variety import LocalModel
 from ...manifolds.points import Point
 from ...objective.iterate import Iterate, Penalty, is_zero
@@ -36,7 +36,7 @@ SHORT = _DRIFT / 4
 class Deferred(Iterate):
     """An evaluation at L Rᵀ, with L / s and R nearly orthonormal."""
 
-    rest = rest_gradient = ()
+    other_factors = other_gradients = ()
 
     def __init__(
         self, objective: Objective, s: Array, factors: Pair, slopes: Pair, square: float
@@ -91,49 +91,54 @@ class Deferred(Iterate):
         return exact
 
 
-class SteadyModel(LocalModel):
+class FactoredModel(LocalModel):
     """L and R, end to end and at the width in which the kernels take them."""
 
-    is_calibrated, pairs = True, 1
+    is_preconditioner_scaled, pairs = True, 1
 
     def __init__(
         self,
-        calls: Calls,
-        at: Evaluation,
+        counted: CountedObjective,
+        iterate: Evaluation,
         row_scales: Pair,
         afresh: Callable[[Evaluation], LocalModel],
     ) -> None:
         """``row_scales`` is the preconditioner, for the rows of both sides."""
-        self._calls, self._afresh, self.at = calls, afresh, at
-        u, self._s, vt = at.point
+        self._counted, self._afresh, self.iterate = counted, afresh, iterate
+        u, self._s, vt = iterate.point
         s, reals = self._s, u.itemsize // 8
         self._like = np.empty((0, padded_width(reals * len(s)) // reals), u.dtype)
         self._rows = len(u), vt.shape[1]
         self._place = self._joined(u * s, vt.conj().T)
-        self.seen, self.gradient = at, self._joined(at.gv, at.gtu * s)
+        self.regularized, self.gradient = (
+            iterate,
+            self._joined(iterate.gv, iterate.gtu * s),
+        )
         both = 1 + 1j if reals > 1 else 1  # the real and the imaginary parts
         rows, cols = (scale[:, :1] * both for scale in row_scales)
         self._scales = self._joined(rows + 0 * s, cols / s**2)
         self._curvature = min(1 / scale.mean() for scale in row_scales)
         self._drift = 0.0
 
-    def line(self, direction: Array) -> Callable[[float], SteadyModel]:
-        def moved(step: float) -> SteadyModel:
-            new, objective = copy.copy(self), self._calls.objective
+    def line(self, direction: Array) -> Callable[[float], FactoredModel]:
+        def moved(step: float) -> FactoredModel:
+            new, objective = copy.copy(self), self._counted.objective
             new._place = self._empty()
             np.add(
                 self._place, direction if step == 1 else step * direction, new._place
             )
             factors = self._views(new._place)
-            self._calls.budget.spend_evaluation()
+            self._counted.budget.spend_evaluation()
             square, gv, gtus = objective.least_squares().least_squares(*factors)
             if not math.isfinite(square):
                 raise thin.NotFinite
             new.gradient = self._joined(gv, gtus)
             slopes = self._views(new.gradient)
-            new.at = new.seen = Deferred(objective, self._s, factors, slopes, square)
+            new.iterate = new.regularized = Deferred(
+                objective, self._s, factors, slopes, square
+            )
             # A step that gains this much is about this long.
-            gain = abs(self.at.cost - new.at.cost)
+            gain = abs(self.iterate.cost - new.iterate.cost)
             new._drift += math.sqrt(2 * gain / self._curvature) / self._s[-1]
             return new
 
@@ -153,8 +158,8 @@ class SteadyModel(LocalModel):
     def successor(self) -> LocalModel:
         if self._drift <= _DRIFT:
             return self
-        assert isinstance(self.at, Deferred)
-        return self._afresh(self.at)  # type: ignore[arg-type]
+        assert isinstance(self.iterate, Deferred)
+        return self._afresh(self.iterate)  # type: ignore[arg-type]
 
     def _empty(self) -> Array:
         reals = self._like.shape[1] * self._like.itemsize // 8

@@ -12,7 +12,7 @@ from ..._checks import Array
 from ...linalg.operators import Operator
 from ...manifolds.points import Point
 from ...objective.iterate import Penalty
-from ...objective.layout import Rest
+from ...objective.layout import OtherFactors
 from ...objective.matrix_objective import Evaluation, NormalPart, Preconditioner, Sides
 from .offsets import OffsetObjective, Offsets
 from .samples import Samples
@@ -53,8 +53,12 @@ class FeatureObjective(OffsetObjective):
         shape = self._rows.size, self._cols.size
         super().__init__(samples, max_rank, penalty, offsets, shape)
 
-    def normal_part(self, at: Evaluation) -> NormalPart:
-        gradient, rows, cols = super().normal_part(at).operator, self._rows, self._cols
+    def normal_part(self, iterate: Evaluation) -> NormalPart:
+        gradient, rows, cols = (
+            super().normal_part(iterate).operator,
+            self._rows,
+            self._cols,
+        )
         operator = Operator(
             self.layout.variety.shape,
             lambda block: rows.adjoint(gradient.matmat(cols(block))),
@@ -65,28 +69,32 @@ class FeatureObjective(OffsetObjective):
     def line_curvature(self, left: Array, right: Array) -> float:
         return super().line_curvature(self._rows(left), self._cols(right))
 
-    def magnitudes(self, at: Evaluation) -> None:
+    def magnitudes(self, iterate: Evaluation) -> None:
         return None
 
-    def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner:
-        u, _, vt = at.point
-        rows, cols = self._near(at).weight_sums(
+    def preconditioner(self, iterate: Evaluation, penalty: Penalty) -> Preconditioner:
+        u, _, vt = iterate.point
+        rows, cols = self._near(iterate).weight_sums(
             self._rows(u) ** 2, self._cols(vt.T) ** 2
         )
         diagonals = self._rows.diagonal(rows), self._cols.diagonal(cols)
 
-        def apply(at: Evaluation, sides: Sides) -> Sides:
+        def apply(iterate: Evaluation, sides: Sides) -> Sides:
             a, b = (
-                side / (diagonal + penalty / at.point.s)
+                side / (diagonal + penalty / iterate.point.s)
                 for side, diagonal in zip(sides[:2], diagonals)
             )
             return a, b, self._scaled_rest(sides[2])
 
-        return Preconditioner(apply, calibrated=True)
+        return Preconditioner(apply, is_scaled=True)
 
-    def _factors(self, point: Point, rest: Rest) -> tuple[Array, Array]:
+    def _factors(
+        self, point: Point, other_factors: OtherFactors
+    ) -> tuple[Array, Array]:
         u, s, vt = point
-        return super()._factors(Point(self._rows(u), s, self._cols(vt.T).T), rest)
+        return super()._factors(
+            Point(self._rows(u), s, self._cols(vt.T).T), other_factors
+        )
 
     def _pulled_back(self, gv: Array, gtus: Array) -> tuple[Array, Array]:
         return self._rows.adjoint(gv), self._cols.adjoint(gtus)

@@ -19,7 +19,7 @@ from ...manifolds.points import Point
 from ...objective import BoundedRankProblem
 from ...objective.builtin_problem import BuiltinProblem
 from ...objective.iterate import Penalty
-from ...objective.layout import Layout, Rest
+from ...objective.layout import Layout, OtherFactors
 from ...objective.matrix_objective import (
     Evaluation,
     NormalPart,
@@ -105,84 +105,103 @@ class CompletionObjective(Objective):
     def describe(self) -> str:
         return self.samples.describe()
 
-    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
-        square, gv, gtus = self.samples.least_squares(*self._factors(point, rest))
-        return self._penalized(point, rest, square, (gv, gtus, ()))
+    def evaluate(self, point: Point, other_factors: OtherFactors) -> Evaluation:
+        square, gv, gtus = self.samples.least_squares(
+            *self._factors(point, other_factors)
+        )
+        return self._penalized(point, other_factors, square, (gv, gtus, ()))
 
-    def normal_part(self, at: Evaluation) -> NormalPart:
-        samples, factors = self.samples, self._factors(at.point, at.rest)
+    def normal_part(self, iterate: Evaluation) -> NormalPart:
+        samples, factors = (
+            self.samples,
+            self._factors(iterate.point, iterate.other_factors),
+        )
         is_rounding = (
             samples.rounding > 0 and samples.misfit(*factors) <= samples.rounding
         )
         return NormalPart(samples.weighted(*factors, True), self.penalty, is_rounding)
 
-    def is_exact_fit(self, at: Evaluation, tolerance: float) -> bool:
+    def is_exact_fit(self, iterate: Evaluation, tolerance: float) -> bool:
         if self.penalty or self.least_squares() is None:
             return False
         # Without the weights, so that light cells count too.
-        left, right = self._factors(at.point, at.rest)
+        left, right = self._factors(iterate.point, iterate.other_factors)
         samples = self.samples
-        misfit = samples.misfit(left, right) if samples.is_weighted else at.residual
+        misfit = (
+            samples.misfit(left, right) if samples.is_weighted else iterate.residual
+        )
         assert misfit is not None
         return misfit <= max(tolerance * self._data_norm, samples.rounding)
 
     def least_squares(self) -> Samples | None:
         return self.samples if self.is_quadratic else None
 
-    def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
-        change = self._near(at, True).weighted(
-            *vectors.as_product(at.point, vector), False
+    def hessian(
+        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
+    ) -> tuple[Any, OtherFactors]:
+        change = self._near(iterate, True).weighted(
+            *vectors.as_product(iterate.point, vector), False
         )
-        gradient = self.normal_part(at).operator
-        image = derivatives.hessian_from_matrices(at.point, gradient, change, vector)
+        gradient = self.normal_part(iterate).operator
+        image = derivatives.hessian_from_matrices(
+            iterate.point, gradient, change, vector
+        )
         if self.penalty:
-            image += derivatives.nuclear_norm_hessian(at.point, vector, self.penalty)
+            image += derivatives.nuclear_norm_hessian(
+                iterate.point, vector, self.penalty
+            )
         return image, ()
 
     def line_curvature(self, left: Array, right: Array) -> float:
         return self.samples.weighted_square(left, right)
 
-    def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner | None:
-        if not at.rank:
+    def preconditioner(
+        self, iterate: Evaluation, penalty: Penalty
+    ) -> Preconditioner | None:
+        if not iterate.rank:
             return None
-        scaling = BlockJacobi(self._near(at), at.point, penalty)
+        scaling = BlockJacobi(self._near(iterate), iterate.point, penalty)
 
-        def apply(at: Evaluation, sides: Sides) -> Sides:
-            return *scaling.solve(at.point, *sides[:2]), ()
+        def apply(iterate: Evaluation, sides: Sides) -> Sides:
+            return *scaling.solve(iterate.point, *sides[:2]), ()
 
         return Preconditioner(apply, True, scaling.row_scales)
 
-    def magnitudes(self, at: Evaluation) -> tuple[Array, Array] | None:
-        rows, cols = self.samples.energies(*self._factors(at.point, at.rest))
+    def magnitudes(self, iterate: Evaluation) -> tuple[Array, Array] | None:
+        rows, cols = self.samples.squared_gradient_norms(
+            *self._factors(iterate.point, iterate.other_factors)
+        )
         return np.sqrt(rows), np.sqrt(cols)
 
-    def duality_gap(self, at: Evaluation, normal_norm: float) -> float | None:
+    def duality_gap(self, iterate: Evaluation, normal_norm: float) -> float | None:
         # G = −λ U Vᵀ + N + ξ, so this multiple of G is feasible for the dual.
-        bound = max(normal_norm, self.penalty) + at.gradient_norm
+        bound = max(normal_norm, self.penalty) + iterate.gradient_norm
         scale = self.penalty / bound if bound else 1.0
-        s = at.point.s
+        s = iterate.point.s
         if not self.is_quadratic:
-            factors = self._factors(at.point, at.rest)
+            factors = self._factors(iterate.point, iterate.other_factors)
             slack = cast(LossSamples, self.samples).slack(*factors, scale)
         else:
-            slack = (1 - scale) ** 2 * (at.residual or 0.0) ** 2 / 2
+            slack = (1 - scale) ** 2 * (iterate.residual or 0.0) ** 2 / 2
         return max(
             0.0,
             slack
             + (1 - scale) * self.penalty * float(s.sum())
-            + scale * thin.dot(s, at.core.diagonal()),
+            + scale * thin.dot(s, iterate.core.diagonal()),
         )
 
-    def review(self, at: Evaluation, is_undetermined: bool) -> None:
-        rows, cols = (int(np.sum(count < at.rank)) for count in self.samples.counts())
+    def review(self, iterate: Evaluation, is_undetermined: bool) -> None:
+        rows, cols = (
+            int(np.sum(count < iterate.rank)) for count in self.samples.counts()
+        )
         if not ((rows or cols or is_undetermined) and self.warns and not self.penalty):
             return
         fault = (
             f"{rows} rows and {cols} columns hold fewer observed entries than the "
-            f"rank {at.rank}, too few to determine them."
+            f"rank {iterate.rank}, too few to determine them."
             if rows or cols
-            else f"Other matrices of rank {at.rank} fit as well: the observed entries "
-            "are too few to determine one, or too loosely connected."
+            else f"Other matrices of rank {iterate.rank} fit as well: the observed "
+            "entries are too few to determine one, or too loosely connected."
         )
         warnings.warn(
             f"{fault} Observe more entries, lower max_rank or set a penalty.",
@@ -199,19 +218,23 @@ class CompletionObjective(Objective):
             *(np.zeros((x, 1), self.samples.dtype) for x in (m, n))
         )
 
-    def _near(self, at: Evaluation, is_exact: bool = False) -> Samples:
+    def _near(self, iterate: Evaluation, is_exact: bool = False) -> Samples:
         """The samples, weighted by the loss's curvature at a point."""
         if self.is_quadratic:
             return self.samples
-        return self.samples.near(*self._factors(at.point, at.rest), is_exact)
+        return self.samples.near(
+            *self._factors(iterate.point, iterate.other_factors), is_exact
+        )
 
-    def _factors(self, point: Point, rest: Rest) -> tuple[Array, Array]:
+    def _factors(
+        self, point: Point, other_factors: OtherFactors
+    ) -> tuple[Array, Array]:
         """Return ``left, right`` with ``left @ right.T`` the fitted matrix."""
         u, s, vt = point
         return u * s, vt.conj().T
 
     def _penalized(
-        self, point: Point, rest: Rest, square: float, sides: Sides
+        self, point: Point, other_factors: OtherFactors, square: float, sides: Sides
     ) -> Evaluation:
         """Finish an evaluation from Σ w r², G V and Gᵀ U S."""
         u, s, vt = point
@@ -223,7 +246,7 @@ class CompletionObjective(Objective):
         residual = math.sqrt(square) if square >= 0 else math.inf
         return self.from_sides(
             point,
-            rest,
+            other_factors,
             cost,
             (gv, gtu, sides[2]),
             residual=residual if self.is_quadratic else None,

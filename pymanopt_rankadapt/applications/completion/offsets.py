@@ -13,7 +13,7 @@ from ...linalg import thin
 from ...manifolds import BoundedRank
 from ...manifolds.points import Point
 from ...objective.iterate import Penalty
-from ...objective.layout import Layout, Rest
+from ...objective.layout import Layout, OtherFactors
 from ...objective.matrix_objective import Evaluation, Preconditioner, Sides
 from .block_jacobi import BlockJacobi
 from .matrix_completion import CompletionObjective
@@ -61,45 +61,57 @@ class OffsetObjective(CompletionObjective):
             for total, side, unit in zip(sums, offsets, self.units)
         ]
 
-    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
+    def evaluate(self, point: Point, other_factors: OtherFactors) -> Evaluation:
         rank, ridges, gradients = len(point.s), 0.0, []
-        square, gv, gtus = self.samples.least_squares(*self._factors(point, rest))
+        square, gv, gtus = self.samples.least_squares(
+            *self._factors(point, other_factors)
+        )
         sums = gv[:, -2], gtus[:, -1]
-        for side, part, total, unit in zip(self._offsets, rest, sums, self.units):
+        for side, part, total, unit in zip(
+            self._offsets, other_factors, sums, self.units
+        ):
             whole = side.removed + unit * part
             ridges += side.ridge * thin.dot(whole, whole) / 2
             gradients.append(unit * (side.scale * total + side.ridge * whole))
         sides = *self._pulled_back(gv[:, :rank], gtus[:, :rank]), tuple(gradients)
-        at = self._penalized(point, rest, square, sides)
-        return replace(at, cost=at.cost + ridges)
+        iterate = self._penalized(point, other_factors, square, sides)
+        return replace(iterate, cost=iterate.cost + ridges)
 
-    def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
+    def hessian(
+        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
+    ) -> tuple[Any, OtherFactors]:
         raise NotImplementedError("The problem with offsets is first-order only.")
 
-    def preconditioner(self, at: Evaluation, penalty: Penalty) -> Preconditioner:
-        scaling = BlockJacobi(self._near(at), at.point, penalty) if at.rank else None
+    def preconditioner(self, iterate: Evaluation, penalty: Penalty) -> Preconditioner:
+        scaling = (
+            BlockJacobi(self._near(iterate), iterate.point, penalty)
+            if iterate.rank
+            else None
+        )
 
-        def apply(at: Evaluation, sides: Sides) -> Sides:
-            a, b = scaling.solve(at.point, *sides[:2]) if scaling else sides[:2]
+        def apply(iterate: Evaluation, sides: Sides) -> Sides:
+            a, b = scaling.solve(iterate.point, *sides[:2]) if scaling else sides[:2]
             return a, b, self._scaled_rest(sides[2])
 
-        return Preconditioner(apply, calibrated=True)
+        return Preconditioner(apply, is_scaled=True)
 
     def least_squares(self) -> None:
         return None
 
-    def duality_gap(self, at: Evaluation, normal_norm: float) -> None:
+    def duality_gap(self, iterate: Evaluation, normal_norm: float) -> None:
         return None
 
-    def _scaled_rest(self, gradients: Rest) -> Rest:
+    def _scaled_rest(self, gradients: OtherFactors) -> OtherFactors:
         return tuple(x / (h + (h == 0)) for x, h in zip(gradients, self._curvatures))
 
     def _pulled_back(self, gv: Array, gtus: Array) -> tuple[Array, Array]:
         """The gradient's products for the variable, from those for the matrix."""
         return gv, gtus
 
-    def _factors(self, point: Point, rest: Rest) -> tuple[Array, Array]:
+    def _factors(
+        self, point: Point, other_factors: OtherFactors
+    ) -> tuple[Array, Array]:
         u, s, vt = point
         a, b = (side.scale for side in self._offsets)
-        left = np.column_stack([u * s, rest[0] / self._norms[0], a])
-        return left, np.column_stack([vt.T, b, rest[1] / self._norms[1]])
+        left = np.column_stack([u * s, other_factors[0] / self._norms[0], a])
+        return left, np.column_stack([vt.T, b, other_factors[1] / self._norms[1]])

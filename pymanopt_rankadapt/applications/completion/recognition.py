@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...linalg import thin
-from ...local_models.general.counted_objective import Calls
+from ...local_models.general.counted_objective import CountedObjective
 from ...local_models.general.difference_hessian import Hessian
 from ...manifolds.points import Point
 from ...objective.matrix_objective import Evaluation
@@ -27,22 +27,26 @@ _ULPS, _AGREEMENT = 100, 1e4
 _SINGLE = 1e-4 * thin.SINGLE_EPS
 
 
-def recognized(calls: Calls, origin: Evaluation, at: Evaluation) -> Samples | None:
+def recognized(
+    counted: CountedObjective, origin: Evaluation, iterate: Evaluation
+) -> Samples | None:
     """The weights and values behind a cost, if it is of that kind."""
-    objective, variety = calls.objective, calls.layout.variety
-    shape, penalty = variety.shape, calls.penalty(at)
+    objective, variety = counted.objective, counted.layout.variety
+    shape, penalty = variety.shape, counted.penalty(iterate)
     if (
-        at.rest
+        iterate.other_factors
         or variety.dtype is complex
         or variety.constraint.codimension
         or min(shape) > _MAX_COLUMNS
     ):
         return None
-    hessian = calls.hessian(at, 0.0, 0.0)
-    if not (calls.is_quadratic and _is_entrywise(calls, hessian)):
+    hessian = counted.hessian(iterate, 0.0, 0.0)
+    if not (counted.is_quadratic and _is_entrywise(counted, hessian)):
         return None
     ones = [np.full((size, 1), size**-0.5) for size in shape]
-    constant = calls.evaluate(Point(ones[0], np.full(1, hessian.scale), ones[1].T), ())
+    constant = counted.evaluate(
+        Point(ones[0], np.full(1, hessian.scale), ones[1].T), ()
+    )
     height = hessian.scale * ones[0][0, 0] * ones[1][0, 0]
     operators = [objective.normal_part(x).operator for x in (origin, constant)]
     side = int(shape[0] < shape[1])
@@ -52,7 +56,7 @@ def recognized(calls: Calls, origin: Evaluation, at: Evaluation) -> Samples | No
     along = (constant.gv, constant.gtu)[side] - penalty * ones[side]
     parts, count = [], 0
     for first in range(0, size, _COLUMNS_AT_A_TIME):
-        calls.budget.spend_evaluation()
+        counted.budget.spend_evaluation()
         columns = np.eye(size, min(_COLUMNS_AT_A_TIME, size - first), -first)
         at_zero, span = operators[0].matmat(columns), thin.extension(basis, columns)
         image = np.hstack([along, operators[1].matmat(span) if span.size else span[:0]])
@@ -72,19 +76,19 @@ def recognized(calls: Calls, origin: Evaluation, at: Evaluation) -> Samples | No
     if np.median(np.abs(singles - values) / (np.abs(values) + 1e-300)) < _SINGLE:
         values = singles
     samples = LocalSamples(read((values, (j, i) if side else (i, j)), shape, weights))
-    u, s, vt = at.point
+    u, s, vt = iterate.point
     gv = samples.least_squares(u * s, vt.T)[1] + penalty * u
     allowed = _AGREEMENT * objective.precision * thin.norm(weights * values)
-    return samples if thin.norm(gv - at.gv) <= allowed else None
+    return samples if thin.norm(gv - iterate.gv) <= allowed else None
 
 
-def _is_entrywise(calls: Calls, hessian: Hessian) -> bool:
+def _is_entrywise(counted: CountedObjective, hessian: Hessian) -> bool:
     """Whether flipping the signs of rows of a step flips the same rows of its image."""
-    step = hessian.sides(calls.rng.standard_normal(hessian.size))[:2]
+    step = hessian.sides(counted.rng.standard_normal(hessian.size))[:2]
     for side, part in enumerate(step):
-        signs: Array = calls.rng.choice([-1.0, 1.0], (len(part), 1))
+        signs: Array = counted.rng.choice([-1.0, 1.0], (len(part), 1))
         plain, flipped = (hessian.one_sided(side, x) for x in (part, signs * part))
-        allowed = _AGREEMENT * calls.objective.precision * thin.norm(plain)
+        allowed = _AGREEMENT * counted.objective.precision * thin.norm(plain)
         if thin.norm(flipped - signs * plain) > allowed:
             return False
     return True

@@ -51,7 +51,7 @@ class Samples(Protocol):
     def weighted_square(self, left: Array, right: Array) -> float:
         """Σ w X²."""
 
-    def energies(self, left: Array, right: Array) -> tuple[Array, Array]:
+    def squared_gradient_norms(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Σ (w (X − A))² over each row, and over each column."""
 
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
@@ -111,7 +111,7 @@ class LocalSamples:
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
         return self._pattern.products(self._weights(), left, right)
 
-    def energies(self, left: Array, right: Array) -> tuple[Array, Array]:
+    def squared_gradient_norms(self, left: Array, right: Array) -> tuple[Array, Array]:
         squares = self._values(left, right, True)
         squares *= squares.conj()
         squares = np.ascontiguousarray(squares.real)

@@ -21,7 +21,7 @@ from ..._checks import Array
 from ...linalg import blocks, thin
 from ...linalg.conjugate_gradients import conjugate_gradients
 from ...linalg.operators import Operator
-from ...local_models.general.counted_objective import Calls
+from ...local_models.general.counted_objective import CountedObjective
 from ...local_models.variety import Step
 from ...manifolds.points import Point, from_product
 from ...manifolds.retraction import positive
@@ -45,19 +45,19 @@ _CALLS, _PER_ENTRY, _PER_PAIR, _PER_FLOP = 100_000, 5, 0.5, 0.03
 class VariableProjection:
     """The samples, seen with the kept side first."""
 
-    def __init__(self, calls: Calls, samples: Samples) -> None:
-        self.calls, self.samples = calls, samples
+    def __init__(self, counted: CountedObjective, samples: Samples) -> None:
+        self.counted, self.samples = counted, samples
         self.is_flipped = samples.shape[0] > samples.shape[1]
         self.weights = self._oriented(samples.weights())
         self.direct_steps = 0
         """Steps to factor at once, since conjugate gradients have proved slower."""
 
-    def model(self, at: Evaluation, regularization: Penalty) -> _Model:
+    def model(self, iterate: Evaluation, regularization: Penalty) -> _Model:
         """The model at an iterate."""
-        penalty = self.calls.penalty(at) + regularization
-        self.calls.budget.spend_work(2 * at.rank)  # the blocks
-        seen = at.regularized(regularization)
-        return _Model(self, seen, penalty)
+        penalty = self.counted.penalty(iterate) + regularization
+        self.counted.budget.spend_work(2 * iterate.rank)  # the blocks
+        regularized = iterate.regularized(regularization)
+        return _Model(self, regularized, penalty)
 
     def weighted(self, kept: Array, eliminated: Array, misfit: bool) -> Operator:
         factors = (eliminated, kept) if self.is_flipped else (kept, eliminated)
@@ -85,11 +85,11 @@ class VariableProjection:
 
 class _Model:
     def __init__(
-        self, data: VariableProjection, seen: Evaluation, penalty: Penalty
+        self, data: VariableProjection, regularized: Evaluation, penalty: Penalty
     ) -> None:
-        self._data, self._s = data, seen.point.s
-        u, s, vt = seen.point
-        sides = [(u, seen.gv), (vt.conj().T, seen.gtu)]
+        self._data, self._s = data, regularized.point.s
+        u, s, vt = regularized.point
+        sides = [(u, regularized.gv), (vt.conj().T, regularized.gtu)]
         (kept, g_kept), (other, g_other) = sides[::-1] if data.is_flipped else sides
         self._kept, self._eliminated = np.ascontiguousarray(kept), other * s
         self._g_kept, self._g_eliminated = g_kept * s, g_other
@@ -104,7 +104,7 @@ class _Model:
         diagonal += (penalty * s)[:, None]
         self._free = self._inverse(self._g_eliminated)
 
-    def after(self, at: Iterate) -> None:
+    def after(self, iterate: Iterate) -> None:
         """Each step solves for E again, and so ends on the floor of its valley."""
 
     def step(self, damping: float, is_exact: bool) -> Step | None:
@@ -122,7 +122,7 @@ class _Model:
             return image + residual.matmat(move) if residual else image
 
         def complement(move: Array) -> Array:
-            data.calls.budget.spend_evaluation()
+            data.counted.budget.spend_evaluation()
             coupled = to_kept(self._inverse(to_eliminated(move)))
             image = blocks.times(self._blocks, move) + shift * move - coupled
             return self._horizontal(image)
@@ -166,7 +166,7 @@ class _Model:
                 return solution.x
             data.direct_steps = _DIRECT_STEPS
         data.direct_steps -= 1
-        data.calls.budget.spend_work(direct_cost)
+        data.counted.budget.spend_work(direct_cost)
         matrix = self._dense.copy()
         matrix.flat[:: len(matrix) + 1] += np.broadcast_to(shift, target.shape).ravel()
         try:
@@ -213,7 +213,7 @@ class _Model:
         gradient = data.weighted(kept, guess, True).rmatmat(kept) + guess * self._ridge
         u, s, vt = from_product(kept, guess - self._inverse_blocks(kept)(gradient))
         s = positive(s, self._s[0])
-        return data.calls.evaluate(
+        return data.counted.evaluate(
             Point(vt.conj().T, s, u.conj().T) if data.is_flipped else Point(u, s, vt),
             (),
         )

@@ -17,7 +17,7 @@ from ...manifolds import BoundedRank, derivatives, vectors
 from ...manifolds.points import Point
 from ...objective import BoundedRankProblem
 from ...objective.builtin_problem import BuiltinProblem
-from ...objective.layout import Layout, Rest
+from ...objective.layout import Layout, OtherFactors
 from ...objective.matrix_objective import Evaluation, NormalPart, Objective
 
 
@@ -133,7 +133,7 @@ class _Objective(Objective):
     def describe(self) -> str:
         return "dense weighted approximation"
 
-    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
+    def evaluate(self, point: Point, other_factors: OtherFactors) -> Evaluation:
         u, s, vt = point
         misfit = (u * s) @ vt - self._target
         gradient = 2 * self._weigh(misfit)
@@ -142,22 +142,26 @@ class _Objective(Objective):
             (gradient @ vt.conj().T, gradient.conj().T @ u),
         )
         memo = self._operator(gradient)
-        return self.from_sides(point, rest, cost, (*sides, ()), memo=memo)
+        return self.from_sides(point, other_factors, cost, (*sides, ()), memo=memo)
 
-    def normal_part(self, at: Evaluation) -> NormalPart:
-        return NormalPart(at.memo, 0.0)
+    def normal_part(self, iterate: Evaluation) -> NormalPart:
+        return NormalPart(iterate.memo, 0.0)
 
-    def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
-        left, right = vectors.as_product(at.point, vector)
+    def hessian(
+        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
+    ) -> tuple[Any, OtherFactors]:
+        left, right = vectors.as_product(iterate.point, vector)
         change = self._operator(2 * self._weigh(left @ right.conj().T))
-        return derivatives.hessian_from_matrices(at.point, at.memo, change, vector), ()
+        return derivatives.hessian_from_matrices(
+            iterate.point, iterate.memo, change, vector
+        ), ()
 
     def line_curvature(self, left: Array, right: Array) -> float:
         direction = left @ right.conj().T
         return 2 * thin.dot(direction, self._weigh(direction))
 
-    def duality_gap(self, at: Evaluation, normal_norm: float) -> float:
-        return at.cost  # the target itself costs nothing
+    def duality_gap(self, iterate: Evaluation, normal_norm: float) -> float:
+        return iterate.cost  # the target itself costs nothing
 
     def _operator(self, matrix: Array) -> Operator:
         variety = self.layout.variety

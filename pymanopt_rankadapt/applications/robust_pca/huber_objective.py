@@ -13,7 +13,7 @@ from ...linalg import thin
 from ...linalg.operators import Operator
 from ...manifolds import BoundedRank
 from ...manifolds.points import Point
-from ...objective.layout import Layout, Rest
+from ...objective.layout import Layout, OtherFactors
 from ...objective.matrix_objective import Evaluation, NormalPart, Objective
 
 # The cells of a band of rows, which stays in the cache through all its passes.
@@ -45,7 +45,7 @@ class TrimmedHuber(Objective):
     def describe(self) -> str:
         return "dense Huber loss"
 
-    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
+    def evaluate(self, point: Point, other_factors: OtherFactors) -> Evaluation:
         u, v, cost = point.u, np.ascontiguousarray(point.vt.T), 0.0
         gv, utg = np.empty(u.shape), np.zeros(point.vt.shape)
         for rows, band in residuals(self._data, point):
@@ -53,7 +53,7 @@ class TrimmedHuber(Objective):
             cost += thin.dot(slopes, band) - thin.dot(slopes, slopes) / 2
             gv[rows] = slopes @ v
             utg += u[rows].T @ slopes
-        return self.from_sides(point, rest, cost, (gv, utg.T.copy(), ()))
+        return self.from_sides(point, other_factors, cost, (gv, utg.T.copy(), ()))
 
     def gradient(self, point: Point) -> Array:
         whole = np.empty(self._data.shape, np.float32)  # it only chooses directions
@@ -61,13 +61,17 @@ class TrimmedHuber(Objective):
             whole[rows] = self._slopes(rows, band) / self._threshold
         return whole
 
-    def normal_part(self, at: Evaluation) -> NormalPart:
+    def normal_part(self, iterate: Evaluation) -> NormalPart:
         # Most runs ask only for the penalty, and so never form the gradient.
-        whole = cache(lambda: single_operator(self.gradient(at.point), self._threshold))
+        whole = cache(
+            lambda: single_operator(self.gradient(iterate.point), self._threshold)
+        )
         products = (lambda x: whole().matmat(x)), (lambda x: whole().rmatmat(x))
         return NormalPart(Operator(self._data.shape, *products), 0.0)
 
-    def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
+    def hessian(
+        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
+    ) -> tuple[Any, OtherFactors]:
         raise NotImplementedError("Pymanopt's own solvers are not run on this cost.")
 
     def _slopes(self, rows: slice, band: Array) -> Array:

@@ -12,7 +12,7 @@ from ..._checks import Array
 from ...linalg import thin
 from ...manifolds import BoundedRankPSD
 from ...objective.factor_objective import FactorObjective
-from ...objective.layout import Rest
+from ...objective.layout import OtherFactors
 
 # Asymmetry, over the largest entry, that printing to three decimals can explain.
 _ROUNDING = 1.001e-3
@@ -147,10 +147,14 @@ class _Objective(FactorObjective):
         is_short = np.linalg.norm(y, axis=1, keepdims=True) < _NUDGE
         return y + _NUDGE * is_short * np.random.default_rng(0).standard_normal(y.shape)
 
-    def gradient_times(self, y: Array, rest: Rest, block: Array) -> Array:
+    def gradient_times(
+        self, y: Array, other_factors: OtherFactors, block: Array
+    ) -> Array:
         return (self._weights * (y @ y.T - self._target)) @ block
 
-    def evaluate(self, y: Array, rest: Rest) -> tuple[float, tuple[Array, Rest]]:
+    def evaluate(
+        self, y: Array, other_factors: OtherFactors
+    ) -> tuple[float, tuple[Array, OtherFactors]]:
         misfit = y @ y.T - self._target
         gradient = self._weights * misfit
         return thin.dot(misfit, gradient) / 2, (2 * (gradient @ y), ())

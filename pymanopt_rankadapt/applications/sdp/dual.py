@@ -30,18 +30,20 @@ class Dual:
             self._factorizer = Factorizer(program.cost.cells)
         self._unit = float(program.cost_forms.norms[0]) / program.order**0.5
 
-    def at(self, at: FactorIterate) -> Hermitian:
-        whole, n = self.objective.gradient_in_x(at.y), len(at.y)
+    def slack_at(self, iterate: FactorIterate) -> Hermitian:
+        whole, n = self.objective.gradient_in_x(iterate.y), len(iterate.y)
         cells = whole.cells
-        if np.ndim(at.pull) == 3:
-            places = np.arange(len(np.asarray(at.pull)) + 1)
+        if np.ndim(iterate.twice_multipliers) == 3:
+            places = np.arange(len(np.asarray(iterate.twice_multipliers)) + 1)
             cells = (
                 cells
-                - scipy.sparse.bsr_array((at.pull / 2, places[:-1], places)).tocsr()
+                - scipy.sparse.bsr_array(
+                    (iterate.twice_multipliers / 2, places[:-1], places)
+                ).tocsr()
             )
-        elif np.any(at.pull):
+        elif np.any(iterate.twice_multipliers):
             cells = cells - scipy.sparse.diags_array(
-                np.ravel(at.pull) * np.full(n, 0.5)
+                np.ravel(iterate.twice_multipliers) * np.full(n, 0.5)
             )
         return whole._replace(cells=cells)
 
@@ -52,19 +54,22 @@ class Dual:
             return None
         return self._factorizer.definite(cells, thin.EPS**0.5 * self._unit, 1)
 
-    def factored(self, at: FactorIterate) -> Factorization | None:
+    def factored(self, iterate: FactorIterate) -> Factorization | None:
         """That of S, shifted by little more than its least eigenvalue."""
         if not (self._factorizer and self._factorizer.is_affordable):
             return None
-        if self._last is None or self._last[0] is not at:
+        if self._last is None or self._last[0] is not iterate:
             last = self._last[1].shift / 8 if self._last and self._last[1] else 0.0
-            shift = max(last, at.gradient_norm / 8, thin.EPS**0.75 * self._unit)
-            self._last = at, self._factorizer.definite(self.at(at).cells, shift)
+            shift = max(last, iterate.gradient_norm / 8, thin.EPS**0.75 * self._unit)
+            self._last = (
+                iterate,
+                self._factorizer.definite(self.slack_at(iterate).cells, shift),
+            )
         return self._last[1]
 
-    def inverse(self, at: FactorIterate) -> Callable[[Array], Array] | None:
+    def inverse(self, iterate: FactorIterate) -> Callable[[Array], Array] | None:
         """A guess at the inverse of S, if a factorization is affordable."""
-        found = self.factored(at)
+        found = self.factored(iterate)
         return found.solve if found else None
 
     def has_schur(self, rank: int) -> bool:

@@ -37,7 +37,7 @@ _PATIENCE = 6
 class Measures(NamedTuple):
     """How far the current point and multipliers are from optimal."""
 
-    energy: float
+    cost_scale: float
     """The size of the cost, against which the gap is small or not."""
     primal: float
     """The relative infeasibility."""
@@ -49,7 +49,7 @@ class Measures(NamedTuple):
     """A bound on every feasible trace, or else the point's own."""
 
 
-class Rounds:
+class MethodOfMultipliers:
     """Adjusts the multipliers and ρ between solves."""
 
     def __init__(self, run: Run, variety: ProgramVariety, verdicts: Verdicts) -> None:
@@ -70,25 +70,25 @@ class Rounds:
 
     @property
     def state(self) -> State:
-        at: Any = self._run.current
-        return self._objective.state(at.y)
+        iterate: Any = self._run.current
+        return self._objective.state(iterate.y)
 
     @property
     def multipliers(self) -> Multipliers:
         """Those of all constraints. With no cost, a feasible point needs none."""
-        at: Any = self._run.current
-        found = self.program.multipliers(self.state.updated, at.pull)
+        iterate: Any = self._run.current
+        found = self.program.multipliers(self.state.updated, iterate.twice_multipliers)
         return Multipliers(*np.split(found, [self.program.equalities]))
 
     def violation_and_multipliers(self) -> tuple[float, Multipliers]:
         """Those to report at the current point."""
-        at: Any = self._run.current
-        return self.program.violation(at.y), self.multipliers
+        iterate: Any = self._run.current
+        return self.program.violation(iterate.y), self.multipliers
 
     def begin(self, initial_point: Any) -> None:
         self._run.begin(initial_point)
         if self._variety.is_warm:
-            self._run.slow_down()
+            self._run.begin_second_order_phase()
 
     def finish(self, solve: Callable[[], Status]) -> Status:
         """Run to the end. ``solve`` runs the loop."""
@@ -115,14 +115,14 @@ class Rounds:
     def measures(self) -> Measures:
         """Those of the current point, for ranks up to k."""
         run, state, program = self._run, self.state, self.program
-        at: Any = run.current
+        iterate: Any = run.current
         share = self._objective.share
-        size = thin.norm(at.singular_values) or self._size
-        dual = at.gradient_norm
+        size = thin.norm(iterate.singular_values) or self._size
+        dual = iterate.gradient_norm
         if run.spare:
             top = run.bounding_spectrum()._replace(rounding=0.0)
-            dual = abs(self._variety.least_eigenvalue(at, top))
-        inside = 0.0 if self._variety.min_rank else at.radial_slope
+            dual = abs(self._variety.least_eigenvalue(iterate, top))
+        inside = 0.0 if self._variety.min_rank else iterate.radial_slope
         return Measures(
             certificates.cost_scale(program, state.cost if share else None, size),
             float(
@@ -132,7 +132,7 @@ class Rounds:
             ),
             dual,
             float(state.updated @ state.values) - inside,
-            certificates.trace_for_gap(self._bound, at.size or self._size)[0],
+            certificates.trace_for_gap(self._bound, iterate.size or self._size)[0],
         )
 
     def _drop_multipliers(self) -> None:
@@ -162,8 +162,8 @@ class Rounds:
             if is_huge and run.current.size > certificates.FAR**3 * self._size:
                 return Status.NOT_FINITE
             found = self.measures()
-            scale = found.energy / found.trace
-            primal = max(found.primal / 2, abs(found.effect) / found.energy)
+            scale = found.cost_scale / found.trace
+            primal = max(found.primal / 2, abs(found.effect) / found.cost_scale)
             dual = max(found.dual, run.current.gradient_norm) / scale * bool(share)
             error = max(primal if share else found.primal, dual)
             if error <= self.tolerance and not is_verified:
@@ -197,13 +197,13 @@ class Rounds:
             elif not is_done:
                 steps *= 2
                 continue
-            change = schedule.change(state) / found.energy
+            change = schedule.change(state) / found.cost_scale
             accuracy = min(accuracy, COMPARED * change, primal)
             haste = 1 + self._variety.dual.has_schur(run.current.rank)
             schedule.update(
                 state,
                 run.current.cost,
-                self.tolerance * found.energy / 4,
+                self.tolerance * found.cost_scale / 4,
                 certificates.infeasibilities(self.program, state.y, state.values)
                 > self.tolerance,
                 haste * (primal > self.tolerance and not is_stuck),
@@ -223,7 +223,7 @@ class Rounds:
             is_alike,
         )
         if self._variety.dual.has_schur(run.current.rank):
-            run.slow_down()
+            run.begin_second_order_phase()
         try:
             self._solve_packed(solve)
         except Stop as stop:

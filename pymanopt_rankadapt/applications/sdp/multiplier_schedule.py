@@ -28,14 +28,14 @@ class Schedule:
         """``unit`` is the norm of C, and ``size`` a guess at that of X."""
         self._norms = np.where(program.forms.norms, program.forms.norms, 1.0)
         self._signs, self._size = program.face_signs, size
-        self._units = unit / size / self._norms**2 * (self._signs == 0)
+        self._scaling = unit / size / self._norms**2 * (self._signs == 0)
         self.multipliers, self.weight = self._signs * unit / self._norms, 1.0
         self._last, self._residual, self._value = self.multipliers, math.inf, -math.inf
         self._is_extrapolated, self._is_equality = False, program.is_equality
 
     @property
     def weights(self) -> Array:
-        return self.weight * self._units
+        return self.weight * self._scaling
 
     def change(self, state: State) -> float:
         """What the next update of the multipliers is worth, in the cost's units."""

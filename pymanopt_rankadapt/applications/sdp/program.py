@@ -73,14 +73,14 @@ class Program:
         values[: self.equalities] = np.abs(values[: self.equalities])
         return float(values.max(initial=0))
 
-    def multipliers(self, left: Array, pull: Array | float) -> Array:
+    def multipliers(self, left: Array, twice_multipliers: Array | float) -> Array:
         """Those of all constraints, given the Lagrangian's and twice the manifold's."""
         terms = self.all.terms.select(self.is_kept)
-        if np.ndim(pull) == 3:
-            block, row = np.divmod(terms.rows, d := np.shape(pull)[1])
-            entries = np.asarray(pull)[block, row, terms.cols % d]
+        if np.ndim(twice_multipliers) == 3:
+            block, row = np.divmod(terms.rows, d := np.shape(twice_multipliers)[1])
+            entries = np.asarray(twice_multipliers)[block, row, terms.cols % d]
         else:
-            entries = np.broadcast_to(pull, (self.order, 1))[terms.rows, 0]
+            entries = np.broadcast_to(twice_multipliers, (self.order, 1))[terms.rows, 0]
         found = np.zeros(len(self.is_kept))
         shares = (entries / terms.values).real / np.bincount(terms.owners)[terms.owners]
         found[self.is_kept] = np.bincount(terms.owners, shares) / -2

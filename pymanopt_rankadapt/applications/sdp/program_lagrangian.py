@@ -11,7 +11,7 @@ from pymanopt import Problem
 from ..._checks import Array
 from ...linalg import thin
 from ...objective.factor_objective import FactorObjective
-from ...objective.layout import Rest
+from ...objective.layout import OtherFactors
 from .forms import Hermitian
 from .program import Program
 
@@ -91,12 +91,16 @@ class ProgramObjective(FactorObjective):
         residual = np.maximum(values, self._floor)
         return residual @ self.multipliers + residual**2 @ self.weights / 2
 
-    def evaluate(self, y: Array, rest: Rest) -> tuple[float, tuple[Array, Rest]]:
+    def evaluate(
+        self, y: Array, other_factors: OtherFactors
+    ) -> tuple[float, tuple[Array, OtherFactors]]:
         state = self.state(y)
         cost = self.share * state.cost + float(self.penalty(state.values))
         return cost, (2 * state.slopes, ())
 
-    def gradient_times(self, y: Array, rest: Rest, block: Array) -> Array:
+    def gradient_times(
+        self, y: Array, other_factors: OtherFactors, block: Array
+    ) -> Array:
         return self.gradient_in_x(y).times(block)
 
     def gradient_in_x(self, y: Array) -> Hermitian:

@@ -10,15 +10,15 @@ from pymanopt import Problem
 
 from ..._checks import Array
 from ...linalg import thin
-from ...local_models.semidefinite.semidefinite_variety import Semidefinite
+from ...local_models.semidefinite.semidefinite_variety import SemidefiniteVariety
 from ...local_models.variety import Budget
 from ...objective.factor_iterate import FactorIterate
 from ...objective.iterate import Penalty
-from ...objective.layout import Rest
+from ...objective.layout import OtherFactors
 from .dual import Dual
 from .program_lagrangian import ProgramObjective
 from .program_model import ProgramModel
-from .row_scaling import in_units, row_units
+from .row_scaling import row_scaling, with_scaling
 
 # Up to this order, all eigenvalues of S are cheaper than a sure search for the least.
 _SMALL = 300
@@ -26,7 +26,7 @@ _SMALL = 300
 _START_STEPS = 4
 
 
-class ProgramVariety(Semidefinite):
+class ProgramVariety(SemidefiniteVariety):
     """The augmented Lagrangian of a program, on the matrices that its manifold has."""
 
     is_warm = False
@@ -36,15 +36,17 @@ class ProgramVariety(Semidefinite):
         self, problem: Problem, budget: Budget, rng: np.random.Generator
     ) -> None:
         program = problem._program
-        self.units = row_units(program)
+        self.scaling = row_scaling(program)
         """Those of the rows of Y, unless they are the user's."""
-        program = program if self.units is None else in_units(program, self.units)
+        program = (
+            program if self.scaling is None else with_scaling(program, self.scaling)
+        )
         self.objective = ProgramObjective(problem, program)
         super().__init__(problem, budget, rng)
         self.program, self.dual = self.objective.program, Dual(self.objective)
         self.objective.is_dense = self.program.order <= _SMALL
 
-    def start(self, initial_point: Any) -> tuple[Any, tuple[Any, Rest] | None]:
+    def start(self, initial_point: Any) -> tuple[Any, tuple[Any, OtherFactors] | None]:
         if (
             initial_point is None
             and self.min_rank > 1
@@ -60,42 +62,44 @@ class ProgramVariety(Semidefinite):
             self.is_warm = initial_point is not None
         return super().start(initial_point)
 
-    def local(self, at: Any, regularization: Penalty, step: float) -> ProgramModel:
-        at.regularized(regularization)
-        return ProgramModel(self._calls, at, self.dual)
+    def local(self, iterate: Any, regularization: Penalty, step: float) -> ProgramModel:
+        iterate.regularized(regularization)
+        return ProgramModel(self._counted, iterate, self.dual)
 
-    def public_point(self, at: Any) -> Any:
-        y = at.y if self.units is None else at.y * self.units
+    def public_point(self, iterate: Any) -> Any:
+        y = iterate.y if self.scaling is None else iterate.y * self.scaling
         return y @ thin.svd(y)[2].conj().T
 
-    def own_cost(self, at: Any) -> float:
-        return self.objective.state(at.y).cost
+    def own_cost(self, iterate: Any) -> float:
+        return self.objective.state(iterate.y).cost
 
-    def is_linear(self, at: Any) -> bool:
+    def is_linear(self, iterate: Any) -> bool:
         return not len(self.program.sides)
 
-    def calibrate(self, at: Any) -> None:
+    def calibrate(self, iterate: Any) -> None:
         """The units were chosen from the data."""
 
-    def packed(self, at: Any) -> FactorIterate:
+    def packed(self, iterate: Any) -> FactorIterate:
         """The same diagonal blocks of X, in as few columns as the widest needs."""
-        blocks, y = self.program.blocks, at.y
+        blocks, y = self.program.blocks, iterate.y
         counts = np.bincount(blocks)
-        if len(counts) == 1 or not at.rank:
-            return at
+        if len(counts) == 1 or not iterate.rank:
+            return iterate
         packed, order = np.zeros_like(y), np.argsort(blocks, kind="stable")
         for size in np.unique(counts):
             rows = order[counts[blocks[order]] == size].reshape(-1, size)
             u, s, _ = np.linalg.svd(y[rows], full_matrices=False)
             packed[rows, : s.shape[1]] = u * s[:, None]
-        return self._calls.evaluate(packed[:, packed.any(axis=0)], ())
+        return self._counted.evaluate(packed[:, packed.any(axis=0)], ())
 
-    def _checked(self, start: Any, like: Rest) -> tuple[Array, Rest]:
-        y, rest = super()._checked(start, like)
-        return y if self.units is None else y / self.units, rest
+    def _checked(self, start: Any, like: OtherFactors) -> tuple[Array, OtherFactors]:
+        y, other_factors = super()._checked(start, like)
+        return y if self.scaling is None else y / self.scaling, other_factors
 
     def _objective_of(self, problem: Problem) -> ProgramObjective:
         return self.objective
 
-    def _preconditioner(self, at: FactorIterate) -> Callable[[Array], Array] | None:
-        return self.dual.inverse(at)
+    def _preconditioner(
+        self, iterate: FactorIterate
+    ) -> Callable[[Array], Array] | None:
+        return self.dual.inverse(iterate)

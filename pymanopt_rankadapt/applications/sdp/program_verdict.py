@@ -39,7 +39,7 @@ from ...verification.verdict import (
 from . import certificates
 from .dual import Dual
 from .program_lagrangian import ProgramObjective
-from .row_scaling import in_units, row_units
+from .row_scaling import row_scaling, with_scaling
 
 
 class _ProgramConstraints(Constraints):
@@ -48,30 +48,30 @@ class _ProgramConstraints(Constraints):
     def __init__(self, problem: Problem, point: Any) -> None:
         program, layout = problem._program, Layout(problem.manifold)
         y, _ = checked_factor(layout, point)
-        self.units = row_units(program)
-        if self.units is not None:
-            program = in_units(program, self.units)
-            y = y / self.units
+        self.scaling = row_scaling(program)
+        if self.scaling is not None:
+            program = with_scaling(program, self.scaling)
+            y = y / self.scaling
         self.program = program
         self._objective = objective = ProgramObjective(problem, program)
         self.origin = SemidefiniteCandidate(
             objective,
             layout,
-            objective.iterate(y, (), None),
+            objective.iterate_at(y, (), None),
             Dual(objective).inverse,
-            self.units,
+            self.scaling,
         )
         self.values = self.values_at(self.origin)
         self.is_equality = program.is_equality
         self.cost = self.origin.cost
-        size = thin.norm(self.origin.at.gram) or certificates.natural_size(program)
+        size = thin.norm(self.origin.iterate.gram) or certificates.natural_size(program)
         self.sizes = np.where(program.forms.norms, program.forms.norms, 1.0) * size
         self.cost_unit = (float(program.cost_forms.norms[0]) or 1.0) * size
         self.cost_scale = certificates.cost_scale(program, self.cost, size)
 
     def values_at(self, candidate: Candidate) -> Array:
         assert isinstance(candidate, SemidefiniteCandidate)
-        return self.program.forms.values(candidate.at.y) - self.program.sides
+        return self.program.forms.values(candidate.iterate.y) - self.program.sides
 
     def restate(
         self, multipliers: Array, weights: Array, is_held: Array, share: float
@@ -105,7 +105,7 @@ def judge(
     rng: np.random.Generator,
 ) -> Verdict:
     constraints = _ProgramConstraints(problem, point)
-    program, y = constraints.program, constraints.origin.at.y
+    program, y = constraints.program, constraints.origin.iterate.y
     if hints.multipliers is not None:
         multipliers = constraints.flat(hints.multipliers)
     else:
@@ -115,7 +115,7 @@ def judge(
     broken = certificates.infeasibilities(program, y, constraints.values).max(initial=0)
     plain = constraints.lagrangian(multipliers)
     # ⟨C, X⟩ + b·y. The manifold's own multipliers make ⟨S, X⟩ zero.
-    inside = 0.0 if plain.is_on_constraint_set else plain.at.radial_slope
+    inside = 0.0 if plain.is_on_constraint_set else plain.iterate.radial_slope
     difference = abs(thin.dot(multipliers, constraints.values) - inside)
     is_feasible = broken <= 2 * tolerance
     criteria = criteria._replace(cost_scale=constraints.cost_scale)
@@ -163,8 +163,8 @@ def _certificate(
     # from the minimum says nothing of its trace.
     if not (is_feasible and (is_bound or verdict.converged)):
         gap = math.inf
-    if constraints.units is not None:
-        dual /= float(constraints.units.min()) ** 2
+    if constraints.scaling is not None:
+        dual /= float(constraints.scaling.min()) ** 2
     return Certificate(
         bool(verdict.converged and gap <= allowed),
         float(gap),
@@ -184,7 +184,7 @@ def _is_infeasible(
     candidate = constraints.lagrangian(multipliers, 0.0)
     size = max(candidate.size, certificates.natural_size(program))
     trace = min(certificates.trace_bound(program), certificates.FAR * size)
-    inside = 0.0 if candidate.is_on_constraint_set else candidate.at.radial_slope
+    inside = 0.0 if candidate.is_on_constraint_set else candidate.iterate.radial_slope
     value = candidate.cost - inside
     if not value > 0:
         return False

@@ -21,7 +21,7 @@ _COST_WEIGHT = 0.02
 _STEPS = 200
 
 
-def row_units(program: Program) -> Array | None:
+def row_scaling(program: Program) -> Array | None:
     """Fit the logarithms of all numbers by least squares (Curtis and Reid, 1972).
 
     None if the units are alike, or are given by the manifold or by low-rank terms.
@@ -53,11 +53,11 @@ def row_units(program: Program) -> Array | None:
     return 2.0 ** np.round(found - np.median(found))[:, None]
 
 
-def in_units(program: Program, units: Array) -> Program:
+def with_scaling(program: Program, scaling: Array) -> Program:
     """The program for D⁻¹ X D⁻¹, which has the same values and multipliers."""
 
     def scaled(terms: Terms) -> Terms:
-        factors = units[terms.rows, 0] * units[terms.cols, 0]
+        factors = scaling[terms.rows, 0] * scaling[terms.cols, 0]
         return terms._replace(values=terms.values * factors)
 
     parts = scaled(program.cost_forms.terms), scaled(program.all.terms)

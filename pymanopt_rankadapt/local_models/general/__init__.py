@@ -1,5 +1,5 @@
 """General m×n matrices: ``BoundedRank`` and ``BoundedRankSphere``."""
 
-from .general_variety import General
+from .general_variety import GeneralVariety
 
-__all__ = ["General"]
+__all__ = ["GeneralVariety"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...manifolds.points import Point
 from ...objective.iterate import Penalty
-from ...objective.layout import Rest
+from ...objective.layout import OtherFactors
 from ...objective.matrix_objective import Evaluation, NormalPart, Objective
 from ..variety import Budget
 from .difference_hessian import Hessian
@@ -17,7 +17,7 @@ from .difference_hessian import Hessian
 _SAME_PENALTY = 1e-3
 
 
-class Calls:
+class CountedObjective:
     """An objective, with what has been learned of it."""
 
     def __init__(
@@ -33,39 +33,45 @@ class Calls:
         self._penalty: float | None = None
         self._is_nuclear = True
 
-    def evaluate(self, point: Point, rest: Rest, is_free: bool = False) -> Evaluation:
+    def evaluate(
+        self, point: Point, other_factors: OtherFactors, is_free: bool = False
+    ) -> Evaluation:
         """Evaluate the nearest point of the constraint set, unless it is free."""
         self.budget.spend_evaluation()
         if not is_free:
             point = point._replace(s=self.layout.variety.constraint.nearest(point.s))
-        return self.objective.evaluate(point, rest)
+        return self.objective.evaluate(point, other_factors)
 
-    def normal_part(self, at: Evaluation) -> NormalPart:
-        if self._normal is None or self._normal[0] is not at:
+    def normal_part(self, iterate: Evaluation) -> NormalPart:
+        if self._normal is None or self._normal[0] is not iterate:
             self._normal = None  # it can be as large as the data
-            self._normal = at, self.objective.normal_part(at)
-            self._note_penalty(at, self._normal[1].penalty)
+            self._normal = iterate, self.objective.normal_part(iterate)
+            self._note_penalty(iterate, self._normal[1].penalty)
         return self._normal[1]
 
-    def penalty(self, at: Evaluation) -> float:
+    def penalty(self, iterate: Evaluation) -> float:
         """The slope λ of a term λ·sum(s) in the cost, as last seen."""
         if self._penalty is None:
-            self.normal_part(at)
+            self.normal_part(iterate)
         return max(self._penalty or 0.0, 0.0) if self._is_nuclear else 0.0
 
-    def _note_penalty(self, at: Evaluation, penalty: float) -> None:
+    def _note_penalty(self, iterate: Evaluation, penalty: float) -> None:
         if not math.isclose(penalty, self._penalty or 0.0, rel_tol=_SAME_PENALTY):
-            self._is_nuclear = not penalty or self.objective.has_nuclear_penalty(at)
+            self._is_nuclear = not penalty or self.objective.has_nuclear_penalty(
+                iterate
+            )
         self._penalty = penalty
 
-    def hessian(self, at: Evaluation, regularization: Penalty, step: float) -> Hessian:
+    def hessian(
+        self, iterate: Evaluation, regularization: Penalty, step: float
+    ) -> Hessian:
         """The Hessian at a point. Each product counts as an evaluation."""
         hessian = Hessian(
             self.objective,
-            lambda point, rest: self.evaluate(point, rest, True),
-            at,
-            self.penalty(at),
-            max(at.size, step * at.gradient_norm),
+            lambda point, other_factors: self.evaluate(point, other_factors, True),
+            iterate,
+            self.penalty(iterate),
+            max(iterate.size, step * iterate.gradient_norm),
         )
         if self.is_quadratic is None:
             self.is_quadratic = hessian.is_quadratic(self.rng)

@@ -20,10 +20,10 @@ from ...manifolds import derivatives, vectors
 from ...manifolds.points import Point
 from ...objective import normal
 from ...objective.iterate import Penalty
-from ...objective.layout import Rest
+from ...objective.layout import OtherFactors
 from ...objective.matrix_objective import Evaluation, NormalPart, Objective, Sides
 
-Evaluate = Callable[[Point, Rest], Evaluation]
+Evaluate = Callable[[Point, OtherFactors], Evaluation]
 
 # Two differences of a quadratic cost agree to within this many rounding errors.
 _AGREEMENT = 1e4
@@ -44,15 +44,15 @@ class Hessian:
         self,
         objective: Objective,
         evaluate: Evaluate,
-        at: Evaluation,
+        iterate: Evaluation,
         penalty: float,
         scale: float,
     ) -> None:
-        self._objective, self._evaluate, self.at = objective, evaluate, at
+        self._objective, self._evaluate, self.iterate = objective, evaluate, iterate
         self._own_penalty = penalty
         self.penalty: Penalty = penalty
-        self.u, self.v = at.point.u, at.point.vt.conj().T
-        self._likes = self.u, self.v, *at.rest
+        self.u, self.v = iterate.point.u, iterate.point.vt.conj().T
+        self._likes = self.u, self.v, *iterate.other_factors
         self._ends = np.cumsum([x.size * (1 + np.iscomplexobj(x)) for x in self._likes])
         self.size = int(self._ends[-1])
         self._normal: Array | None = None
@@ -81,18 +81,18 @@ class Hessian:
 
     def sides(self, flat: Array) -> Sides:
         parts = np.split(flat, self._ends[:-1])
-        a, b, *rest = map(thin.shaped_like, parts, self._likes)
-        return a, b, tuple(rest)
+        a, b, *other_factors = map(thin.shaped_like, parts, self._likes)
+        return a, b, tuple(other_factors)
 
     def tangent(self, flat: Array) -> Sides:
         """The same with what leaves the constraint set or another factor removed."""
-        a, b, rest = self.sides(flat)
-        layout, s = self._objective.layout, self.at.point.s
+        a, b, other_factors = self.sides(flat)
+        layout, s = self._objective.layout, self.iterate.point.s
         if layout.variety.constraint.codimension:
             core = self.u.conj().T @ a + b.conj().T @ self.v
             excess = (layout.variety.constraint.tangent_core(s, core) - core) / 2
             a, b = a + self.u @ excess, b + self.v @ excess.conj().T
-        return a, b, self._tangent_rest(rest)
+        return a, b, self._tangent_others(other_factors)
 
     def length(self, sides: Sides) -> float:
         """The Frobenius norm of a tangent vector."""
@@ -101,37 +101,45 @@ class Hessian:
     def times(self, flat: Array, is_exact: bool) -> Array:
         """A product with Newton's Hessian if ``is_exact``, else Gauss–Newton's."""
         sides = self.tangent(flat)
-        a, b, rest = self.sides(self.plain(self.flat(sides)))
-        point, vector = self.at.point, self._vector(sides)
-        extra = self.at.curvature * vector
+        a, b, other_factors = self.sides(self.plain(self.flat(sides)))
+        point, vector = self.iterate.point, self._vector(sides)
+        extra = self.iterate.curvature * vector
         if np.any(self.penalty):
             extra += derivatives.nuclear_norm_hessian(point, vector, self.penalty)
         if is_exact:
             up, vp = self._normal_products(vector.Up / point.s, vector.Vp / point.s)
             extra += vectors.TangentVector(up, 0 * vector.M, vp)
         more = vectors.to_sides(point, extra)
-        return self.flat(self.tangent(self.flat((a + more[0], b + more[1], rest))))
+        return self.flat(
+            self.tangent(self.flat((a + more[0], b + more[1], other_factors)))
+        )
 
     def plain(self, flat: Array) -> Array:
         """A product with the Hessian of the smooth cost, as if X were free."""
-        a, b, rest = sides = self.sides(flat)
+        a, b, other_factors = sides = self.sides(flat)
         if not (length := self.length(sides)):
             return 0 * flat
-        at, u, v, step = self.at, self.u, self.v, self.reach * self.scale / length
+        iterate, u, v, step = (
+            self.iterate,
+            self.u,
+            self.v,
+            self.reach * self.scale / length,
+        )
         left, right = (
             np.hstack([x, thin.extension(x, y)]) for x, y in ((u, a), (v, b))
         )
-        rank = at.rank
+        rank = iterate.rank
         core = np.zeros((left.shape[1], right.shape[1]), u.dtype)
         core[:, :rank] = step * (left.conj().T @ a)
         core[:rank] += step * (b.conj().T @ right)
-        core[:rank, :rank] += np.diag(at.point.s)
+        core[:rank, :rank] += np.diag(iterate.point.s)
         p, s, qt = thin.svd(core)
         lift = _LIFT * self._objective.precision * s.max(initial=0)
         s = np.maximum(s, lift * _LIFT_RATIO ** np.arange(len(s)))
-        others = self._objective.layout.others
+        others = self._objective.layout.other_manifolds
         moved = tuple(
-            m.retraction(x, step * y) for m, x, y in zip(others, at.rest, rest)
+            m.retraction(x, step * y)
+            for m, x, y in zip(others, iterate.other_factors, other_factors)
         )
         new = self._evaluate(Point(left @ p, s, qt @ right.conj().T), moved)
         if new.cost == math.inf:
@@ -149,9 +157,9 @@ class Hessian:
             if len(s) == len(p)
             else new_vt.conj().T @ (gv.conj().T @ u)
         )
-        carried = zip(others, moved, at.rest, new.rest_gradient)
-        rest = tuple(m.transport(*arguments) for m, *arguments in carried)
-        return (self.flat((by_row, by_column, rest)) - self._gradient) / step
+        carried = zip(others, moved, iterate.other_factors, new.other_gradients)
+        other_factors = tuple(m.transport(*arguments) for m, *arguments in carried)
+        return (self.flat((by_row, by_column, other_factors)) - self._gradient) / step
 
     def one_sided(self, side: int, part: Array) -> Array:
         """A diagonal block of ``plain``: that of A, of B, or of another factor."""
@@ -174,15 +182,19 @@ class Hessian:
             normal.times(operator.transposed(), self.u, self.v, left),
         )
 
-    def _tangent_rest(self, rest: Rest) -> Rest:
-        others = zip(self._objective.layout.others, self.at.rest, rest)
+    def _tangent_others(self, other_factors: OtherFactors) -> OtherFactors:
+        others = zip(
+            self._objective.layout.other_manifolds,
+            self.iterate.other_factors,
+            other_factors,
+        )
         return tuple(m.to_tangent_space(x, part) for m, x, part in others)
 
-    def _smooth_gradient(self, at: Evaluation) -> tuple[Array, Array]:
+    def _smooth_gradient(self, iterate: Evaluation) -> tuple[Array, Array]:
         """G V and Gᵀ U, without the penalty and the constraint's multiplier."""
-        u, s, vt = at.point
-        pull = self._own_penalty + at.curvature * s
-        return at.gv - u * pull, at.gtu - vt.conj().T * pull
+        u, s, vt = iterate.point
+        pull = self._own_penalty + iterate.curvature * s
+        return iterate.gv - u * pull, iterate.gtu - vt.conj().T * pull
 
     def _vector(self, sides: Sides) -> vectors.TangentVector:
         a, b, _ = sides
@@ -193,8 +205,10 @@ class Hessian:
 
     @cached_property
     def _gradient(self) -> Array:
-        return self.flat((*self._smooth_gradient(self.at), self.at.rest_gradient))
+        return self.flat(
+            (*self._smooth_gradient(self.iterate), self.iterate.other_gradients)
+        )
 
     @cached_property
     def _normal_part(self) -> NormalPart:
-        return self._objective.normal_part(self.at)
+        return self._objective.normal_part(self.iterate)

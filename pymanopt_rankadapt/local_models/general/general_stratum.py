@@ -10,36 +10,46 @@ from ...manifolds import derivatives, vectors
 from ...manifolds.points import Point
 from ...objective.iterate import Penalty
 from ...objective.matrix_objective import Evaluation
-from .counted_objective import Calls
+from .counted_objective import CountedObjective
 
 
 class GeneralStratum:
     """A stratum of ``BoundedRank``, with the other factors of its product."""
 
-    def __init__(self, calls: Calls, rank: int) -> None:
-        self._calls, self._layout = calls, calls.layout
-        self.manifold = calls.layout.stratum(rank)
+    def __init__(self, counted: CountedObjective, rank: int) -> None:
+        self._counted, self._layout = counted, counted.layout
+        self.manifold = counted.layout.stratum(rank)
 
-    def point(self, at: Any) -> Any:
-        return self._layout.join(at.point, at.rest)
+    def point(self, iterate: Any) -> Any:
+        return self._layout.join(iterate.point, iterate.other_factors)
 
     def evaluate(self, point: Any) -> Evaluation:
-        factors, rest = self._layout.split(point)
-        return self._calls.evaluate(Point(*factors), tuple(map(np.asarray, rest)), True)
+        factors, other_factors = self._layout.split(point)
+        return self._counted.evaluate(
+            Point(*factors), tuple(map(np.asarray, other_factors)), True
+        )
 
-    def gradient(self, seen: Any) -> Any:
-        return self._layout.join_vector(seen.gradient, seen.rest_gradient)
+    def gradient(self, regularized: Any) -> Any:
+        return self._layout.join_vector(
+            regularized.gradient, regularized.other_gradients
+        )
 
-    def hessian(self, at: Any, vector: Any, regularization: Penalty) -> Any:
-        own, rest = self._layout.split(vector)
-        image, rest = self._calls.objective.hessian(at, own, rest)
+    def hessian(self, iterate: Any, vector: Any, regularization: Penalty) -> Any:
+        own, other_factors = self._layout.split(vector)
+        image, other_factors = self._counted.objective.hessian(
+            iterate, own, other_factors
+        )
         if np.any(regularization):
-            image += derivatives.nuclear_norm_hessian(at.point, own, regularization)
-        return self._layout.join_vector(image, rest)
+            image += derivatives.nuclear_norm_hessian(
+                iterate.point, own, regularization
+            )
+        return self._layout.join_vector(image, other_factors)
 
-    def first_step(self, seen: Any, step: float) -> float:
-        factors = vectors.as_product(seen.point, gradient := seen.gradient)
-        curvature = self._calls.objective.line_curvature(*factors)
+    def first_step(self, regularized: Any, step: float) -> float:
+        factors = vectors.as_product(
+            regularized.point, gradient := regularized.gradient
+        )
+        curvature = self._counted.objective.line_curvature(*factors)
         if curvature and curvature > 0:
             return vectors.inner_product(gradient, gradient) / curvature
         return step

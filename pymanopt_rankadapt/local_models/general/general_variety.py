@@ -22,19 +22,19 @@ from ...manifolds import BoundedRank
 from ...manifolds.points import Point, from_product
 from ...objective import normal, objective_of
 from ...objective.iterate import Penalty
-from ...objective.layout import Rest
+from ...objective.layout import OtherFactors
 from ...objective.matrix_objective import Evaluation, Objective
 from ...objective.normal import Spectrum
 from ...objective.whitened import Change, Whitened, unwhitened
 from ..variety import Budget, QuadraticModel, Sampling, Variety, variety_of
-from .counted_objective import Calls
+from .counted_objective import CountedObjective
 from .frame_model import FrameModel
 from .general_stratum import GeneralStratum
 from .hessian_sketch import Response, respond
 from .kronecker import whitened
 from .learned_preconditioner import LearnedScaling
 from .new_components import Equilibrated, preconditioned
-from .reduced_penalty import Relieved
+from .reduced_penalty import ReducedPenalty
 
 # Lanczos steps for a rough spectrum, in which a gap shows, and its spare vectors.
 _ROUGH_STEPS, _SPARE = 5, 3
@@ -42,7 +42,7 @@ _ROUGH_STEPS, _SPARE = 5, 3
 _OVERSAMPLING = 2.5
 
 
-class General(Variety):
+class GeneralVariety(Variety):
     """A problem on ``BoundedRank`` or ``BoundedRankSphere``."""
 
     def __init__(
@@ -59,7 +59,10 @@ class General(Variety):
         self._response: Response | None = None
         self._is_examined = self._samples is not None
         self._is_read = objective.is_builtin
-        self.calls, self._scaling = Calls(objective, budget, rng), LearnedScaling(rng)
+        self.counted, self._scaling = (
+            CountedObjective(objective, budget, rng),
+            LearnedScaling(rng),
+        )
 
     @property
     def precision(self) -> float:  # type: ignore[override]
@@ -68,39 +71,47 @@ class General(Variety):
     def describe(self) -> str:
         return self.objective.describe()
 
-    def start(self, initial_point: Any) -> tuple[Any, tuple[Point, Rest] | None]:
+    def start(
+        self, initial_point: Any
+    ) -> tuple[Any, tuple[Point, OtherFactors] | None]:
         objective, given = self.objective, None
-        zero, rest = self.layout.origin(self.rng)
+        zero, other_factors = self.layout.origin(self.rng)
         if initial_point is not None:
-            given = self.layout.checked_start(initial_point, rest)
+            given = self.layout.checked_start(initial_point, other_factors)
         if not objective.is_builtin:  # the plain call's errors are the clearest
-            objective.cost(*(given or (zero, rest)))
-        at = self.evaluate(zero, rest, True)
-        if at.cost < math.inf:
-            self._origin = at
+            objective.cost(*(given or (zero, other_factors)))
+        iterate = self.evaluate(zero, other_factors, True)
+        if iterate.cost < math.inf:
+            self._origin = iterate
         elif given and len(given[0].s):
-            at = self.evaluate(*given)
-        if at.cost < math.inf:
-            objective.check(at)
+            iterate = self.evaluate(*given)
+        if iterate.cost < math.inf:
+            objective.check(iterate)
         return self._origin, given
 
     def first_iterate(self, initial_point: Any) -> Evaluation:
-        point, rest = self.layout.origin(self.rng)
+        point, other_factors = self.layout.origin(self.rng)
         if initial_point is not None:
-            point, rest = self.layout.checked_start(initial_point, rest)
+            point, other_factors = self.layout.checked_start(
+                initial_point, other_factors
+            )
         if len(point.s) < self.min_rank:
             point = self.random(1)
-        return Calls(self.objective, self.budget, self.rng).evaluate(point, rest)
+        return CountedObjective(self.objective, self.budget, self.rng).evaluate(
+            point, other_factors
+        )
 
-    def evaluate(self, point: Point, rest: Rest, is_free: bool = False) -> Evaluation:
-        return self.calls.evaluate(point, rest, is_free)
+    def evaluate(
+        self, point: Point, other_factors: OtherFactors, is_free: bool = False
+    ) -> Evaluation:
+        return self.counted.evaluate(point, other_factors, is_free)
 
     def normal_spectrum(
-        self, at: Any, count: int, tolerance: float, floor: float, **hints: Any
+        self, iterate: Any, count: int, tolerance: float, floor: float, **hints: Any
     ) -> Spectrum:
-        part = self.calls.normal_part(at)
+        part = self.counted.normal_part(iterate)
         top = normal.spectrum(
-            at,
+            iterate,
             part,
             count,
             self.rng,
@@ -110,7 +121,7 @@ class General(Variety):
             extra=2 * _SPARE if part.penalty else _SPARE,
             **({"max_steps": _ROUGH_STEPS} if hints.get("is_rough") else {}),
         )
-        samples, (u, s, vt) = self._samples, at.point
+        samples, (u, s, vt) = self._samples, iterate.point
         is_rounding = part.is_rounding or (
             not self.objective.is_builtin
             and samples is not None
@@ -120,8 +131,8 @@ class General(Variety):
             top._replace(rounding=math.inf) if is_rounding and not top.penalty else top
         )
 
-    def local(self, at: Any, regularization: Penalty, step: float) -> FrameModel:
-        return FrameModel(self.calls, at, regularization, step, self._scaling)
+    def local(self, iterate: Any, regularization: Penalty, step: float) -> FrameModel:
+        return FrameModel(self.counted, iterate, regularization, step, self._scaling)
 
     def random(self, rank: int) -> Point:
         point = from_product(*self.layout.random_factors(self.rng, rank))
@@ -131,68 +142,82 @@ class General(Variety):
         return list(self.objective.as_argument(point))
 
     def forget(self) -> None:
-        self.calls = Calls(self.objective, self.budget, self.rng)
+        self.counted = CountedObjective(self.objective, self.budget, self.rng)
         self._origin = None
 
-    def penalty(self, at: Any) -> float:
-        return self.calls.penalty(at)
+    def penalty(self, iterate: Any) -> float:
+        return self.counted.penalty(iterate)
 
-    def public_point(self, at: Any) -> Any:
-        return super().public_point(unwhitened(at))
+    def public_point(self, iterate: Any) -> Any:
+        return super().public_point(unwhitened(iterate))
 
-    def may_whiten(self, at: Any) -> bool:
-        is_plain = not (self._is_read or at.rest or self.min_rank or self.penalty(at))
-        return is_plain and not self.objective.preconditioner(at, 0.0)
+    def may_whiten(self, iterate: Any) -> bool:
+        is_plain = not (
+            self._is_read
+            or iterate.other_factors
+            or self.min_rank
+            or self.penalty(iterate)
+        )
+        return is_plain and not self.objective.preconditioner(iterate, 0.0)
 
     def whiten(self, size: float) -> None:
         self._is_read = True
-        if self._origin and (found := whitened(self.calls, self._origin, size)):
+        if self._origin and (found := whitened(self.counted, self._origin, size)):
             self._use(found)
 
     def change_of_variable(self) -> tuple[Change, ...] | None:
-        objective = self.calls.objective
+        objective = self.counted.objective
         return objective.changes if isinstance(objective, Whitened) else None
 
-    def calibrate(self, at: Any) -> None:
-        if self.calls.objective is not self.objective and self.penalty(at):
+    def calibrate(self, iterate: Any) -> None:
+        if self.counted.objective is not self.objective and self.penalty(iterate):
             self._use(self.objective)  # only in X is it a sum of singular values
 
-    def expressed(self, at: Any, is_public: bool = False) -> Evaluation:
-        objective = self.calls.objective
+    def expressed(self, iterate: Any, is_public: bool = False) -> Evaluation:
+        objective = self.counted.objective
         if objective.is_builtin:  # whose iterates are completed only on demand
-            return at
+            return iterate
         if is_public or not isinstance(objective, Whitened):
-            return unwhitened(at)
-        return objective.expressed(at)
+            return unwhitened(iterate)
+        return objective.expressed(iterate)
 
-    def sampling(self, at: Any, size: float) -> Sampling | None:
+    def sampling(self, iterate: Any, size: float) -> Sampling | None:
         (m, n), k, samples = self.shape, self.max_rank, self.objective.least_squares()
         most = (m * n / (k * (m + n - k)) - 1) / _OVERSAMPLING
-        is_counted = samples and not samples.is_weighted and at.residual is not None
-        spread = m * n / samples.size - 1 if samples and is_counted else 0.0
-        if at.rest or spread > most:
+        is_counted = (
+            samples and not samples.is_weighted and iterate.residual is not None
+        )
+        curvature_variance = m * n / samples.size - 1 if samples and is_counted else 0.0
+        if iterate.other_factors or curvature_variance > most:
             return None
         if not (is_counted and self._response):
-            self._response = respond(self.calls, at, size)
+            self._response = respond(self.counted, iterate, size)
         if (found := self._response) is None:
             return None
-        spread = spread if is_counted else found.spread
-        if max(spread, found.scatter / found.evenness) > most + thin.SINGLE_EPS:
+        curvature_variance = (
+            curvature_variance if is_counted else found.curvature_variance
+        )
+        if (
+            max(curvature_variance, found.scatter / found.evenness)
+            > most + thin.SINGLE_EPS
+        ):
             return None
-        return Sampling(spread, at.residual if is_counted else found.normal_norm)
+        return Sampling(
+            curvature_variance, iterate.residual if is_counted else found.normal_norm
+        )
 
     def block(
-        self, at: Any, top: Spectrum, window: int, has_gap: Callable[..., bool]
+        self, iterate: Any, top: Spectrum, window: int, has_gap: Callable[..., bool]
     ) -> tuple[Array, Callable[[int], Point]]:
         excess, descent = top.excess, top.descent
         if top.penalty:
             return excess, descent
-        operator = self.calls.normal_part(at).operator
+        operator = self.counted.normal_part(iterate).operator
         magnitudes = None
         if is_clustered := excess[1:2].sum() > excess[0] / 2:
-            magnitudes = self.objective.magnitudes(at)
+            magnitudes = self.objective.magnitudes(iterate)
         if is_clustered and (magnitudes or window > len(excess)):
-            view = Equilibrated(operator, at.point, magnitudes)
+            view = Equilibrated(operator, iterate.point, magnitudes)
             wide = partial_svd(
                 view.operator,
                 window,
@@ -207,61 +232,63 @@ class General(Variety):
             def descent(count: int) -> Point:
                 return view.descent(wide.leading(count), self.rng)
 
-        given = self.shapes_growth(at) and self.objective.preconditioner(at, 0.0)
+        given = self.shapes_growth(iterate) and self.objective.preconditioner(
+            iterate, 0.0
+        )
         if not given:
             return excess, descent
         return excess, lambda count: preconditioned(
-            at, operator, given, top, descent(count), self.rng
+            iterate, operator, given, top, descent(count), self.rng
         )
 
-    def shapes_growth(self, at: Any) -> bool:
-        is_own = self.objective.is_builtin or at.rest
-        return not is_own and self.objective.preconditioner(at, 0.0) is not None
+    def shapes_growth(self, iterate: Any) -> bool:
+        is_own = self.objective.is_builtin or iterate.other_factors
+        return not is_own and self.objective.preconditioner(iterate, 0.0) is not None
 
-    def first_step(self, at: Any, direction: Point) -> float | None:
+    def first_step(self, iterate: Any, direction: Point) -> float | None:
         u, s, vt = direction
         curvature = self.objective.line_curvature(u * s, vt.conj().T)
         return thin.dot(s, s) / curvature if curvature and curvature > 0 else None
 
     def projection_model(
-        self, at: Any, regularization: Penalty
+        self, iterate: Any, regularization: Penalty
     ) -> QuadraticModel | None:
-        has_room = sum(self.shape) * at.rank**2 <= blocks.MAX_CELLS
-        if self.misfit(at) is None or not has_room:
+        has_room = sum(self.shape) * iterate.rank**2 <= blocks.MAX_CELLS
+        if self.misfit(iterate) is None or not has_room:
             return None
-        return self._projection.model(at, regularization)
+        return self._projection.model(iterate, regularization)
 
-    def misfit(self, at: Any) -> float | None:
-        if self.calls.objective is not self.objective:
+    def misfit(self, iterate: Any) -> float | None:
+        if self.counted.objective is not self.objective:
             return None
-        if not self._is_examined and at.rank and self._origin:
+        if not self._is_examined and iterate.rank and self._origin:
             self._is_examined = True
             with contextlib.suppress(thin.NotFinite):
-                self._samples = recognized(self.calls, self._origin, at)
+                self._samples = recognized(self.counted, self._origin, iterate)
         if self._samples is None or self._origin is None:
             return None
-        if at.residual is not None:
-            return at.cost
-        return max(at.cost - self._constant, 0.0)
+        if iterate.residual is not None:
+            return iterate.cost
+        return max(iterate.cost - self._constant, 0.0)
 
     def data_rounding(self) -> float:
         samples = self._samples
         return SINGLE_ERROR**2 * self._data if samples and samples.rounding else 0.0
 
-    def relieved(self, relief: float, budget: Budget) -> General:
-        return General(Relieved(self.objective, relief), budget, self.rng)
+    def with_reduced_penalty(self, relief: float, budget: Budget) -> GeneralVariety:
+        return GeneralVariety(ReducedPenalty(self.objective, relief), budget, self.rng)
 
     def stratum(self, rank: int) -> GeneralStratum:
-        return GeneralStratum(self.calls, rank)
+        return GeneralStratum(self.counted, rank)
 
-    def review(self, at: Any, is_undetermined: bool) -> None:
-        self.objective.review(at, is_undetermined)
+    def review(self, iterate: Any, is_undetermined: bool) -> None:
+        self.objective.review(iterate, is_undetermined)
 
     def threads(self) -> AbstractContextManager[Any]:
         return self.objective.threads()
 
     def _use(self, objective: Objective) -> None:
-        self.calls = Calls(objective, self.budget, self.rng)
+        self.counted = CountedObjective(objective, self.budget, self.rng)
         self._scaling = LearnedScaling(self.rng)
 
     @cached_property
@@ -281,9 +308,12 @@ class General(Variety):
     @cached_property
     def _projection(self) -> VariableProjection:
         assert self._samples
-        return VariableProjection(self.calls, self._samples)
+        return VariableProjection(self.counted, self._samples)
 
 
 variety_of.register(
-    BoundedRank, lambda _, problem, *rest: General(objective_of(problem), *rest)
+    BoundedRank,
+    lambda _, problem, *other_factors: GeneralVariety(
+        objective_of(problem), *other_factors
+    ),
 )

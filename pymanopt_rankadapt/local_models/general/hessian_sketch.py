@@ -11,7 +11,7 @@ from ..._checks import Array
 from ...linalg import thin
 from ...manifolds.points import widened
 from ...objective.matrix_objective import Evaluation
-from .counted_objective import Calls
+from .counted_objective import CountedObjective
 
 COLUMNS = 6
 """The random directions in which the product is seen."""
@@ -32,27 +32,31 @@ class Response(NamedTuple):
     """The Frobenius norm of the gradient's normal part."""
 
     @property
-    def spread(self) -> float:
+    def curvature_variance(self) -> float:
         """The variance of H's eigenvalues, over the square of their mean."""
         return (1 + self.scatter) * math.prod(1 + x**2 for x in self.skews) - 1
 
 
-def short_length(calls: Calls, size: float) -> float:
+def short_length(counted: CountedObjective, size: float) -> float:
     """A move over which a cost is quadratic, and that rounding hardly blurs."""
-    return calls.objective.precision**0.25 * size
+    return counted.objective.precision**0.25 * size
 
 
-def respond(calls: Calls, at: Evaluation, size: float) -> Response | None:
+def respond(
+    counted: CountedObjective, iterate: Evaluation, size: float
+) -> Response | None:
     """Measure outside the point's own spaces. None if that shows no curvature."""
-    (u, s, vt), rank = at.point, at.rank
+    (u, s, vt), rank = iterate.point, iterate.rank
     bases = u, vt.conj().T
     if min(map(len, bases)) < rank + COLUMNS:
         return None
-    left, right = (_directions(basis, calls.rng) for basis in bases)
-    length = min(short_length(calls, size), s.min(initial=math.inf) / 2)
-    values = length * calls.objective.precision**2 * np.linspace(2, 1, COLUMNS)
+    left, right = (_directions(basis, counted.rng) for basis in bases)
+    length = min(short_length(counted, size), s.min(initial=math.inf) / 2)
+    values = length * counted.objective.precision**2 * np.linspace(2, 1, COLUMNS)
     base, moved = (
-        calls.evaluate(widened(at.point, left, x, right), at.rest, True)
+        counted.evaluate(
+            widened(iterate.point, left, x, right), iterate.other_factors, True
+        )
         for x in (values, np.append(length, values[1:]))
     )
     down, across = (moved.gv - base.gv)[:, rank:], (moved.gtu - base.gtu)[:, rank:]

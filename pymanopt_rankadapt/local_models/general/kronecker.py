@@ -15,7 +15,7 @@ from ...linalg import thin
 from ...manifolds.points import Point
 from ...objective.matrix_objective import Evaluation
 from ...objective.whitened import Change, Whitened
-from .counted_objective import Calls
+from .counted_objective import CountedObjective
 from .hessian_sketch import respond, short_length
 
 MAX_ORDER = 2000
@@ -32,20 +32,22 @@ _LEVEL, _READINGS = 10.0, 6
 _LEAST_WIDTH = 16
 
 
-def whitened(calls: Calls, origin: Evaluation, size: float) -> Whitened | None:
+def whitened(
+    counted: CountedObjective, origin: Evaluation, size: float
+) -> Whitened | None:
     """The cost in a variable that makes its Hessian at zero near I, if one is found."""
-    found, objective = respond(calls, origin, size), calls.objective
+    found, objective = respond(counted, origin, size), counted.objective
     if found is None or found.scatter > _SCATTER:
         return None
-    shape, changes, seen = calls.layout.variety.shape, [Change(), Change()], calls
+    shape, changes, seen = counted.layout.variety.shape, [Change(), Change()], counted
     unsure: list[int] = []
     skewed = [i for i in np.argsort(shape).tolist() if found.skews[i] > _SKEW]
     for side in [i for i in skewed if shape[i] <= MAX_ORDER]:
-        is_felt = _is_felt(calls, origin, side)
+        is_felt = _is_felt(counted, origin, side)
         for _ in range(_READINGS):
             is_mixed = 1 - side in skewed and changes[1 - side].matrix is None
             change, is_last = _whitening(
-                _read(seen, side, short_length(calls, size), is_mixed),
+                _read(seen, side, short_length(counted, size), is_mixed),
                 objective.precision,
                 is_felt,
             )
@@ -55,7 +57,9 @@ def whitened(calls: Calls, origin: Evaluation, size: float) -> Whitened | None:
             ):
                 is_felt[:] = False  # the rows are no longer the user's
             changes[side] = changes[side].then(change)
-            seen = Calls(Whitened(objective, tuple(changes)), calls.budget, calls.rng)
+            seen = CountedObjective(
+                Whitened(objective, tuple(changes)), counted.budget, counted.rng
+            )
             if is_last:
                 break
         else:
@@ -68,35 +72,35 @@ def whitened(calls: Calls, origin: Evaluation, size: float) -> Whitened | None:
     return seen.objective if left.scatter <= _SCATTER else None
 
 
-def _is_felt(calls: Calls, origin: Evaluation, side: int) -> Array:
+def _is_felt(counted: CountedObjective, origin: Evaluation, side: int) -> Array:
     """Mark the rows that the gradient at zero, which is exact, shows to matter.
 
     A reading cannot tell a predictor in a tiny unit from one that is zero.
     """
-    operator = calls.normal_part(origin).operator
+    operator = counted.normal_part(origin).operator
     operator = operator.transposed() if side else operator
-    block = calls.layout.random_factors(calls.rng, 2)[1 - side]
+    block = counted.layout.random_factors(counted.rng, 2)[1 - side]
     sizes = np.linalg.norm(operator.matmat(np.linalg.qr(block)[0]), axis=1)
     return sizes > _LEVEL**2 * thin.EPS * sizes.max()
 
 
-def _read(calls: Calls, side: int, length: float, is_mixed: bool) -> Array:
+def _read(counted: CountedObjective, side: int, length: float, is_mixed: bool) -> Array:
     """A multiple of A, or of B. ``is_mixed`` says that the other is not one of I."""
-    variety, precision = calls.layout.variety, calls.objective.precision
+    variety, precision = counted.layout.variety, counted.objective.precision
     order, other = variety.shape[:: -1 if side else 1]
     width = min(max(2 * variety.max_rank, _LEAST_WIDTH), order, other)
     width = min(width, math.isqrt(order)) if is_mixed else width
     own, fixed = (
         np.linalg.qr(x)[0]
-        for x in calls.layout.random_factors(calls.rng, width)[:: -1 if side else 1]
+        for x in counted.layout.random_factors(counted.rng, width)[:: -1 if side else 1]
     )
 
     def sides(left: Array, values: Array, right: Array) -> tuple[Array, Array]:
         u, v = (right, left) if side else (left, right)
-        at = calls.evaluate(Point(u, values, v.conj().T), (), True)
-        if at.cost == math.inf:
+        iterate = counted.evaluate(Point(u, values, v.conj().T), (), True)
+        if iterate.cost == math.inf:
             raise thin.NotFinite
-        return (at.gtu, at.gv) if side else (at.gv, at.gtu)
+        return (iterate.gtu, iterate.gv) if side else (iterate.gv, iterate.gtu)
 
     values = length * np.linspace(2, 1, width)  # apart, since ties cost further calls
     at_zero, mixing = sides(own, precision**2 * values, fixed), np.diag(values)
@@ -126,16 +130,16 @@ def _whitening(read: Array, precision: float, is_felt: Array) -> tuple[Change, b
     diagonal = np.maximum(np.abs(read.diagonal()), rows**2 / rows.max() / len(rows))
     largest, rounding = diagonal.max(), _LEVEL * precision**0.75
     is_live = (rows > rounding * rows.max() * ~is_felt)[:, None]
-    units = np.where(is_live, diagonal[:, None] / largest, 1.0) ** 0.5
-    if _LEVEL * units.min() < 1:  # the columns of small units were read poorly
-        return Change(np.diagflat(1 / units), np.diagflat(units)), False
-    read = read / largest * (is_live / units) * (is_live / units).T
+    scaling = np.where(is_live, diagonal[:, None] / largest, 1.0) ** 0.5
+    if _LEVEL * scaling.min() < 1:  # the columns of small units were read poorly
+        return Change(np.diagflat(1 / scaling), np.diagflat(scaling)), False
+    read = read / largest * (is_live / scaling) * (is_live / scaling).T
     is_exact = thin.norm(read - read.conj().T) <= precision**0.5 * thin.norm(read)
     vectors, values, _ = np.linalg.svd(read, hermitian=is_exact)
     is_null = values <= rounding * values[0]
     roots = np.where(is_null, values[0], values) ** 0.5
-    is_level = values[0] <= _LEVEL * values[~is_null][-1] * units.min() ** 2
-    matrix, inverse = vectors / units / roots, (vectors * units * roots).conj().T
+    is_level = values[0] <= _LEVEL * values[~is_null][-1] * scaling.min() ** 2
+    matrix, inverse = vectors / scaling / roots, (vectors * scaling * roots).conj().T
     if is_null.any():  # of the matrices that fit alike, choose that of least norm
         overlap = np.linalg.lstsq(matrix[:, is_null], matrix[:, ~is_null], None)[0]
         matrix[:, ~is_null] -= matrix[:, is_null] @ overlap

@@ -53,11 +53,13 @@ class LearnedScaling:
         self._bases: tuple[Array, ...] = ()
 
     def learn(self, hessian: Hessian) -> None:
-        a, b, rest = hessian.sides(np.empty(hessian.size))
+        a, b, other_factors = hessian.sides(np.empty(hessian.size))
         # A complex number counts as two real columns.
         shapes = [thin.rows_as_reals(x).shape for x in (a, b)]
-        shapes += [(part.size, 1) for part in rest]
-        stiffness = np.repeat(hessian.penalty / hessian.at.point.s, a.itemsize // 8)
+        shapes += [(part.size, 1) for part in other_factors]
+        stiffness = np.repeat(
+            hessian.penalty / hessian.iterate.point.s, a.itemsize // 8
+        )
         self._inverses = [
             self._inverse(
                 index,
@@ -69,9 +71,12 @@ class LearnedScaling:
         ]
         self._bases = hessian.v, hessian.u
 
-    def apply(self, at: Evaluation, sides: Sides) -> Sides:
+    def apply(self, iterate: Evaluation, sides: Sides) -> Sides:
         """Precondition a gradient at the point learned, or at one nearby."""
-        turns = at.point.vt @ self._bases[0], at.point.u.conj().T @ self._bases[1]
+        turns = (
+            iterate.point.vt @ self._bases[0],
+            iterate.point.u.conj().T @ self._bases[1],
+        )
         a, b = (
             thin.shaped_like(
                 thin.as_reals(inverse(thin.rows_as_reals(part @ turn))), part
@@ -79,8 +84,12 @@ class LearnedScaling:
             @ turn.conj().T
             for inverse, part, turn in zip(self._inverses, sides[:2], turns)
         )
-        rest = zip(self._inverses[2:], sides[2])
-        return a, b, tuple(f(x.reshape(-1, 1)).reshape(x.shape) for f, x in rest)
+        other_factors = zip(self._inverses[2:], sides[2])
+        return (
+            a,
+            b,
+            tuple(f(x.reshape(-1, 1)).reshape(x.shape) for f, x in other_factors),
+        )
 
     def _inverse(
         self, index: int, multiply: Map, shape: tuple[int, ...], stiffness: Array

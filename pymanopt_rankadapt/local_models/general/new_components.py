@@ -75,7 +75,7 @@ class Equilibrated:
 
 
 def preconditioned(
-    at: Evaluation,
+    iterate: Evaluation,
     gradient: Operator,
     given: Preconditioner,
     top: Spectrum,
@@ -89,12 +89,15 @@ def preconditioned(
     """
     if not len(descent.s):
         return descent
-    model, bases = top.descent(len(top.excess)), (at.point.u, at.point.vt.conj().T)
+    model, bases = (
+        top.descent(len(top.excess)),
+        (iterate.point.u, iterate.point.vt.conj().T),
+    )
     left, right = model.u * model.s, model.vt.conj().T
     u, v = descent.u, descent.vt.conj().T
     for _ in range(_SWEEPS):
         sides = left @ (right.conj().T @ v), right @ (left.conj().T @ u), ()
-        alone = replace(at, point=Point(u, descent.s, v.conj().T))
+        alone = replace(iterate, point=Point(u, descent.s, v.conj().T))
         a, b, _ = given.apply(alone, sides)
         # Each side holds half the core. The other half belongs to it too.
         core = u.conj().T @ a

@@ -6,14 +6,14 @@ import copy
 from typing import Any
 
 from ...manifolds.points import Point
-from ...objective.layout import Rest
+from ...objective.layout import OtherFactors
 from ...objective.matrix_objective import Evaluation, NormalPart, Objective
 
 # A lower penalty lets the rank grow: here to this many times k + 5.
 _ROOM = 4
 
 
-class Relieved(Objective):
+class ReducedPenalty(Objective):
     """Another objective, less ``relief * sum(s)`` and with a higher rank bound."""
 
     def __init__(self, inner: Objective, relief: float) -> None:
@@ -26,12 +26,14 @@ class Relieved(Objective):
     def describe(self) -> str:
         return self._inner.describe()
 
-    def evaluate(self, point: Point, rest: Rest) -> Evaluation:
-        return self._inner.evaluate(point, rest).regularized(-self._relief)
+    def evaluate(self, point: Point, other_factors: OtherFactors) -> Evaluation:
+        return self._inner.evaluate(point, other_factors).regularized(-self._relief)
 
-    def normal_part(self, at: Evaluation) -> NormalPart:
-        part = self._inner.normal_part(at)
+    def normal_part(self, iterate: Evaluation) -> NormalPart:
+        part = self._inner.normal_part(iterate)
         return part._replace(penalty=part.penalty and part.penalty - self._relief)
 
-    def hessian(self, at: Evaluation, vector: Any, rest: Rest) -> tuple[Any, Rest]:
+    def hessian(
+        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
+    ) -> tuple[Any, OtherFactors]:
         raise NotImplementedError("This is solved by first-order steps alone.")

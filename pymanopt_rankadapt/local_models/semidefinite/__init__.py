@@ -1,5 +1,5 @@
 """Positive semidefinite matrices: ``BoundedRankPSD``."""
 
-from .semidefinite_variety import Semidefinite
+from .semidefinite_variety import SemidefiniteVariety
 
-__all__ = ["Semidefinite"]
+__all__ = ["SemidefiniteVariety"]

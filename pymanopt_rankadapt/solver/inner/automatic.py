@@ -38,38 +38,42 @@ class Automatic:
             self._norm = self._pace_to_beat = math.inf
             self._second.restart(run.current)
         while (new := self._step(run.current)) is not None:
-            self._last, seen = new, new.regularized(regularization)
+            self._last, regularized = new, new.regularized(regularization)
             self._waited += 1
-            if seen.gradient_norm < self._norm / 10:
-                self._norm, self._waited = seen.gradient_norm, 0
+            if regularized.gradient_norm < self._norm / 10:
+                self._norm, self._waited = regularized.gradient_norm, 0
             # Where no trial waits for it, Newton's turn comes once the memory is full.
             depth = 0 if run.effort.is_checked else self._first.depth
             if self._waited >= max(_PATIENCE, new.rank**2 / 4, depth):
-                run.slow_down()
-            if visit(new, seen):
+                run.begin_second_order_phase()
+            if visit(new, regularized):
                 return True
         self._last = None
         return False
 
-    def _step(self, at: Iterate) -> Iterate | None:
+    def _step(self, iterate: Iterate) -> Iterate | None:
         run = self._run
-        steps = [self._first.step, self._slow_step][: 1 + run.effort.is_second_order]
-        for step in steps[:: -1 if run.is_slow else 1]:
-            if new := self._tried(step, at):
+        steps = [self._first.step, self._second_order_step][
+            : 1 + run.effort.is_second_order
+        ]
+        for step in steps[:: -1 if run.is_second_order_phase else 1]:
+            if new := self._tried(step, iterate):
                 return new
-            if run.accuracy.is_noise(at.gradient_norm):
+            if run.accuracy.is_noise(iterate.gradient_norm):
                 break
         return None
 
-    def _slow_step(self, at: Iterate, regularization: Penalty) -> Iterate | None:
+    def _second_order_step(
+        self, iterate: Iterate, regularization: Penalty
+    ) -> Iterate | None:
         """A Newton step, and then L-BFGS while that gains more for its work."""
-        new: Iterate | None = at
+        new: Iterate | None = iterate
         if self._pace_to_beat == math.inf:
             work = self._run.monitor.work
-            new = self._second.step(at, regularization)
+            new = self._second.step(iterate, regularization)
             if new is None or self._second.local is None:
                 return new
-            pace = self._pace(at, new, work)
+            pace = self._pace(iterate, new, work)
             if not pace or self._second.is_gathering_pace:
                 return new  # it does not show yet which is better
             self._pace_to_beat = pace
@@ -84,7 +88,9 @@ class Automatic:
             if not further or self._pace(before, new, work) <= self._pace_to_beat:
                 self._pace_to_beat = math.inf
                 break
-        return self._slow_step(at, regularization) if new is at else new
+        return (
+            self._second_order_step(iterate, regularization) if new is iterate else new
+        )
 
     def _pace(self, before: Iterate, after: Iterate, work: float) -> float:
         run, (a, b) = (
@@ -95,10 +101,10 @@ class Automatic:
         return gain / max(run.monitor.work - work, 1) if gain > run.rounding(a) else 0.0
 
     def _tried(
-        self, step: Callable[[Iterate, Penalty], Iterate | None], at: Iterate
+        self, step: Callable[[Iterate, Penalty], Iterate | None], iterate: Iterate
     ) -> Iterate | None:
         try:
-            return step(at, self._regularization)
+            return step(iterate, self._regularization)
         except thin.NotFinite:
             self._run.monitor.note_cost(math.inf)
             return None

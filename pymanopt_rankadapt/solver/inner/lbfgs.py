@@ -30,37 +30,37 @@ class LBFGS:
         self._model: LocalModel | None = None
         self._regularization: Penalty = 0.0
 
-    def step(self, at: Iterate, regularization: Penalty) -> Iterate | None:
+    def step(self, iterate: Iterate, regularization: Penalty) -> Iterate | None:
         """The next iterate, or None if the line search finds none."""
         model = self._model
         is_same = regularization is self._regularization or np.array_equal(
             regularization, self._regularization
         )
-        if model and is_same and model.at is at:
+        if model and is_same and model.iterate is iterate:
             if (successor := model.successor()) is not model:
                 self._begin(model := successor)
-        elif model and is_same and model.at is self._run.restated_from:
+        elif model and is_same and model.iterate is self._run.restated_from:
             # The Hessian is as it was, and so the memory holds.
             model = model.line(0 * model.gradient)(1.0)
         else:
-            model = self.restart(at, regularization)
+            model = self.restart(iterate, regularization)
         new = self._search(model)
         if new is None and self._memory.count:
             self._memory.count = 0
             new = self._search(model)
         self._model = new or model
-        return new.at if new else None
+        return new.iterate if new else None
 
     def restart(
-        self, at: Iterate, regularization: Penalty, like: LocalModel | None = None
+        self, iterate: Iterate, regularization: Penalty, like: LocalModel | None = None
     ) -> LocalModel:
         """Begin with no memory, but with any preconditioner learned nearby."""
         model, self._regularization = (
-            self._run.local(regularization, at),
+            self._run.local(regularization, iterate),
             regularization,
         )
         if like is not None:
-            model.sharpen(like)
+            model.build_preconditioner(like)
         self._begin(model)
         return model
 
@@ -71,9 +71,12 @@ class LBFGS:
         self.depth = max(model.pairs, depth if depth > 3 else 1)
         self._memory = Memory(size, self.depth)
         # The matrix and each other factor have units, and so a scale, of their own.
-        ends = size - np.cumsum([0, *(x.size for x in model.at.rest[::-1])])[::-1]
+        ends = (
+            size
+            - np.cumsum([0, *(x.size for x in model.iterate.other_factors[::-1])])[::-1]
+        )
         self._blocks = [slice(*x) for x in zip([0, *ends], ends)]
-        if not (model.is_dear and self._steps):
+        if not (model.is_preconditioner_expensive and self._steps):
             self._scales = [model.scale] * len(self._blocks)
 
     def _search(self, model: LocalModel) -> LocalModel | None:
@@ -97,10 +100,12 @@ class LBFGS:
             except thin.NotFinite:
                 run.monitor.note_cost(math.inf)
                 return Trial(step, math.inf, math.nan, None)
-            return Trial(step, new.seen.cost, thin.dot(new.gradient, direction), new)
+            return Trial(
+                step, new.regularized.cost, thin.dot(new.gradient, direction), new
+            )
 
-        slack = run.accuracy.slack(model.at)
-        found = wolfe_search(trial, model.seen.cost, slope, 1.0, slack, 0.9)
+        slack = run.accuracy.slack(model.iterate)
+        found = wolfe_search(trial, model.regularized.cost, slope, 1.0, slack, 0.9)
         if found is None or (new := found.payload) is None:
             return None
         if found.step != 1:
@@ -111,11 +116,15 @@ class LBFGS:
             return new
         change = new.gradient - model.gradient
         self._memory.add(direction, change, curvature)
-        if model.is_calibrated:  # but for steps that prove too long
+        if model.is_preconditioner_scaled:  # but for steps that prove too long
             self._scales = [min(x * found.step**0.5, 1.0) for x in self._scales]
             return new
         self._steps += 1
-        if model.is_dear and self._steps > REFRESH and self._steps % REFRESH:
+        if (
+            model.is_preconditioner_expensive
+            and self._steps > REFRESH
+            and self._steps % REFRESH
+        ):
             return new  # its scale changes slowly
         image = new.precondition(change.copy())
         for index, block in enumerate(self._blocks):

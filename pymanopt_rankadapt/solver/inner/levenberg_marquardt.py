@@ -43,34 +43,48 @@ class SecondOrder:
         """The least relative curvature of a step. More damping is of no use."""
         self._regularization: Penalty = 0.0
 
-    def restart(self, at: Iterate) -> None:
+    def restart(self, iterate: Iterate) -> None:
         """Begin another descent."""
         self._damping = min(_FIRST, self._flattest)
-        self._is_exact, self._first_cost = False, at.cost
+        self._is_exact, self._first_cost = False, iterate.cost
 
-    def step(self, at: Iterate, regularization: Penalty) -> Iterate | None:
+    def step(self, iterate: Iterate, regularization: Penalty) -> Iterate | None:
         """The next iterate, or None if no damping gives one."""
         run, self._regularization = self._run, regularization
-        if not at.gradient_norm:
+        if not iterate.gradient_norm:
             return None
-        with run.smoothly(at):
-            seen, model = at.regularized(regularization), self._model(at)
+        with run.smoothly(iterate):
+            regularized, model = (
+                iterate.regularized(regularization),
+                self._model(iterate),
+            )
         is_measured = is_last = False
         while self._damping <= _MOST:
-            with run.smoothly(at):
+            with run.smoothly(iterate):
                 step = model.step(self._damping, self._is_exact)
             if step is None and self._is_exact:
                 self._is_exact = False
                 continue
-            if step and step.gain < run.rounding(seen) and not is_measured:
-                run.accuracy.measure_noise(at)
+            if (
+                step
+                and step.predicted_reduction < run.rounding(regularized)
+                and not is_measured
+            ):
+                run.accuracy.measure_noise(iterate)
                 is_measured = True
-            is_unseen = step is not None and step.gain < run.rounding(seen)
-            is_noise = is_unseen and run.accuracy.is_noise(seen.gradient_norm)
-            if step and step.gain > 0 and not is_noise and (trial := self._trial(step)):
+            is_unseen = step is not None and step.predicted_reduction < run.rounding(
+                regularized
+            )
+            is_noise = is_unseen and run.accuracy.is_noise(regularized.gradient_norm)
+            if (
+                step
+                and step.predicted_reduction > 0
+                and not is_noise
+                and (trial := self._trial(step))
+            ):
                 if not is_unseen:
-                    trial = self._corrected(model, seen, step, trial)
-                if (ratio := self._ratio(seen, step, trial)) > _ACCEPTED:
+                    trial = self._corrected(model, regularized, step, trial)
+                if (ratio := self._ratio(regularized, step, trial)) > _ACCEPTED:
                     falls = (ratio > _GOOD) + (abs(ratio - 1) < _FAITHFUL)
                     is_held = step.damping < _HELD * self._damping
                     self.is_gathering_pace = is_held and falls > 0
@@ -78,9 +92,13 @@ class SecondOrder:
                     if self.local is not None:
                         self._flattest = min(self._flattest, step.damping)
                     if run.effort.is_checked:
-                        run.accuracy.observe_step(at, step.gain, step.length)
-                    height = run.variety.misfit(at) or self._first_cost - at.cost
-                    self._is_exact = step.gain < _LEVEL * height
+                        run.accuracy.observe_step(
+                            iterate, step.predicted_reduction, step.length
+                        )
+                    height = (
+                        run.variety.misfit(iterate) or self._first_cost - iterate.cost
+                    )
+                    self._is_exact = step.predicted_reduction < _LEVEL * height
                     return trial
             if is_unseen and is_last:
                 break
@@ -89,38 +107,43 @@ class SecondOrder:
             else:
                 shorter = min(step.damping, 1) if step else 0
                 self._damping = max(10 * self._damping, shorter)
-        self.restart(at)
+        self.restart(iterate)
         return None
 
-    def _model(self, at: Iterate) -> QuadraticModel:
+    def _model(self, iterate: Iterate) -> QuadraticModel:
         run, regularization = self._run, self._regularization
         self.local = None
-        if at.rank and (model := run.variety.projection_model(at, regularization)):
+        if iterate.rank and (
+            model := run.variety.projection_model(iterate, regularization)
+        ):
             return model
-        self.local = local = run.local(regularization, at)
-        local.sharpen()
+        self.local = local = run.local(regularization, iterate)
+        local.build_preconditioner()
         # Without a curvature of the cost's own, no stiff direction hides the others.
-        tolerance = COMPARED if run.variety.is_linear(at) else COMPARED**2
+        tolerance = COMPARED if run.variety.is_linear(iterate) else COMPARED**2
         return KrylovModel(
             local, partial(run.local, regularization), run.rng, tolerance
         )
 
-    def _ratio(self, seen: Iterate, step: Step, trial: Iterate) -> float:
+    def _ratio(self, regularized: Iterate, step: Step, trial: Iterate) -> float:
         """The gain over the predicted one. Within rounding, the gradient decides."""
         new, rounding = (
             trial.regularized(self._regularization),
-            self._run.rounding(seen),
+            self._run.rounding(regularized),
         )
-        if step.gain < rounding and abs(new.cost - seen.cost) <= rounding:
-            return float(new.gradient_norm < 0.9 * seen.gradient_norm)
-        return (seen.cost - new.cost) / step.gain
+        if (
+            step.predicted_reduction < rounding
+            and abs(new.cost - regularized.cost) <= rounding
+        ):
+            return float(new.gradient_norm < 0.9 * regularized.gradient_norm)
+        return (regularized.cost - new.cost) / step.predicted_reduction
 
     def _corrected(
-        self, model: QuadraticModel, seen: Iterate, step: Step, trial: Iterate
+        self, model: QuadraticModel, regularized: Iterate, step: Step, trial: Iterate
     ) -> Iterate:
         """Follow a poor step with short ones, back to the floor of the valley."""
         for _ in range(_CORRECTIONS):
-            if self._ratio(seen, step, trial) > _GOOD or not (
+            if self._ratio(regularized, step, trial) > _GOOD or not (
                 near := model.after(trial)
             ):
                 break
@@ -128,7 +151,9 @@ class SecondOrder:
             with self._run.smoothly(trial):
                 short = near.step(max(self._damping, _FIRST), False)
             cost = trial.regularized(self._regularization).cost
-            if not short or short.gain < _GOOD * (cost - seen.cost):
+            if not short or short.predicted_reduction < _GOOD * (
+                cost - regularized.cost
+            ):
                 break
             new = self._trial(short)
             if new is None or new.regularized(self._regularization).cost >= cost:

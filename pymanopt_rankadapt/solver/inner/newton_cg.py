@@ -47,10 +47,10 @@ class KrylovModel:
         )
         return Step(gain, local.length(x), curvature / unit, lambda: local.retract(x))
 
-    def after(self, at: Iterate) -> KrylovModel:
+    def after(self, iterate: Iterate) -> KrylovModel:
         """The model at the end of a step."""
-        local = self._elsewhere(at)
-        local.sharpen(self._local)
+        local = self._elsewhere(iterate)
+        local.build_preconditioner(self._local)
         return KrylovModel(local, self._elsewhere, self._rng, *self._accuracy)
 
     def _precondition(self, vector: Array) -> Array:

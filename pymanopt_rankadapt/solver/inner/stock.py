@@ -67,15 +67,18 @@ class _ScaledProblem(pymanopt.Problem):
         self._run, self._regularization, self._visit = run, regularization, visit
         start = run.current
         self._stratum = stratum = run.variety.stratum(start.rank)
-        seen, self.start = start.regularized(regularization), stratum.point(start)
-        self._trial = self._accepted = self.start, start, seen
-        self._step = np.float64(stratum.first_step(seen, run.step or 1.0))
-        gradient = self._step * stratum.gradient(seen)
+        regularized, self.start = (
+            start.regularized(regularization),
+            stratum.point(start),
+        )
+        self._trial = self._accepted = self.start, start, regularized
+        self._step = np.float64(stratum.first_step(regularized, run.step or 1.0))
+        gradient = self._step * stratum.gradient(regularized)
         unit = stratum.manifold.norm(self.start, gradient)
         self._cost_unit = unit**2 / self._step
         self.manifold = _ScaledManifold(stratum.manifold, unit, run.rng)
         # How far X's own size is, in steps, tells a trust region how far it may grow.
-        reach = start.size / (run.step * seen.gradient_norm or math.inf)
+        reach = start.size / (run.step * regularized.gradient_norm or math.inf)
         self.manifold.typical_dist = 8 * (1 + reach)
         precondition = problem.preconditioner
         image = precondition(self.start, gradient)
@@ -86,26 +89,26 @@ class _ScaledProblem(pymanopt.Problem):
         return self._lookup(point)[2].cost / self._cost_unit
 
     def riemannian_gradient(self, point: Any) -> Any:
-        found = _, at, seen = self._lookup(point)
-        if at.cost == math.inf:
+        found = _, iterate, regularized = self._lookup(point)
+        if iterate.cost == math.inf:
             raise _Finished(made_progress=False)
         if found is not self._accepted:
             self._accepted = found
-            if self._visit(at, seen):
+            if self._visit(iterate, regularized):
                 raise _Finished(made_progress=True)
-        return self._step * self._stratum.gradient(seen)
+        return self._step * self._stratum.gradient(regularized)
 
     def riemannian_hessian(self, point: Any, vector: Any) -> Any:
-        at = self._lookup(point)[1]
-        return self._step * self._stratum.hessian(at, vector, self._regularization)
+        iterate = self._lookup(point)[1]
+        return self._step * self._stratum.hessian(iterate, vector, self._regularization)
 
     def _lookup(self, point: Any) -> tuple[Any, Iterate, Iterate]:
         if point is self._accepted[0]:
             return self._accepted
         if point is not self._trial[0]:
-            at = self._stratum.evaluate(point)
-            self._run.monitor.note_cost(at.cost)
-            self._trial = point, at, at.regularized(self._regularization)
+            iterate = self._stratum.evaluate(point)
+            self._run.monitor.note_cost(iterate.cost)
+            self._trial = point, iterate, iterate.regularized(self._regularization)
         return self._trial
 
 

@@ -35,7 +35,7 @@ def concave_weights(s: Array, knee: float) -> Array:
 
 def solve_at_rank(run: Run, rank: int, target: float, is_random: bool) -> Moves[float]:
     """Return the cost reached. Stay there if it meets the target, else go back."""
-    before, threshold = run.current, run.accuracy.asked
+    before, threshold = run.current, run.accuracy.requested
     if is_random:
         point = run.variety.random(rank)
         start = run.evaluate(point._replace(s=np.median(before.point.s) * point.s))
@@ -43,19 +43,19 @@ def solve_at_rank(run: Run, rank: int, target: float, is_random: bool) -> Moves[
         start = run.truncation(rank)
     if start.cost == math.inf:
         return math.inf
-    is_squares, reference = (
+    is_squares, gradient_scale = (
         run.variety.misfit(before) is not None,
-        run.accuracy.reference,
+        run.accuracy.gradient_scale,
     )
-    reference = reference if is_squares else run.accuracy.least_reference
+    gradient_scale = gradient_scale if is_squares else run.accuracy.least_gradient_scale
 
-    def is_over(at: Iterate) -> bool:
-        return at.cost <= target or at.gradient_norm <= threshold / 10
+    def is_over(iterate: Iterate) -> bool:
+        return iterate.cost <= target or iterate.gradient_norm <= threshold / 10
 
     with run.excursion():
         yield Jump(start, Event.DECREASE if rank < before.rank else Event.ESCAPE)
         if start.cost > target and (is_random or is_squares) and not run.min_rank:
-            yield from _continuation(run, reference)
+            yield from _continuation(run, gradient_scale)
         while not is_over(run.current):
             cost = run.current.cost
             yield Solve(is_over, _STAGE)
@@ -67,7 +67,7 @@ def solve_at_rank(run: Run, rank: int, target: float, is_random: bool) -> Moves[
     return cost
 
 
-def _continuation(run: Run, reference: float) -> Moves[None]:
+def _continuation(run: Run, gradient_scale: float) -> Moves[None]:
     """Descend under a regularization that fades. It steers past most local minima."""
 
     cost = math.inf
@@ -75,15 +75,15 @@ def _continuation(run: Run, reference: float) -> Moves[None]:
     def misfit() -> float:
         return run.variety.misfit(run.current) or 0.0
 
-    def is_level(at: Iterate) -> bool:
+    def is_level(iterate: Iterate) -> bool:
         nonlocal cost
-        gain, cost = cost - at.cost, at.cost
+        gain, cost = cost - iterate.cost, iterate.cost
         return gain < _LEVEL * (misfit() + weights[-1] * s[-1])
 
     for share in _SHARES:
         cost, s = math.inf, run.current.point.s
         weights = concave_weights(s, KNEE * s[-1])
-        weights *= share * reference * weights[0]
+        weights *= share * gradient_scale * weights[0]
         if weights @ s < _LEVEL * misfit():
             return
         yield Solve(is_level, _STAGE, weights)

@@ -55,90 +55,106 @@ class RankIncrease:
         # On a constraint set a surplus component is slow to leave.
         self._run, self._boldness = run, 1 if run.min_rank else _BOLD
         self._window = _WINDOW
-        if run.variety.sheds_surplus(run.current):
+        if run.variety.shrinks_excess_rank(run.current):
             self._window *= self._boldness
-        self.is_leaping = False
+        self.is_adding_blocks = False
         """Whether the last look showed many components that are surely needed."""
-        self.is_shaped = False
+        self.is_preconditioned = False
         """Whether it showed one alone, to which a preconditioner gave its shape."""
 
     def spectrum(self) -> Spectrum:
         """The top of the normal part: rough, but wide enough to show a gap."""
-        run, at = self._run, self._run.current
+        run, iterate = self._run, self._run.current
         count = self._window = min(self._window, run.spare)
-        if self.is_leaping:
+        if self.is_adding_blocks:
             return run.spectrum(min(run.spare, _WIDEST), _ROUGH, is_rough=True)
-        if self.is_shaped:
+        if self.is_preconditioned:
             return run.spectrum(1, _ROUGH, is_rough=True)
-        if not run.variety.sheds_surplus(at):
-            count = count if at.rank and count > 2 else 1
+        if not run.variety.shrinks_excess_rank(iterate):
+            count = count if iterate.rank and count > 2 else 1
             # Warm vectors would outrun the fresh ones, and fake a gap behind them.
             return run.spectrum(count, COMPARED, is_rough=True, is_warm=count == 1)
-        if at.rank and at.gradient_norm <= run.threshold:
+        if iterate.rank and iterate.gradient_norm <= run.threshold:
             return run.accurate_spectrum()
         # The excess may be a sliver of a penalty, and as small as the gradient.
-        share = at.gradient_norm / run.penalty if at.rank and run.penalty else 1.0
+        share = (
+            iterate.gradient_norm / run.penalty if iterate.rank and run.penalty else 1.0
+        )
         if share < COMPARED**3:
             return run.spectrum(1, COMPARED * share**0.5)
         return run.spectrum(count, _ROUGH * min(share, 1) ** 0.75, is_rough=True)
 
     def propose(self, top: Spectrum) -> Increase | None:
         """Search along the leading directions. None if that gains nothing."""
-        run, at = self._run, self._run.current
-        sheds = run.variety.sheds_surplus(at)
-        if not (sheds or self.is_shaped) and (leap := self._leap(top)):
+        run, iterate = self._run, self._run.current
+        shrinks_excess_rank = run.variety.shrinks_excess_rank(iterate)
+        if not (shrinks_excess_rank or self.is_preconditioned) and (
+            leap := self._block_increase(top)
+        ):
             return leap
-        if not (at.rank or sheds):
+        if not (iterate.rank or shrinks_excess_rank):
             self._window = min(_WIDEST, run.spare)
-        excess, directions = run.variety.block(at, top, self._window, self._shows_gap)
+        excess, directions = run.variety.block(
+            iterate, top, self._window, self._shows_gap
+        )
         limit, weight = min(self._window, run.spare, len(excess)), 0.0
-        if sheds:
-            limit = min(limit, max(at.rank, _WINDOW) * self._boldness)
+        if shrinks_excess_rank:
+            limit = min(limit, max(iterate.rank, _WINDOW) * self._boldness)
             size = int(np.count_nonzero(excess[:limit] > COMPARED * excess[0]))
         else:
             size = block_at_gap(excess, limit)
-        has_gap = size > 0 and not sheds
+        has_gap = size > 0 and not shrinks_excess_rank
         # With no gap in sight, many components must still be missing.
         is_alone = top.excess[1:2].sum() < top.top * (
-            0.5 if self.is_shaped else COMPARED
+            0.5 if self.is_preconditioned else COMPARED
         )
-        self.is_shaped = is_alone and not sheds and run.variety.shapes_growth(at)
-        size = size or int(self.is_shaped)
-        is_sure, size = size > 0, size or max(1, min(limit // 2, at.rank // 4))
+        self.is_preconditioned = (
+            is_alone and not shrinks_excess_rank and run.variety.shapes_growth(iterate)
+        )
+        size = size or int(self.is_preconditioned)
+        is_sure, size = size > 0, size or max(1, min(limit // 2, iterate.rank // 4))
         if not len((descent := directions(size)).s):
             return None
         if not (is_sure or run.min_rank):
             weight = _REGULARIZATION * float(descent.s[-1])
         net = descent._replace(s=descent.s - weight)
-        if (raised := run.raised(at, net, weight)) is None:
+        if (raised := run.raised(iterate, net, weight)) is None:
             return None
         self._window = (
-            2 if has_gap else min(max(_WINDOW * size // (1 + sheds), _WINDOW), _WIDEST)
+            2
+            if has_gap
+            else min(max(_WINDOW * size // (1 + shrinks_excess_rank), _WINDOW), _WIDEST)
         )
         ratio = excess[min(size, len(excess) - 1)] / excess[size - 1]
         next_top = max(ratio, COMPARED**2) * descent.s[-1]
-        if self.is_shaped:  # whose slope is far below the top, and whose gain is not
+        if (
+            self.is_preconditioned
+        ):  # whose slope is far below the top, and whose gain is not
             return Increase(raised, weight, top.top, top.top)
         return Increase(raised, weight, descent.s[0], next_top)
 
-    def _leap(self, top: Spectrum) -> Increase | None:
+    def _block_increase(self, top: Spectrum) -> Increase | None:
         """Add all that is surely missing, as far as the data determine it."""
-        run, at, self.is_leaping = self._run, self._run.current, False
+        run, iterate, self.is_adding_blocks = self._run, self._run.current, False
         if run.spare < 2 or not top.top or run.min_rank:
             return None
-        if (sampling := run.variety.sampling(at, run.typical_size())) is None:
+        if (sampling := run.variety.sampling(iterate, run.typical_size())) is None:
             return None
-        (m, n), (spread, norm) = run.variety.shape, sampling
+        (m, n), (curvature_variance, norm) = run.variety.shape, sampling
         # The error at this rank leaves a normal part too, of about this norm.
-        explained = max(math.sqrt(spread), 1) * at.gradient_norm
+        explained = max(math.sqrt(curvature_variance), 1) * iterate.gradient_norm
         # The edge of the spectrum of a random matrix with the energy of the noise.
-        noise = norm * math.sqrt(spread / (1 + spread)) * (m**-0.5 + n**-0.5)
-        if norm < _CLEAR * explained or (top.top < _CLEAR * noise and not at.rank):
+        noise = (
+            norm
+            * math.sqrt(curvature_variance / (1 + curvature_variance))
+            * (m**-0.5 + n**-0.5)
+        )
+        if norm < _CLEAR * explained or (top.top < _CLEAR * noise and not iterate.rank):
             return None
-        floor = min(math.sqrt(spread), _RELIABLE) * top.top
+        floor = min(math.sqrt(curvature_variance), _RELIABLE) * top.top
         floor = max(floor, _MARGIN * noise, run.threshold)
         # Slopes beyond the energy of the signal are noise, as that of one heavy row is.
-        signal = (norm**2 - explained**2) / (1 + spread)
+        signal = (norm**2 - explained**2) / (1 + curvature_variance)
         if top.top**2 + floor**2 > signal:
             return None
         most = min(run.spare, _WIDEST)
@@ -151,9 +167,9 @@ class RankIncrease:
         # What these leave of it, smaller ones must make up.
         left = max(signal / _MARGIN**2 - seen.sum(), 0)
         size = min(len(seen) + int(left / min(floor, top.top) ** 2), most)
-        if not (raised := run.raised(at, descent := top.descent(size))):
+        if not (raised := run.raised(iterate, descent := top.descent(size))):
             return None
-        self.is_leaping = True
+        self.is_adding_blocks = True
         return Increase(raised, 0.0, descent.s[0], top.excess[: size + 1][-1])
 
     def _shows_gap(self, values: Array, residuals: Array) -> bool:

@@ -16,7 +16,7 @@ from ...solver.verdicts import Idleness
 from ..strategy import RunView, Strategy, state_of
 from .fixed_rank_solve import KNEE, concave_weights
 from .increase import RankIncrease
-from .restarts import Trials
+from .restarts import Restarts
 
 # g is the fixed-rank gradient, σ the top of the normal part, λ the regularization.
 
@@ -69,7 +69,11 @@ class _Search:
     """The state of the default strategy."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._increase, self._trials = run, RankIncrease(run), Trials(run)
+        self._run, self._increase, self._restarts = (
+            run,
+            RankIncrease(run),
+            Restarts(run),
+        )
         self._regularization, self._decays, self._knee = 0.0, iter(_DECAYS), math.inf
         self._idleness = Idleness(run)
         self._costs: list[float] = []
@@ -87,7 +91,7 @@ class _Search:
         while True:
             # A penalty that shows itself late undoes any change of variable.
             is_penalized = run.effort.may_whiten and run.penalty
-            if (run.is_slow and not run.stalled) or is_penalized:
+            if (run.is_second_order_phase and not run.stalled) or is_penalized:
                 run.calibrate()
             if self._is_idle():
                 self._idleness.reset()
@@ -103,8 +107,8 @@ class _Search:
                         self._set_regularization(0.0)
                         yield from self._descend()
                         continue
-                    if self._increase.is_shaped or not (
-                        yield from self._trials.at_the_end()
+                    if self._increase.is_preconditioned or not (
+                        yield from self._restarts.at_the_end()
                     ):
                         return
                     self._set_regularization(0.0)
@@ -115,7 +119,8 @@ class _Search:
                     self._share = run.current.gradient_norm / run.stationarity() / 2
             is_stuck = run.stalled
             if (is_stuck and self._regularization) or (
-                not self._increase.is_shaped and (yield from self._trials.on_the_way())
+                not self._increase.is_preconditioned
+                and (yield from self._restarts.on_the_way())
             ):
                 self._set_regularization(0.0)
             elif not (yield from self._adapt()) and is_stuck:
@@ -124,36 +129,40 @@ class _Search:
 
     @property
     def _goal(self) -> float:
-        return self._share * self._run.accuracy.asked
+        return self._share * self._run.accuracy.requested
 
     def _is_idle(self) -> bool:
         run = self._run
-        scale = run.accuracy.reference * run.current.size
+        scale = run.accuracy.gradient_scale * run.current.size
         self._idleness.observe(run.current.cost, run.rounding() + TOLERANCE * scale)
         return self._idleness.is_due()
 
     def _descend(self) -> Moves[None]:
         """Step 6."""
         run = self._run
-        was_slow, start, rank = run.is_slow, run.current, run.current.rank
+        was_second_order, start, rank = (
+            run.is_second_order_phase,
+            run.current,
+            run.current.rank,
+        )
 
-        def until(at: Iterate) -> bool:
+        def until(iterate: Iterate) -> bool:
             nonlocal rank
-            if at.rank != rank:
-                rank, self._costs = at.rank, []
+            if iterate.rank != rank:
+                rank, self._costs = iterate.rank, []
             has_moved = run.current is not start
             if has_moved or not self._costs:
-                self._costs.append(at.cost)
+                self._costs.append(iterate.cost)
             # At least one step, so that the strategy cannot go round in a circle.
             return has_moved and (
-                at.gradient_norm <= self._goal
-                or run.is_slow != was_slow
-                or (was_slow and self._is_idle())
-                or self._increase_is_due(at, self._expected(at), run.step)
+                iterate.gradient_norm <= self._goal
+                or run.is_second_order_phase != was_second_order
+                or (was_second_order and self._is_idle())
+                or self._increase_is_due(iterate, self._expected(iterate), run.step)
             )
 
-        steps = _SHORT_STAGE if was_slow else _STAGE
-        yield Solve(until, steps, self._weights(), not self._increase.is_shaped)
+        steps = _SHORT_STAGE if was_second_order else _STAGE
+        yield Solve(until, steps, self._weights(), not self._increase.is_preconditioned)
 
     def _weights(self) -> Penalty:
         if not (self._regularization and self._run.current.rank):
@@ -162,66 +171,71 @@ class _Search:
             self._held = concave_weights(self._run.current.point.s, self._knee)
         return self._regularization * self._held
 
-    def _expected(self, at: Iterate) -> float:
+    def _expected(self, iterate: Iterate) -> float:
         """A guess at the top of the normal part, which shrinks with the residual."""
-        if self._residual and at.residual is not None and not self._run.penalty:
-            return self._normal_top * at.residual / self._residual
+        if self._residual and iterate.residual is not None and not self._run.penalty:
+            return self._normal_top * iterate.residual / self._residual
         return self._normal_top
 
-    def _increase_is_due(self, at: Iterate, slope: float, step: float) -> bool:
+    def _increase_is_due(self, iterate: Iterate, slope: float, step: float) -> bool:
         """Step 3: whether a new component of this slope would gain more than steps."""
-        run, costs, norm = self._run, self._costs, at.gradient_norm
+        run, costs, norm = self._run, self._costs, iterate.gradient_norm
         if run.stalled or norm <= self._goal:
             return norm < slope
-        if self._increase.is_shaped:  # g is then stiff, and says little of the gain
+        if (
+            self._increase.is_preconditioned
+        ):  # g is then stiff, and says little of the gain
             return len(costs) > 1 and norm <= SLACK * slope
-        if run.variety.sheds_surplus(at) or self._increase.is_leaping:
-            is_eager = run.penalty or self._increase.is_leaping
-            lead = max(at.rank, 1) ** 0.5 if is_eager else _LEAD
+        if run.variety.shrinks_excess_rank(iterate) or self._increase.is_adding_blocks:
+            is_eager = run.penalty or self._increase.is_adding_blocks
+            lead = max(iterate.rank, 1) ** 0.5 if is_eager else _LEAD
             return norm <= slope * (lead if len(costs) > 2 else _SOLVED)
         # In a narrow valley g is small long before the rank is solved.
-        if norm <= _SOLVED * slope and not run.is_slow:
+        if norm <= _SOLVED * slope and not run.is_second_order_phase:
             return True
         gain = step * slope**2 / 2
-        if gain < run.rounding(at):  # which then hides the fall of the cost too
+        if gain < run.rounding(iterate):  # which then hides the fall of the cost too
             return norm <= slope * (1 / _GAIN_RATIO if len(costs) > _STAGE else _SOLVED)
         recent_gain = costs[-3] - costs[-1] if len(costs) > 2 else math.inf
         return norm <= slope and _GAIN_RATIO * recent_gain < gain
 
     def _adapt(self) -> Moves[bool]:
         """Steps 4 and 5: lower λ or raise the rank. Return whether the rank grew."""
-        run, at = self._run, self._run.current
-        seen = at.regularized(self._weights())
+        run, iterate = self._run, self._run.current
+        regularized = iterate.regularized(self._weights())
         if not run.spare:
             if self._regularization and self._increase_is_due(
-                seen, self._normal_top, run.step
+                regularized, self._normal_top, run.step
             ):
                 self._relax()
             self._expect(self._regularization)
             return False
-        if self._normal_top and self._expected(at) < self._normal_top / _CLEAR_FALL:
-            self._expect(self._expected(at))
+        if (
+            self._normal_top
+            and self._expected(iterate) < self._normal_top / _CLEAR_FALL
+        ):
+            self._expect(self._expected(iterate))
             if self._normal_top < self._regularization:
                 self._relax()
                 return False
-            if not self._increase_is_due(seen, self._normal_top, run.step):
+            if not self._increase_is_due(regularized, self._normal_top, run.step):
                 return False
         top = self._increase.spectrum()
         self._expect(top.top)
-        if top.top and not self._increase_is_due(seen, top.top, math.inf):
+        if top.top and not self._increase_is_due(regularized, top.top, math.inf):
             return False
         if top.top <= _EXPLAINED * self._regularization:
             self._relax()
             return False
         if (increase := self._increase.propose(top)) is None:
             return False
-        if not self._increase_is_due(seen, increase.slope, run.step):
+        if not self._increase_is_due(regularized, increase.slope, run.step):
             self._expect(increase.slope)  # the top may be a spike on one row
             return False
         yield Jump(increase.to)
         self._set_regularization(increase.regularization)
         largest = increase.to.singular_values[0]
-        self._knee = KNEE * increase.slope / run.accuracy.reference * largest
+        self._knee = KNEE * increase.slope / run.accuracy.gradient_scale * largest
         self._decays, self._share = iter(_DECAYS), 0.5
         self._expect(increase.next_top)
         return True

@@ -14,7 +14,7 @@ import numpy as np
 from ...linalg import thin
 from ...manifolds.points import widened
 from ...solver.accuracy import SLACK
-from ...solver.lower_points import NUDGE, nudge_and_descend
+from ...solver.lower_points import PERTURBATION, descend_from_perturbation
 from ...solver.moves import Moves
 from ...solver.run import COMPARED, Run
 from .fixed_rank_solve import solve_at_rank
@@ -31,7 +31,7 @@ _GAP = 0.5
 _ISOMETRY = 1.3
 
 
-class Trials:
+class Restarts:
     """Chooses the trials of a run, and keeps those that do better."""
 
     def __init__(self, run: Run) -> None:
@@ -49,38 +49,44 @@ class Trials:
 
     def on_the_way(self) -> Moves[bool]:
         """Step 2. Return whether a trial won."""
-        run, at = self._run, self._run.current
-        if run.penalty or not (run.effort.is_checked and run.is_slow and at.rank):
+        run, iterate = self._run, self._run.current
+        if run.penalty or not (
+            run.effort.is_checked and run.is_second_order_phase and iterate.rank
+        ):
             return False
         if self._fits_the_data():
             # A surplus rank fits the rounding so slowly that the end may never come.
-            is_new, self._fitted = at.rank != self._fitted, at.rank
-            return is_new and at.rank > 1 and (yield from self._lower_ranks())
-        if at.gradient_norm <= run.threshold or run.has_vanished(run.threshold):
+            is_new, self._fitted = iterate.rank != self._fitted, iterate.rank
+            return is_new and iterate.rank > 1 and (yield from self._lower_ranks())
+        if iterate.gradient_norm <= run.threshold or run.has_vanished(run.threshold):
             return False
-        last, self._norm = self._norm, at.gradient_norm
-        if at.rank == self._rank and SLACK * at.gradient_norm < last:
+        last, self._norm = self._norm, iterate.gradient_norm
+        if iterate.rank == self._rank and SLACK * iterate.gradient_norm < last:
             return False  # it is not slow just now
-        if at.rank != self._rank:
-            self._rank = at.rank
+        if iterate.rank != self._rank:
+            self._rank = iterate.rank
             self._tries.clear()
-            if run.variety.misfit(at) is None:
+            if run.variety.misfit(iterate) is None:
                 return False  # second-order steps come first, since trials are dear
         while 2 * self._work < run.monitor.work - self._start and (rank := self._due()):
-            target = at.cost - (self._margin(_SAME) if rank == at.rank else 0.0)
+            target = iterate.cost - (
+                self._margin(_SAME) if rank == iterate.rank else 0.0
+            )
             if (yield from self._try(rank, target)) <= target:
                 return True
         return False
 
     def _due(self) -> int:
         """The rank to try on the way, or zero."""
-        run, at = self._run, self._run.current
-        if run.variety.misfit(at) is not None:  # whose trials are cheap, and often win
-            return self._next_rank(at.rank)
-        if run.variety.sheds_surplus(at):
+        run, iterate = self._run, self._run.current
+        if (
+            run.variety.misfit(iterate) is not None
+        ):  # whose trials are cheap, and often win
+            return self._next_rank(iterate.rank)
+        if run.variety.shrinks_excess_rank(iterate):
             rank = self._widest_gap(_GAP**2)
         else:
-            rank = at.rank > 1 and self._next_rank(at.rank - 1)
+            rank = iterate.rank > 1 and self._next_rank(iterate.rank - 1)
         work = run.monitor.work - self._start
         if work < _WORK_RATIO * self._tried_at.get(rank, 0):
             return 0
@@ -89,16 +95,18 @@ class Trials:
 
     def at_the_end(self) -> Moves[bool]:
         """Step 7. Return whether a trial won, so that the run must go on."""
-        run, at = self._run, self._run.current
-        if run.penalty or not (at.rank and run.effort.is_checked):
+        run, iterate = self._run, self._run.current
+        if run.penalty or not (iterate.rank and run.effort.is_checked):
             return False
-        if run.variety.sheds_surplus(at):
-            rank = self._widest_gap(_GAP**2 if run.is_slow else NUDGE)
+        if run.variety.shrinks_excess_rank(iterate):
+            rank = self._widest_gap(
+                _GAP**2 if run.is_second_order_phase else PERTURBATION
+            )
             if not rank or rank in self._outgrown:
                 return False
             self._outgrown.add(rank)
-            run.slow_down()
-            target = at.cost + run.negligible()
+            run.begin_second_order_phase()
+            target = iterate.cost + run.negligible()
             return (yield from solve_at_rank(run, rank, target, False)) <= target
         if not (
             run.spare
@@ -107,52 +115,62 @@ class Trials:
             or run.spectrum(1, COMPARED, is_rough=True).top <= SLACK * run.threshold
         ):
             return (yield from self._other_starts())
-        if at.rank == 1 or (not run.is_slow and self._is_isometric()):
+        if iterate.rank == 1 or (
+            not run.is_second_order_phase and self._is_isometric()
+        ):
             return False
-        is_level = run.truncation(at.rank - 1).cost <= at.cost + run.rounding()
+        is_level = (
+            run.truncation(iterate.rank - 1).cost <= iterate.cost + run.rounding()
+        )
         if is_level and not run.has_vanished(run.threshold):
             return False  # the cost cannot tell, as the energy of an equation cannot
         return (yield from self._lower_ranks())
 
     def _other_starts(self) -> Moves[bool]:
         """At the bound k, solve afresh until the least cost has been met twice."""
-        run, at = self._run, self._run.current
-        if not run.is_slow or run.variety.misfit(at) is None:
+        run, iterate = self._run, self._run.current
+        if not run.is_second_order_phase or run.variety.misfit(iterate) is None:
             return False
         # A trial is cut short, and so may end a little above a minimum that it shares.
         target, same = (
-            at.cost - self._margin(_SAME),
-            at.cost + self._margin(SLACK * _SAME),
+            iterate.cost - self._margin(_SAME),
+            iterate.cost + self._margin(SLACK * _SAME),
         )
         for _ in range(_TRIES):
-            if (cost := (yield from solve_at_rank(run, at.rank, target, True))) <= same:
+            if (
+                cost := (yield from solve_at_rank(run, iterate.rank, target, True))
+            ) <= same:
                 return cost <= target
         return False
 
     def _lower_ranks(self) -> Moves[bool]:
         """Try one lower rank, or all of them if the minimum is not unique."""
-        run, at, s = self._run, self._run.current, self._run.current.point.s
-        run.slow_down()  # so that the trials take second-order steps
-        rounding = thin.SINGLE_EPS**2 * run.accuracy.least_reference * thin.norm(s)
-        target = at.cost + max(run.negligible(), rounding, run.variety.data_rounding())
+        run, iterate, s = self._run, self._run.current, self._run.current.point.s
+        run.begin_second_order_phase()  # so that the trials take second-order steps
+        rounding = thin.SINGLE_EPS**2 * run.accuracy.least_gradient_scale * thin.norm(s)
+        target = iterate.cost + max(
+            run.negligible(), rounding, run.variety.data_rounding()
+        )
         self._tries.clear()
         self._tries.update(dict.fromkeys(self._outgrown, _TRIES))
-        other = yield from nudge_and_descend(run)
+        other = yield from descend_from_perturbation(run)
         is_tied = other is not None and other.cost <= target and not run.accuracy.floor
         run.note_another_minimum(is_tied or self._has_swollen)
         limit = run.monitor.work + max(_WORK_RATIO * run.monitor.work, _LEAST_WORK)
-        rank = self._next_rank(at.rank - 1)
-        if other is None and s[rank] > NUDGE * s[rank - 1]:
-            rank = at.rank - 1
+        rank = self._next_rank(iterate.rank - 1)
+        if other is None and s[rank] > PERTURBATION * s[rank - 1]:
+            rank = iterate.rank - 1
         while self._tries[rank] < _TRIES and run.monitor.work < limit:
             if (yield from self._try(rank, target)) <= target:
                 self._outgrown.add(rank)
-                self._has_swollen = is_tied and COMPARED * run.current.size > at.size
+                self._has_swollen = (
+                    is_tied and COMPARED * run.current.size > iterate.size
+                )
                 run.note_another_minimum(self._has_swollen)
                 return True
             if other is None:
                 break
-            rank = self._next_rank(at.rank - 1)
+            rank = self._next_rank(iterate.rank - 1)
         return False
 
     def _is_isometric(self) -> bool:
@@ -161,23 +179,25 @@ class Trials:
         So it does where the data determine a matrix of this rank. A component that only
         interpolates them is drawn to the cells that are seen, or away from them.
         """
-        run, at = self._run, self._run.current
+        run, iterate = self._run, self._run.current
         if run.min_rank:  # the constraint set bends every direction
             return False
-        u, s, vt = point = at.point
-        if at.rank < min(run.variety.shape):
+        u, s, vt = point = iterate.point
+        if iterate.rank < min(run.variety.shape):
             new = run.variety.random(1)
             left = thin.orthonormalize(new.u, u, run.rng, True)
             right = thin.orthonormalize(new.vt.conj().T, vt.conj().T, run.rng, True)
             point = widened(point, left, np.zeros(1), right)
-        rises = run.evaluate(point._replace(s=point.s + NUDGE * s[0])).slopes.copy()
-        rises[: at.rank] -= at.slopes
+        rises = run.evaluate(
+            point._replace(s=point.s + PERTURBATION * s[0])
+        ).slopes.copy()
+        rises[: iterate.rank] -= iterate.slopes
         return bool(rises.max() < _ISOMETRY * rises.min())
 
     def _fits_the_data(self) -> bool:
         """Whether only the rounding of single-precision data is left."""
         run = self._run
-        misfit = run.variety.misfit(run.current) if run.is_slow else None
+        misfit = run.variety.misfit(run.current) if run.is_second_order_phase else None
         if misfit is None or misfit > run.variety.data_rounding():
             return False
         return run.spectrum(1, COMPARED, is_rough=True).rounding == math.inf
@@ -201,7 +221,9 @@ class Trials:
     def _try(self, rank: int, target: float) -> Moves[float]:
         """Start from a truncation and from a random point in turn."""
         run = self._run
-        is_random = self._tries[rank] % 2 and not run.variety.sheds_surplus(run.current)
+        is_random = self._tries[rank] % 2 and not run.variety.shrinks_excess_rank(
+            run.current
+        )
         self._tries[rank] += 1
         begun = run.monitor.work
         cost = yield from solve_at_rank(run, rank, target, bool(is_random))

@@ -14,7 +14,7 @@ from ..linalg import thin
 from ..manifolds import BoundedRankPSD
 from ..manifolds.points import Point, from_product, widened
 from .constrained import Lagrangian
-from .layout import Layout, Rest
+from .layout import Layout, OtherFactors
 
 Arguments = Callable[[Point], list[Array]]
 """Gives the arguments that stand for a matrix in the user's functions."""
@@ -35,12 +35,12 @@ _GAPS = 3
 _CHANCE = 5.0
 
 
-class Units(NamedTuple):
+class ConstraintScales(NamedTuple):
     """Sizes near one point. Arrays have an entry for each constraint."""
 
     cost: float
     """The norm of the cost's gradient times that of X, and its curvature along X."""
-    energy: float
+    cost_scale: float
     """What the cost changes by when X, or each entry, changes by its own size."""
     is_linear: bool
     """Whether it changes linearly along the ray through X."""
@@ -57,34 +57,34 @@ def measure(
     arguments: Arguments,
     lagrangian: Lagrangian,
     point: Point,
-    rest: Rest,
+    other_factors: OtherFactors,
     constants: Array,
     is_pinned: Array,
-) -> Units:
+) -> ConstraintScales:
     """Take the units at a point.
 
     A constraint with no constant may be met by entries that vanish, so that their own
     size says nothing. Unless it is pinned, it is weighed by that of a typical entry.
     """
-    others = layout.others
+    others = layout.other_manifolds
 
     def changes(function: Callable[..., Any], reach: float, is_even: bool) -> Array:
         # The same moves each time, so that the units do not jitter.
         rng, found = np.random.default_rng(0), []
         # A product of two entries that vanish has no slope, but does change.
         is_central = is_even and not isinstance(layout.variety, BoundedRankPSD)
-        centre = function(arguments(point), rest) if is_central else None
+        centre = function(arguments(point), other_factors) if is_central else None
         for _ in range(_MOVES):
             moves = tuple(
                 m.to_tangent_space(
                     x, (abs(x).max() or typical) * rng.normal(size=x.shape)
                 )
-                for m, x in zip(others, rest)
+                for m, x in zip(others, other_factors)
             )
             ahead, behind = (
                 function(
                     arguments(near),
-                    layout.moved_rest(rest, moves, step),
+                    layout.retract_others(other_factors, moves, step),
                 )
                 for near, step in zip(
                     _neighbours(layout, point, reach, rng, is_even),
@@ -106,18 +106,18 @@ def measure(
     own, even = (changes(lagrangian.values, _SHORT, x) for x in (False, True))
     sizes = np.where(is_pinned, np.clip(even, own, _CHANCE * own), even)
     less, here, more = (
-        lagrangian.cost(arguments(point._replace(s=x * point.s)), rest)
+        lagrangian.cost(arguments(point._replace(s=x * point.s)), other_factors)
         for x in (1 - _REACH, 1, 1 + _REACH)
     )
     slope, bend = (
         abs(more - less) / (2 * _REACH),
         abs(more + less - 2 * here) / _REACH**2,
     )
-    energy = slope + bend if slope + bend < math.inf else 0.0
+    cost_scale = slope + bend if slope + bend < math.inf else 0.0
     whole = breadth * sizes + constants
-    return Units(
-        breadth * cost + energy or 1.0,
-        cost + energy or 1.0,
+    return ConstraintScales(
+        breadth * cost + cost_scale or 1.0,
+        cost + cost_scale or 1.0,
         bend <= _LINEAR * (slope + cost),
         np.where(whole > 0, whole, 1.0),
         own + constants,
@@ -178,13 +178,15 @@ def distance_to_constraints(
     lagrangian: Lagrangian,
     ray: Point,
     constants: Array,
-    rest: Rest,
+    other_factors: OtherFactors,
 ) -> float:
     """The size along a ray at which half the constraints change by their constants."""
     is_offset = constants != 0
 
     def has_changed(size: float) -> bool:
-        values = lagrangian.values(arguments(ray._replace(s=size * ray.s)), rest)
+        values = lagrangian.values(
+            arguments(ray._replace(s=size * ray.s)), other_factors
+        )
         return not np.median(np.abs(values[is_offset] / constants[is_offset] - 1)) < 1
 
     if not is_offset.any() or not has_changed(_SIZES[-1]):
