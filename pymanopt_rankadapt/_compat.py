@@ -17,11 +17,11 @@ import numpy as np
 from . import strategies
 from ._checks import Array
 from .applications import tables  # noqa: F401  (the parents of old modules)
-from .solver import moves, status
+from .solver import moves, rank_changes, status
 from .solver.run import Run
 from .strategies.strategy import RunView, state_of
 
-normal_step = Run.raised
+normal_step = rank_changes.increased
 
 
 class Strategy(strategies.Strategy):

@@ -1,6 +1,7 @@
-"""What differs between kinds of matrices, behind the one interface of ``Variety``."""
+"""A cost on each variety: its evaluation, its normal part, its fixed-rank models."""
 
 from . import general, semidefinite  # noqa: F401  (each registers its manifold)
-from .variety import Budget, LocalModel, Stratum, Variety, variety_of
+from .local_model import LocalModel, Stratum
+from .variety import Budget, Variety, variety_of
 
 __all__ = ["Budget", "LocalModel", "Stratum", "Variety", "variety_of"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..manifolds.points import Point, as_given, widened
 from ..manifolds.vectors import TangentVector
 from . import normal
 from .layout import Layout, OtherFactors
-from .matrix_objective import Evaluation, Objective
+from .matrix_objective import Evaluation, ObjectiveWithHessian
 from .user_objective import UserObjective
 
 
@@ -89,7 +90,7 @@ class BoundedRankProblem(Problem):
         """
         return float(self.manifold.norm(point, self._gradient_at(point)))
 
-    def _make_objective(self) -> Objective:
+    def _make_objective(self) -> ObjectiveWithHessian:
         return UserObjective(self._plain)
 
     def _split(self, whole: Any) -> tuple[Point, OtherFactors]:
@@ -207,6 +208,13 @@ class BoundedRankProblem(Problem):
         return layout.join_vector(image, other_factors)
 
 
-def objective_of(problem: Problem) -> Objective:
+def objective_of(problem: Problem) -> ObjectiveWithHessian:
     """The objective behind any Pymanopt problem on general matrices."""
     return getattr(problem, "_objective", None) or UserObjective(problem)
+
+
+def thread_limits(problem: object) -> AbstractContextManager[object]:
+    """Return the limits on threads under which a problem's cost is fastest."""
+    if isinstance(problem, BoundedRankProblem):
+        return problem._objective.threads()
+    return nullcontext()

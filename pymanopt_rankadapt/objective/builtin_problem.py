@@ -10,13 +10,13 @@ from .._checks import Array, real_array
 from ..linalg import thin
 from ..manifolds.points import as_given
 from . import BoundedRankProblem
-from .matrix_objective import Evaluation, Objective
+from .matrix_objective import Evaluation, ObjectiveWithHessian
 
 
 class BuiltinProblem(BoundedRankProblem):
     """A problem that evaluates its cost and gradient together, once per point."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: ObjectiveWithHessian) -> None:
         self._given = objective
         layout = objective.layout
         function = pymanopt.function.numpy(layout.manifold)
@@ -42,7 +42,7 @@ class BuiltinProblem(BoundedRankProblem):
             layout.manifold, function(cost), euclidean_gradient=function(gradient)
         )
 
-    def _make_objective(self) -> Objective:
+    def _make_objective(self) -> ObjectiveWithHessian:
         return self._given
 
     def _cost_at(self, point: Any) -> float:

@@ -149,12 +149,6 @@ class Objective(abc.ABC):
     def normal_part(self, iterate: Evaluation) -> NormalPart:
         """The gradient's normal part, as an operator."""
 
-    @abc.abstractmethod
-    def hessian(
-        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
-    ) -> tuple[Any, OtherFactors]:
-        """The Hessian on the stratum, applied to a tangent vector."""
-
     def cost(self, point: Point, other_factors: OtherFactors) -> float:
         """The cost alone."""
         return self.evaluate(point, other_factors).cost
@@ -182,10 +176,6 @@ class Objective(abc.ABC):
         self, iterate: Evaluation, penalty: Penalty
     ) -> Preconditioner | None:
         """Build one for points of this rank near an iterate, under this penalty."""
-        return None
-
-    def least_squares(self) -> Any:
-        """The ``Samples``, if the cost is their misfit and perhaps a penalty."""
         return None
 
     def magnitudes(self, iterate: Evaluation) -> tuple[Array, Array] | None:
@@ -242,3 +232,13 @@ class Objective(abc.ABC):
             curvature,
             **extras,
         )
+
+
+class ObjectiveWithHessian(Objective):
+    """An objective that Pymanopt's own second-order solvers can work on."""
+
+    @abc.abstractmethod
+    def hessian(
+        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
+    ) -> tuple[Any, OtherFactors]:
+        """The Hessian on the stratum, applied to a tangent vector."""

@@ -16,7 +16,13 @@ from ..manifolds import derivatives, vectors
 from ..manifolds.points import Point
 from .iterate import Penalty
 from .layout import Layout, OtherFactors
-from .matrix_objective import Evaluation, NormalPart, Objective, Preconditioner, Sides
+from .matrix_objective import (
+    Evaluation,
+    NormalPart,
+    ObjectiveWithHessian,
+    Preconditioner,
+    Sides,
+)
 from .metering import count_call
 from .probe import Probe, padded, padded_width
 from .user_functions import UserFunctions
@@ -38,7 +44,7 @@ def _spread(s: Array) -> Array:
     )
 
 
-class UserObjective(Objective):
+class UserObjective(ObjectiveWithHessian):
     """A Pymanopt problem, differentiated by its backend or by hand."""
 
     is_builtin = False

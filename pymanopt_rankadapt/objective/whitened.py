@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -108,11 +108,6 @@ class Whitened(Objective):
                 whole.dtype,
             )
         )
-
-    def hessian(
-        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
-    ) -> tuple[Any, OtherFactors]:
-        raise TypeError("Pymanopt's own solvers are run on the cost as it was given.")
 
     def _pulled_back(
         self, point: Point, outer: Evaluation, stretch: float = 1.0

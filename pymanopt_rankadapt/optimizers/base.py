@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pymanopt import Problem
@@ -15,14 +15,15 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .. import _checks
 from .._pymanopt import BaseOptimizer
-from ..applications.sdp.method_of_multipliers import MethodOfMultipliers
-from ..applications.sdp.program_variety import ProgramVariety
 from ..linalg import thin
 from ..local_models import variety_of
+from ..local_models.general import GeneralVariety
 from ..objective import ConstrainedProblem
+from ..objective.bounded_rank_problem import thread_limits
 from ..objective.constrained import Lagrangian
 from ..objective.iterate import Iterate
 from ..objective.layout import Layout
+from ..objective.matrix_objective import Evaluation
 from ..objective.metering import metered
 from ..solver import truncation
 from ..solver.accuracy import Effort, Goal
@@ -30,6 +31,7 @@ from ..solver.augmented_lagrangian import AugmentedLagrangianLoop
 from ..solver.inner import inner_solvers
 from ..solver.loop import Loop
 from ..solver.monitor import Monitor, Stop
+from ..solver.outer_loop import OuterLoop, outer_loop_of
 from ..solver.run import Run
 from ..solver.status import Event, State, Status
 from ..solver.verdicts import Verdicts
@@ -112,7 +114,7 @@ class VarietyOptimizer(BaseOptimizer):
     def _finish(
         self,
         run: Run,
-        outer: AugmentedLagrangianLoop | MethodOfMultipliers | None,
+        outer: OuterLoop | None,
         verdicts: Verdicts | None,
         problem: Problem,
         initial_point: Any,
@@ -122,9 +124,7 @@ class VarietyOptimizer(BaseOptimizer):
             strategy._opening(run, initial_point is not None or outer is not None)
         ]
         solvers = inner_solvers(run, problem, self._inner or strategy._inner())
-        has_rounds = outer and not (
-            isinstance(outer, MethodOfMultipliers) and outer.is_plain
-        )
+        has_rounds = outer is not None and not outer.is_single_solve
 
         def solve() -> Status:
             loop = Loop(run, solvers, self._adapts, None if has_rounds else verdicts)
@@ -138,7 +138,7 @@ class VarietyOptimizer(BaseOptimizer):
                 status = outer.finish(solve) if outer else solve()
             except Stop as stop:
                 if (status := stop.status) is Status.TARGET_COST:
-                    run.drop_target()
+                    run.state.target_cost = None
                     Loop(run, solvers, self._adapts).carry_out(
                         truncation.truncate_to_target(run)
                     )
@@ -160,7 +160,10 @@ def _end(run: Run, has_arrived: bool, is_judged: bool) -> None:
     """Keep the current point as the result, or go back to the best one."""
     monitor = run.monitor
     assert monitor.best is not None
-    is_as_good = is_judged and run.current.cost <= monitor.best.cost + run.rounding()
+    is_as_good = (
+        is_judged
+        and run.current.cost <= monitor.best.cost + run.accuracy.rounding(run.current)
+    )
     if has_arrived or is_as_good:
         run.end_at(run.current)
     else:
@@ -195,7 +198,7 @@ def run_with_effort(
 
     def own_cost(iterate: Iterate) -> float:
         if lagrangian is None or not lagrangian.has_constraints:
-            return variety.own_cost(iterate)
+            return variety.reported_cost(iterate)
         return lagrangian.cost(variety.arguments(iterate.point), iterate.other_factors)
 
     def smoothly(iterate: Iterate) -> AbstractContextManager[Any]:
@@ -212,15 +215,19 @@ def run_with_effort(
     # With the same seed, ``verify`` repeats the run's own verification.
     seed = optimizer._seed if isinstance(optimizer._seed, int) else rng.integers(2**32)
     verdicts = Verdicts(run, given, criteria, int(seed), partial(flatter_point, run))
-    outer: AugmentedLagrangianLoop | MethodOfMultipliers | None = None
+    outer: OuterLoop | None
     if lagrangian:
         outer = AugmentedLagrangianLoop(run, lagrangian, verdicts)
-    if isinstance(variety, ProgramVariety):
-        outer = MethodOfMultipliers(run, variety, verdicts)
+    else:
+        outer = outer_loop_of(problem, run, verdicts)
     checked = verdicts if effort.is_checked else None
     try:
         # Overflow at a trial point is expected, and is dealt with.
-        with variety.threads(), np.errstate(all="ignore"), metered(monitor.count_call):
+        with (
+            thread_limits(problem),
+            np.errstate(all="ignore"),
+            metered(monitor.count_call),
+        ):
             status = optimizer._finish(run, outer, checked, problem, initial_point)
             log = optimizer._new_log(strategy=optimizer._strategy)
             result, warning = report(run, status, checked, outer, log)
@@ -232,6 +239,7 @@ def run_with_effort(
         print(f"{result.stopping_criterion}\n")
     if warning:
         warnings.warn(warning, stacklevel=3)
-    if effort.is_checked:
-        variety.review(run.current, run.is_undetermined and result.converged)
+    if effort.is_checked and isinstance(variety, GeneralVariety):
+        is_undetermined = run.state.is_undetermined and result.converged
+        variety.objective.review(cast(Evaluation, run.current), is_undetermined)
     return result

@@ -6,6 +6,7 @@ import math
 from contextlib import suppress
 
 from .._pymanopt import Settings
+from ..local_models.optional_parts import HasPenalty
 from ..manifolds.points import Point
 from ..solver.accuracy import ROUGH, Goal
 from ..solver.inner.automatic import Automatic
@@ -27,6 +28,7 @@ def flatter_point(run: Run) -> Point | None:
     The gradient of the smooth part there has a spectral norm below the true penalty.
     """
     monitor = Monitor(Settings(math.inf, _EVALUATIONS, 0, 0, _EVALUATIONS, 0, 0), None)
+    assert isinstance(run.variety, HasPenalty)
     variety = run.variety.with_reduced_penalty(_RELIEF * run.penalty, monitor)
     monitor.watch(variety, lambda iterate: iterate.cost, is_metered=False)
     side = Run(variety, monitor, Goal(None, _ROUGH * run.penalty), ROUGH)

@@ -15,10 +15,12 @@ from ..manifolds import vectors
 from ..manifolds.points import Point, from_product, without_rounding
 from ..manifolds.vectors import TangentVector
 from ..objective.iterate import Iterate
+from ..solver import rank_changes
+from ..solver.accuracy import COMPARED
 from ..solver.line_search import armijo_search, wolfe_search
 from ..solver.loop import Progress
 from ..solver.moves import Jump, Moves
-from ..solver.run import COMPARED, Run
+from ..solver.run import Run
 from ..solver.status import State, Status
 from ..strategies.steps import first_step, minimize_along, objective, trials
 from ..strategies.strategy import RunView, Strategy, state_of
@@ -58,7 +60,9 @@ class _Descent(Strategy):
         large = int(
             np.count_nonzero(iterate.point.s > self.safeguard * iterate.point.s[0])
         )
-        cuts = map(run.truncation, range(large, iterate.rank))
+        cuts = (
+            rank_changes.truncated(run, rank) for rank in range(large, iterate.rank)
+        )
         return [iterate, *(cut for cut in cuts if cut.cost < math.inf)]
 
     def _step(self, run: Run, start: Any) -> Iterate | None:
@@ -80,7 +84,7 @@ class _Descent(Strategy):
             if not objective(run).is_builtin and (
                 found := minimize_along(run, start, curve, direction)
             ):
-                run.note_step(found.step)
+                run.accuracy.step = found.step
             step = first_step(run, start, direction)
         square = vectors.inner_product(direction, direction)
         square += run.variety.layout.inner_product_of_others(
@@ -89,7 +93,7 @@ class _Descent(Strategy):
         if not square:
             return None if start is run.current else start
         trial = trials(run, start, curve, direction, other_factors)
-        if square * step < run.rounding(start) and start is run.current:
+        if square * step < run.accuracy.rounding(start) and start is run.current:
             # Armijo's test would compare rounding errors, so go by slopes.
             slack = run.accuracy.slack(start)
             found = wolfe_search(trial, start.cost, -square, step, slack, COMPARED)

@@ -6,10 +6,10 @@ import dataclasses
 import math
 from typing import Any
 
-from ..applications.sdp.method_of_multipliers import MethodOfMultipliers
 from ..objective import Multipliers
 from ..objective.metering import metered
 from ..solver.augmented_lagrangian import AugmentedLagrangianLoop
+from ..solver.outer_loop import OuterLoop
 from ..solver.run import Run
 from ..solver.status import REASONS, Record, Status
 from ..solver.verdicts import Verdicts
@@ -24,7 +24,7 @@ def report(
     run: Run,
     status: Status,
     verdicts: Verdicts | None,
-    outer: AugmentedLagrangianLoop | MethodOfMultipliers | None,
+    outer: OuterLoop | None,
     log: dict[str, Any],
 ) -> tuple[RankAdaptiveResult, str]:
     """The result at the run's current point, and any warning that goes with it."""
@@ -49,7 +49,7 @@ def report(
         stopping_criterion=_message(run, status, verdict, outer, violation),
         time=monitor.elapsed,
         cost_evaluations=monitor.evaluations,
-        gradient_norm=variety.expressed(iterate, is_public=True).gradient_norm,
+        gradient_norm=variety.variable.to_users(iterate).gradient_norm,
         log=log,
         rank=iterate.rank,
         status=status,
@@ -64,7 +64,7 @@ def report(
 
 
 def _constraints(
-    outer: AugmentedLagrangianLoop | MethodOfMultipliers | None, status: Status
+    outer: OuterLoop | None, status: Status
 ) -> tuple[float | None, Multipliers | None]:
     """The largest violation in the user's units, and the multipliers."""
     if outer is None or status is Status.UNBOUNDED:
@@ -76,7 +76,7 @@ def _message(
     run: Run,
     status: Status,
     verdict: Verdict,
-    outer: AugmentedLagrangianLoop | MethodOfMultipliers | None,
+    outer: OuterLoop | None,
     violation: float | None,
 ) -> str:
     monitor, reason = run.monitor, REASONS[status]
@@ -103,7 +103,7 @@ def _message(
             f"It reached a stationarity of {verdict.stationarity:.2g}, which is "
             f"{share:.2g} of the gradient's scale."
         )
-    if run.is_undetermined and status is Status.CONVERGED:
+    if run.state.is_undetermined and status is Status.CONVERGED:
         sentences.append(
             "The minimum is not unique: other matrices reach the same cost."
         )

@@ -21,6 +21,8 @@ from ..verification.verdict import COARSEST, LINEAR_TOLERANCE, TOLERANCE
 
 GAP_TOLERANCE = LINEAR_TOLERANCE / 10
 """The relative gap that a run on a linear cost aims at, well within the verifier's."""
+COMPARED = 0.1
+"""A share by which one quantity is clearly below another."""
 SLACK = 100
 """The condition number that is let pass: X may be so many tolerances from a minimum."""
 # Rounding errors that a sum over many terms may gather, in units of the last place.
@@ -112,6 +114,8 @@ class Accuracy:
         self.demanded = math.inf
         """The stationarity that the verifier has asked for, on rejecting a point."""
         self.gradient_noise = 0.0
+        self.step = 0.0
+        """A good step along a gradient: one over the curvature. Zero if unknown."""
         self._cost_noise: float | None = None
         self._flat_gradient_scale = self._users_gradient_scale = math.inf
         self._tolerance = goal.default
@@ -142,7 +146,7 @@ class Accuracy:
         self._users_gradient_scale = self.goal.cost_scale / size
         whole = 0.0
         with suppress(thin.NotFinite):
-            whole = variety.gradient_size(iterate)
+            whole = variety.dual_slack.typical_norm(iterate)
         before, self.largest_gradient_scale = (
             self.largest_gradient_scale,
             max(self.gradient_scale, iterate.gradient_norm, whole),
@@ -151,7 +155,7 @@ class Accuracy:
             self.largest_gradient_scale / (before or math.inf), 1
         )
         self.is_linear, self._tolerance = self.goal.is_linear, self.goal.default
-        if variety.trace < math.inf and variety.is_linear(iterate):
+        if variety.trace < math.inf and variety.dual_slack.is_cost_linear(iterate):
             # What the constraint fixes adds a constant, which has no part in S.
             self.is_linear, self._tolerance = True, GAP_TOLERANCE
             self._flat_gradient_scale = whole or math.inf
@@ -278,18 +282,18 @@ class Accuracy:
         """A difference of costs within which a line search goes by slopes."""
         return SLACK * self.rounding(iterate)
 
-    def negligible(self, iterate: Iterate, step: float) -> float:
+    def negligible(self, iterate: Iterate) -> float:
         """A difference of costs that two converged points at one minimum may show."""
-        return self.rounding(iterate) + _ULPS * step * self.threshold**2
+        return self.rounding(iterate) + _ULPS * self.step * self.threshold**2
 
-    def has_vanished(self, iterate: Iterate, gradient: float, step: float) -> bool:
-        """Whether the cost is no further from zero than such a gradient explains.
+    def has_vanished(self, iterate: Iterate) -> bool:
+        """Whether the cost is no further from zero than the threshold explains.
 
         Then it is a sum of squares that has been fitted, or a great coincidence. This
         only spares work, whose result would be the same.
         """
-        gradient = min(gradient, TOLERANCE * self.least_gradient_scale)
-        return abs(iterate.cost) <= _ULPS * step * gradient**2
+        gradient = min(self.threshold, TOLERANCE * self.least_gradient_scale)
+        return abs(iterate.cost) <= _ULPS * self.step * gradient**2
 
     def above_rounding(self, top: Spectrum, iterate: Iterate) -> Spectrum:
         """Mark what is only rounding: of the arithmetic, or of single-precision data.

@@ -18,10 +18,11 @@ from ..objective import constraint_scales
 from ..objective.constrained import Lagrangian, Multipliers
 from ..verification import Finding, Verdict, feasibility
 from ..verification.constrained_problem import TOLERANCE as ACCEPTED
-from .accuracy import COARSEST, SLACK, Effort
+from . import rank_changes
+from .accuracy import COARSEST, COMPARED, SLACK, Effort
 from .least_violation import LeastViolation
 from .monitor import Stop
-from .run import COMPARED, Run
+from .run import ROUGH_TOLERANCE, Run, distance
 from .status import Event, Status
 from .verdicts import Idleness, Verdicts, status_of
 
@@ -39,6 +40,8 @@ _PATIENCE = 3
 
 class AugmentedLagrangianLoop:
     """Adjusts the multipliers and ρ between solves."""
+
+    is_single_solve = False
 
     def __init__(self, run: Run, lagrangian: Lagrangian, verdicts: Verdicts) -> None:
         self._run, self.lagrangian, self._verdicts = run, lagrangian, verdicts
@@ -63,7 +66,7 @@ class AugmentedLagrangianLoop:
         """Start as on the cost alone, and guess the size of the answer."""
         run, lagrangian, variety = self._run, self.lagrangian, self._run.variety
         run.begin(initial_point)
-        iterate, ray = run.current, variety.random(1)
+        iterate, ray = run.current, variety.random_point(1)
         generic = variety.arguments(ray._replace(s=ray.s * (iterate.size or 1.0)))
         lagrangian.add_constraints(
             generic, variety.arguments(iterate.point), iterate.other_factors
@@ -74,7 +77,11 @@ class AugmentedLagrangianLoop:
         self._constants, self._is_pinned = np.abs(constants), constants != 0
         # Too small a size would make the first weights far too stiff.
         reach = constraint_scales.distance_to_constraints(
-            variety.arguments, lagrangian, variety.random(1), constants, other_factors
+            variety.arguments,
+            lagrangian,
+            variety.random_point(1),
+            constants,
+            other_factors,
         )
         self._size = max(reach, self._own_size()) or 1.0
         for _ in range(_PATIENCE**2):  # nor may it be one at which the cost overflows
@@ -104,7 +111,9 @@ class AugmentedLagrangianLoop:
                 continue
             values = self.values()
             residual, updated = lagrangian.residual(values), lagrangian.updated(values)
-            has_moved = run.distance(start, run.current) > COMPARED * self._user_size()
+            has_moved = (
+                distance(run.variety, start, run.current) > COMPARED * self._user_size()
+            )
             if is_final or has_moved or self._norm(residual) > _SHARE**2:
                 self._measure()
             is_feasible = (excess := self._excess(updated)).max() <= 1
@@ -132,7 +141,7 @@ class AugmentedLagrangianLoop:
             norm = self._norm(residual)
             fall = math.inf if last is None or is_feasible else self._norm(last) / norm
             stuck = stuck + 1 if fall < 2 else 0
-            stalls += run.stalled and excess.max() <= COARSEST / self._tolerance
+            stalls += run.state.stalled and excess.max() <= COARSEST / self._tolerance
             if stalls == _PATIENCE:  # rounding is what keeps the residual up
                 if not self._relaxes():
                     return status_of(self._verdict(updated), Status.PRECISION_LIMIT)
@@ -189,7 +198,7 @@ class AugmentedLagrangianLoop:
         self.lagrangian.multipliers = multipliers
         self._weight, self._cost_unit, self._steps = _FIRST_WEIGHT, 0.0, _FIRST_STEPS
         self._size = self._run.current.size or self._size
-        self._run.speed_up()
+        self._run.state.is_second_order_phase = False
         self._measure()
 
     def _is_acceptable(self, excess: Array) -> bool:
@@ -217,19 +226,19 @@ class AugmentedLagrangianLoop:
         run, iterate = self._run, self._run.current
         if iterate.rank:
             return iterate.size
-        descent = run.spectrum(1, COMPARED, is_rough=True).descent(1)
-        raised = run.raised(iterate, descent)
+        descent = run.spectrum(1, ROUGH_TOLERANCE, is_rough=True).descent(1)
+        raised = rank_changes.increased(run, iterate, descent)
         if raised is None or abs(raised.slopes[0]) > descent.s[0] / 2:
             return 0.0
         return raised.size
 
     def _user_size(self) -> float:
-        return self._run.variety.expressed(self._run.current, is_public=True).size
+        return self._run.variety.variable.to_users(self._run.current).size
 
     def _measure(self) -> None:
         """Take the units at the current point, or if that is zero at a random one."""
         variety, iterate, before = self._run.variety, self._run.current, self._cost_unit
-        point = iterate.point if iterate.rank else variety.random(1)
+        point = iterate.point if iterate.rank else variety.random_point(1)
         if iterate.rank and (before or iterate.size > self._size):
             self._size = iterate.size
         else:  # zero, or a start that is too small
@@ -289,7 +298,7 @@ class AugmentedLagrangianLoop:
             # The round may be long because X has outgrown its units.
             self._steps *= 2
             self._measure()
-            run.speed_up()
+            run.state.is_second_order_phase = False
 
     def _norm(self, residual: Array) -> float:
         return thin.norm(residual / self._scales.constraints)
@@ -316,7 +325,7 @@ class AugmentedLagrangianLoop:
         is_tiny = s[1:] < np.minimum(SLACK * TOLERANCE * s[:1], s[:-1] / SLACK)
         if not (is_tiny.any() and self._relaxes()):
             return False
-        run.advance(run.truncation(int(np.argmax(is_tiny)) + 1))
+        run.advance(rank_changes.truncated(run, int(np.argmax(is_tiny)) + 1))
         return True
 
     def _relaxes(self) -> bool:

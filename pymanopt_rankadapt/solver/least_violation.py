@@ -17,9 +17,9 @@ from ..objective.constrained import Lagrangian
 from ..objective.constraint_scales import ConstraintScales
 from ..objective.iterate import Iterate
 from ..verification import Finding, Verdict
-from .accuracy import SLACK, Effort, Goal
+from .accuracy import COMPARED, SLACK, Effort, Goal
 from .monitor import Stop
-from .run import COMPARED, Run
+from .run import ROUGH_TOLERANCE, Run
 from .status import Event, Status
 
 # The relative stationarity to which the violation is minimized.
@@ -100,7 +100,7 @@ class LeastViolation:
         for _ in range(_MOST_STARTS - len(self._ends)):
             if self._has_seen_all_minima():
                 break
-            point = run.variety.random(rank)
+            point = run.variety.random_point(rank)
             point = point._replace(s=self._size / point.s.sum() * point.s)
             start = run.evaluate(point)
             if start.cost == np.inf:
@@ -139,9 +139,9 @@ class LeastViolation:
                 run.restate(goal, Effort(is_checked=False))
                 self._solve()
                 slope = run.stationarity(counts_rounding=True) * self._size
-                top = run.spectrum(1, COMPARED, is_rough=True).top * self._size
+                top = run.spectrum(1, ROUGH_TOLERANCE, is_rough=True).top * self._size
                 self._is_rank_limited = not run.spare and top > _CANCELLED * pull
-                allowed = _CANCELLED if run.stalled else SLACK * _TOLERANCE
+                allowed = _CANCELLED if run.state.stalled else SLACK * _TOLERANCE
                 return slope <= allowed * pull
         except Stop as stop:
             if stop.status is not Status.TARGET_COST:
@@ -154,10 +154,12 @@ class LeastViolation:
     def _go_to(self, iterate: Iterate, event: Event) -> None:
         run = self._run
         run.advance(
-            run.evaluate(run.variety.expressed(iterate).point, iterate.other_factors),
+            run.evaluate(
+                run.variety.variable.to_working(iterate).point, iterate.other_factors
+            ),
             event,
         )
-        run.speed_up()
+        run.state.is_second_order_phase = False
 
     def _violation(self) -> float:
         return thin.norm(self._violations() / self._scales.constraints)

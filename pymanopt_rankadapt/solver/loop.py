@@ -35,7 +35,7 @@ class Progress:
     def has_ended(self, iterate: Iterate) -> bool:
         run = self._run
         self._idle += 1
-        if iterate.cost < self._cost - run.rounding(iterate):
+        if iterate.cost < self._cost - run.accuracy.rounding(iterate):
             self._cost, self._norm, self._idle = iterate.cost, iterate.gradient_norm, 0
         elif iterate.gradient_norm < 0.9 * self._norm:
             self._norm, self._idle = iterate.gradient_norm, 0
@@ -79,7 +79,7 @@ class Loop:
             if self._verdicts is None:
                 return Status.STOPPING_RULE if is_stationary else failure
             verdict = self._verdicts.current()
-            if run.stalled and self._adapts:
+            if run.state.stalled and self._adapts:
                 verdict = self._verdicts.polished(verdict)
             is_saddle = verdict.finding is Finding.SADDLE
             if is_saddle and not self._adapts:
@@ -92,8 +92,7 @@ class Loop:
 
     def carry_out(self, moves: Moves[T]) -> T:
         """Make each move, and return what the generator does."""
-        if self._run.is_on_target(self._run.current):
-            raise Stop(Status.TARGET_COST)
+        self._run.stop_if_on_target()
         while True:
             try:
                 move = next(moves)
@@ -124,7 +123,7 @@ class Loop:
             return
         verdict = self._verdicts.polished(verdict)
         if verdict.converged:
-            self._run.accept()
+            self._run.state.accepted = self._run.current
         elif verdict.finding is Finding.NO_MINIMUM:
             raise Stop(Status.NO_MINIMUM)
 
@@ -142,7 +141,7 @@ class Loop:
         if not np.array_equal(regularization, self._regularization):
             self._regularization = regularization
             self._progress.reset()
-        run.resume()
+        run.state.stalled = False
         steps = math.inf if move.max_steps is None else move.max_steps
         truncates = move.truncates or run.penalty > 0
         is_done = steps <= 0 or move.until(run.current.regularized(regularization))

@@ -9,9 +9,10 @@ import numpy as np
 from ..linalg import thin
 from ..manifolds.points import Point
 from ..objective.iterate import Iterate
-from .accuracy import SLACK, TOLERANCE
+from . import rank_changes
+from .accuracy import COMPARED, SLACK, TOLERANCE
 from .moves import Jump, Moves, Solve
-from .run import COMPARED, Run
+from .run import ROUGH_TOLERANCE, Run, distance
 from .status import Event
 
 PERTURBATION = 1e-3
@@ -26,7 +27,9 @@ def lower_at_zero(run: Run) -> Iterate | None:
     """Zero, if it is lower. An iterate nears a minimum there without getting there."""
     origin, iterate = run.origin, run.current
     is_lower = (
-        origin and not run.min_rank and origin.cost < iterate.cost - run.rounding()
+        origin
+        and not run.min_rank
+        and origin.cost < iterate.cost - run.accuracy.rounding(run.current)
     )
     return origin if is_lower else None
 
@@ -40,19 +43,23 @@ def lower_point(run: Run) -> Iterate | None:
         return zero
     if run.spare or iterate.rank == min(run.variety.shape):
         return None  # the whole gradient vanishes
-    if run.has_vanished(run.threshold):
+    if run.accuracy.has_vanished(run.current):
         return None
     # At the rank bound the normal part is out of reach until a component makes room.
-    top = run.spectrum(1, COMPARED, is_rough=True)
+    top = run.spectrum(1, ROUGH_TOLERANCE, is_rough=True)
     if COMPARED * top.top <= run.threshold:
         return None
     with run.excursion():
         if iterate.rank == run.min_rank:
             swapped: Iterate | None = run.evaluate(top.descent(1))
         else:
-            cut = run.truncation(iterate.rank - 1)
-            swapped = run.raised(cut, top.descent(1)) if cut.cost < math.inf else None
-    margin = run.rounding() + run.threshold * iterate.size
+            cut = rank_changes.truncated(run, iterate.rank - 1)
+            swapped = (
+                rank_changes.increased(run, cut, top.descent(1))
+                if cut.cost < math.inf
+                else None
+            )
+    margin = run.accuracy.rounding(run.current) + run.threshold * iterate.size
     return swapped if swapped and swapped.cost < iterate.cost - margin else None
 
 
@@ -64,12 +71,12 @@ def _leave_zero(run: Run) -> Iterate | None:
         or run.accuracy.gradient_scale > run.accuracy.zero_gradient
     ):
         return None
-    u, _, vt = run.variety.random(1)
+    u, _, vt = run.variety.random_point(1)
     for exponent in range(-96, 97, 4):
         s = np.array([2.0**exponent])
         trials = (run.evaluate(Point(sign * u, s, vt)) for sign in (1, -1))
         trial = min(trials, key=lambda x: x.cost)
-        if trial.cost < best.cost - run.rounding():
+        if trial.cost < best.cost - run.accuracy.rounding(run.current):
             best = trial
         elif best is not iterate or trial.cost > iterate.cost + abs(iterate.cost):
             break
@@ -85,7 +92,7 @@ def descend_from_perturbation(run: Run) -> Moves[Iterate | None]:
     s = before.point.s
     size = PERTURBATION * s[-1]
     try:
-        local = run.local(iterate=near)
+        local = run.local_model(iterate=near)
         noise = local.tangent(run.rng.standard_normal(len(local.gradient)))
         near = local.retract(noise * size / (local.length(noise) or 1.0))
     except thin.NotFinite:
@@ -94,14 +101,16 @@ def descend_from_perturbation(run: Run) -> Moves[Iterate | None]:
         PERTURBATION * size
         + SLACK * run.threshold / run.accuracy.least_gradient_scale * s[0]
     )
-    radius *= run.distance(near, before) / size if size else 1.0
+    radius *= distance(run.variety, near, before) / size if size else 1.0
 
     def is_back(iterate: Iterate) -> bool:
-        return iterate.cost == math.inf or run.distance(iterate, before) <= radius
+        return (
+            iterate.cost == math.inf or distance(run.variety, iterate, before) <= radius
+        )
 
     if is_back(near):
         return None
-    lower, accuracy = before.cost - run.negligible(), run.accuracy
+    lower, accuracy = before.cost - run.accuracy.negligible(run.current), run.accuracy
     threshold = min(
         run.threshold, max(TOLERANCE * accuracy.least_gradient_scale, accuracy.floor)
     )

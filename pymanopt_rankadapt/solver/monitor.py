@@ -146,7 +146,7 @@ class Monitor:
         """Add a row to the history and the table."""
         cost, norm = (
             self.cost(iterate),
-            self._variety.expressed(iterate, True).gradient_norm,
+            self._variety.variable.to_users(iterate).gradient_norm,
         )
         self.history.append(
             Record(iteration, cost, iterate.rank, norm, self.elapsed, event)

@@ -1,10 +1,17 @@
-"""The state of a run, which only its own methods change."""
+"""One run of an optimizer: its current iterate, and what is known there.
+
+The iterate changes only through the methods of ``Run``. The tests here steer the
+search. They are no verdict, which comes from ``verification`` alone.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,42 +19,61 @@ import numpy as np
 from .._checks import Array
 from ..linalg import thin
 from ..local_models import LocalModel, Variety
-from ..manifolds.points import Point, distance, in_order, widened
-from ..objective.iterate import SMALLEST, Iterate, Penalty, Undefined
+from ..manifolds import points
+from ..manifolds.points import Point
+from ..objective.iterate import Iterate, Penalty
 from ..objective.layout import OtherFactors
 from ..objective.normal import Spectrum
-from .accuracy import COARSEST, Accuracy, Effort, Goal
-from .line_search import Trial, wolfe_search
+from .accuracy import Accuracy, Effort, Goal
 from .monitor import Monitor, Stop
 from .status import Event, Status
 
-COMPARED = 0.1
-"""The relative accuracy of a slope that is only compared with another."""
+ROUGH_TOLERANCE = 0.1
+"""The relative residual of a slope that is only compared with another. Tuned."""
+# Slopes may stay inaccurate while their norm is below this share of the threshold.
+# Derived: about 1/√2, which leaves as much again for the fixed-rank gradient.
+_NEGLIGIBLE_SLOPES = 0.7
+# A warm start keeps twice the vectors that are wanted, and this many more. Tuned.
+_WARM_VECTORS = 8
+
+FixActiveSet = Callable[[Iterate], AbstractContextManager[object]]
+"""Gives a context in which a piecewise cost is its smooth piece at an iterate."""
 
 
-class _Known(NamedTuple):
+class _KnownSpectrum(NamedTuple):
+    """The last spectrum of the normal part, and what had been asked of it."""
+
     iterate: Iterate
-    top: Spectrum
+    spectrum: Spectrum
     wanted: int
     tolerance: float
+
+
+@dataclass
+class SearchState:
+    """What the search has noted on its way. ``Run.excursion`` can restore it."""
+
+    target_cost: float | None = None
+    """The cost at which the run stops."""
+    is_second_order_phase: bool = False
+    """Whether first-order steps have proved slow, or are known to be."""
+    stalled: bool = False
+    """Whether the last descent at a fixed rank found no further step."""
+    is_undetermined: bool = False
+    """Whether other matrices nearby have been found to reach the same cost."""
+    restated_from: Iterate | None = None
+    """The current matrix under the last cost, if that had much the same Hessian."""
+    accepted: Iterate | None = None
+    """An iterate that the verifier passed before the search's own test did."""
+    measured: Iterate | None = None
+    """The iterate at which ``is_stationary`` has already renewed the scales."""
+    known_spectrum: _KnownSpectrum | None = None
 
 
 class Run:
     """One run of an optimizer on a variety."""
 
     current: Iterate
-    origin: Iterate | None = None
-    """The zero matrix, if the cost is finite there."""
-    restated_from: Iterate | None = None
-    """The current matrix under the last cost, if that had much the same Hessian."""
-    step = 0.0
-    """A good step along a gradient, which is one over the cost's curvature."""
-    is_second_order_phase = False
-    """Whether first-order steps have proved slow, or are known to be."""
-    stalled = False
-    """Whether the last descent at fixed rank could make no more progress."""
-    is_undetermined = False
-    """Whether other matrices nearby have been found to reach the same cost."""
 
     def __init__(
         self,
@@ -55,22 +81,23 @@ class Run:
         monitor: Monitor,
         goal: Goal,
         effort: Effort,
-        smoothly: Callable[
-            [Iterate], contextlib.AbstractContextManager[Any]
-        ] = contextlib.nullcontext,
+        fix_active_set: FixActiveSet = contextlib.nullcontext,
     ) -> None:
-        """Within ``smoothly``, a cost made of pieces is its piece at a point."""
-        self.smoothly = smoothly
-        self.variety, self.monitor, self.rng = variety, monitor, variety.rng
-        self.accuracy, self.effort = Accuracy(variety, goal), effort
-        self.max_rank, self.min_rank = variety.max_rank, variety.min_rank
-        self._known: _Known | None = None
-        self._measured: Iterate | None = None
-        self._accepted: Iterate | None = None
-        self._target = goal.target_cost
+        self.variety = variety
+        self.monitor = monitor
+        self.effort = effort
+        self.fix_active_set = fix_active_set
+        self.accuracy = Accuracy(variety, goal)
+        self.state = SearchState(goal.target_cost)
+        self.rng = variety.rng
+        self.max_rank = variety.max_rank
+        self.min_rank = variety.min_rank
+        self.origin: Iterate | None = None
+        """The iterate at the zero matrix, if the cost is finite there."""
 
     @property
     def threshold(self) -> float:
+        """The stationarity at which the search stops, as an absolute value."""
         return self.accuracy.threshold
 
     @property
@@ -80,294 +107,197 @@ class Run:
 
     @property
     def penalty(self) -> float:
+        """The weight λ of a term λ ‖X‖_* in the cost."""
         return self.variety.penalty(self.current)
 
-    @property
-    def is_accepted(self) -> bool:
-        """Whether the verifier passed this point before the search's own test did."""
-        return self._accepted is self.current
-
-    # Changes of state.
+    # Changes of the iterate, and of the cost.
 
     def begin(self, initial_point: Any) -> None:
-        """Take the first point, and the first scales."""
-        variety, steepest = self.variety, None
-        self.origin, given = variety.start(initial_point)
-        if self.origin and not (given and len(given[0].s) and variety.trace < math.inf):
+        """Check the cost, and take the first iterate and the first scales.
+
+        The start is the user's, or else zero. Where the variety has no zero, it is the
+        steepest component at zero, or failing that a random one.
+        """
+        self.origin, start = self.variety.start(initial_point)
+        point, other_factors = start or (None, ())
+        has_nonzero_start = point is not None and len(point.s) > 0
+        steepest = None
+        # Under a bound on the trace, the scales at zero say nothing of such a start.
+        if self.origin and not (has_nonzero_start and self.variety.trace < math.inf):
             self.current = self.origin
             try:
-                steepest = self._scales_at_zero().descent(1)
+                steepest = self._measure_at_zero().descent(1)
             except thin.NotFinite:
                 self.origin = None
-        point, other_factors = given or variety.layout.origin(self.rng)
-        if len(point.s) < self.min_rank or not (given or self.origin):
-            point = steepest if steepest and len(steepest.s) else variety.random(1)
-        if self.origin is None or len(point.s) or (given and other_factors):
+
+        if point is None:
+            point, other_factors = self.variety.layout.origin(self.rng)
+        if len(point.s) < self.min_rank or not (start or self.origin):
+            if steepest and len(steepest.s):
+                point = steepest
+            else:
+                point = self.variety.random_point(1)
+        has_given_factors = start is not None and len(other_factors) > 0
+        if self.origin is None or len(point.s) or has_given_factors:
             self.current = self.evaluate(point, other_factors)
         self._refuse_infinite_start()
-        self.measure()
+        self._measure()
         self.monitor.record(self.current, None, 0)
 
     def begin_unexamined(self, initial_point: Any) -> None:
-        """Take the first point by one evaluation, if the budgets allow no more."""
+        """Take the first iterate by one evaluation, if the budgets allow no more."""
         self.current = self.variety.first_iterate(initial_point)
         self._refuse_infinite_start()
         self.monitor.record(self.current, None, 0)
 
-    def _refuse_infinite_start(self) -> None:
-        if self.current.cost == math.inf:
-            raise ValueError(
-                "The cost or its gradient is not finite at the start. Check the cost's "
-                "data for NaN, or give an initial_point at which it is finite."
-            )
-
     def restate(self, goal: Goal, effort: Effort, is_alike: bool = False) -> None:
-        """Go on from the current matrix after the cost has changed."""
-        self.variety.forget()
-        self.accuracy, self.effort = Accuracy(self.variety, goal), effort
-        iterate, self._target = self.current, goal.target_cost
-        self.origin, self.stalled, self.step = None, False, 0.0
-        self.current = self.monitor.best = self.evaluate(
-            iterate.point, iterate.other_factors
-        )
+        """Go on from the current matrix, after the cost has been changed.
+
+        ``is_alike`` says that the Hessian is much as it was. The working variable and
+        the memory of L-BFGS are then kept.
+        """
+        before = self.current
+        self.variety.forget_cost()
+        self.accuracy = Accuracy(self.variety, goal)
+        self.effort = effort
+        self.origin = None
+        self.state.target_cost = goal.target_cost
+        self.state.stalled = False
+        self._evaluate_again()
         if self.current.cost == math.inf:
             raise thin.NotFinite
         if not self.current.size:
             self.origin = self.current
-            self._scales_at_zero()
-        self.restated_from = iterate if is_alike else None
-        if is_alike or not self.calibrate():
-            self.measure()
+            self._measure_at_zero()
+        self.state.restated_from = before if is_alike else None
+        if is_alike or not self.rescale():
+            self._measure()
 
     def take_new_cost(self) -> None:
-        """Evaluate the current matrix again, with no goal until ``restate``."""
-        self.variety.forget()
-        self._target, self._known = None, None
-        iterate = self.current
-        self.current = self.monitor.best = self.evaluate(
-            iterate.point, iterate.other_factors
-        )
+        """Evaluate the current matrix under a changed cost, and measure nothing.
+
+        The search cannot go on before ``restate`` has given it a goal.
+        """
+        self.variety.forget_cost()
+        self.state.target_cost = None
+        self.state.known_spectrum = None
+        self._evaluate_again()
 
     def advance(self, to: Iterate, event: Event | None = None) -> None:
-        """Make ``to`` the next iterate."""
-        before, to = self.current, self.variety.expressed(to)
+        """Make ``to`` the next iterate. Raise ``Stop`` if the goal says to end there.
+
+        By default the event in the history is that of the change of rank, if any.
+        """
+        before = self.current
+        to = self.variety.variable.to_working(to)
         if event is None and to.rank != before.rank:
             event = Event.INCREASE if to.rank > before.rank else Event.DECREASE
         self.monitor.record_next(to, event)
-        self.current, self.stalled, self.restated_from = to, False, None
+        self.current = to
+        self.state.stalled = False
+        self.state.restated_from = None
         if event is not None:
             self.accuracy.leave()
             # A quadratic has the same scales everywhere, and a cut hardly moves X.
             is_near = event is Event.DECREASE and to.size > before.size / 2
             if not (self.variety.is_quadratic or is_near):
-                self.measure()
-        if self.is_on_target(to):
-            raise Stop(Status.TARGET_COST)
-        if self.monitor.iteration >= self.accuracy.goal.last_iteration:
+                self._measure()
+
+        goal = self.accuracy.goal
+        self.stop_if_on_target()
+        if self.monitor.iteration >= goal.last_iteration:
             raise Stop(Status.STOPPING_RULE)
-        shortest = self.accuracy.goal.min_step_size
-        if shortest and event is None and self.distance(before, to) < shortest:
+        is_tested = goal.min_step_size and event is None
+        if is_tested and distance(self.variety, before, to) < goal.min_step_size:
             raise Stop(Status.MIN_STEP_SIZE)
 
     def escape(self, to: Iterate) -> None:
         """Leave a stationary point for a lower one."""
         if not self.variety.is_quadratic:
-            self.step = 0.0  # one along a slope that vanished can have any length
+            # A step along a slope that has vanished can have any length.
+            self.accuracy.step = 0.0
         self.advance(to, Event.ESCAPE)
 
     def end_at(self, iterate: Iterate) -> None:
-        """Make a point the result, with no more steps."""
-        self.current = self.monitor.best = self.variety.expressed(iterate)
+        """Make an iterate the result, with no further step."""
+        self.current = self.variety.variable.to_working(iterate)
+        self.monitor.best = self.current
 
-    def stall(self) -> None:
-        """Note that no step was found, and measure the rounding that may be why."""
-        with self.smoothly(self.current):
-            self.accuracy.observe_stall(self.current)
-        self.stalled = True
-
-    def accept(self) -> None:
-        """Take the current point for stationary, on the verifier's word."""
-        self._accepted = self.current
-
-    def resume(self) -> None:
-        """Begin a descent."""
-        self.stalled = False
-
-    def begin_second_order_phase(self) -> None:
-        """Take second-order steps from now on, if the effort allows them."""
-        self.is_second_order_phase = self.effort.is_second_order
-
-    def speed_up(self) -> None:
-        """Try first-order steps again."""
-        self.is_second_order_phase = False
-
-    def allow_any_steps(self) -> None:
-        """Go on past the goal's last iteration."""
-        self.accuracy.goal = self.accuracy.goal._replace(last_iteration=math.inf)
-
-    def drop_target(self) -> None:
-        """Go on past the target cost."""
-        self._target = None
-
-    def note_another_minimum(self, is_found: bool) -> None:
-        self.is_undetermined = is_found
-
-    def note_step(self, step: float) -> None:
-        """Keep the step of a line search along a gradient."""
-        self.step = step
-
-    def measure(self) -> None:
-        """Take the scales at the current point."""
-        iterate, accuracy = self.current, self.accuracy
-        accuracy.measure(iterate)
-        if iterate.rank and accuracy.largest_gradient_scale > accuracy.zero_gradient:
-            # The step of the last increase is too short where the cost has flattened.
-            self.step = max(
-                self.step,
-                iterate.singular_values[0] ** 2
-                / iterate.size
-                / accuracy.largest_gradient_scale,
-            )
-
-    def calibrate(self) -> bool:
-        """Let the variety choose units here. Return whether they changed."""
-        before = self.current
-        if self.accuracy.goal.min_gradient_norm is None:  # which is in the user's units
-            with contextlib.suppress(thin.NotFinite), self.smoothly(before):
-                self.variety.calibrate(before)
-        return self._take_units()
-
-    def whiten(self) -> None:
-        """Let the variety level the curvature by a change of variable."""
-        is_allowed = (
-            self.effort.may_whiten and self.accuracy.goal.min_gradient_norm is None
-        )
-        if is_allowed and self.variety.may_whiten(self.current):
-            with contextlib.suppress(thin.NotFinite):
-                self.variety.whiten(self.typical_size())
-            self._take_units()
-
-    def typical_size(self) -> float:
-        """That of X, or at zero that of its best first component."""
-        if (iterate := self.current).size:
-            return iterate.size
-        descent = self.spectrum(1, COMPARED, is_rough=True).descent(1)
-        if not self.step:
-            self.raised(iterate, descent)
-        return self.step * float(descent.s.sum())
-
-    def _take_units(self) -> bool:
-        before = self.current
-        self.current = self.variety.expressed(before)
-        if has_changed := self.current is not before:
-            self._known, self.step, self.stalled = None, 0.0, False
-            self.accuracy.leave()
-            self.accuracy.demanded = math.inf
-            self.measure()
-            if not self.current.size:
-                self._scales_at_zero()
-        return has_changed
+    def stop_if_on_target(self) -> None:
+        """Raise ``Stop`` if the current iterate meets the target cost."""
+        target = self.state.target_cost
+        if target is not None and self.current.cost <= target:
+            raise Stop(Status.TARGET_COST)
 
     @contextlib.contextmanager
     def excursion(self) -> Iterator[None]:
-        """If the run comes back to the current point, it is as if it had not left."""
-        before, state, scales = (
-            self.current,
-            dict(vars(self)),
-            dict(vars(self.accuracy)),
-        )
+        """Restore the state and the scales, if the run returns to this iterate."""
+        before = self.current
+        state = copy.copy(self.state)
+        accuracy = copy.copy(self.accuracy)
         yield
         if self.current is before:
-            vars(self).update(state)
-            vars(self.accuracy).update(scales)
+            self.state = state
+            self.accuracy = accuracy
 
-    # Points near the current one.
+    # Changes of the way in which the search steps.
+
+    def stall(self) -> None:
+        """Note that no step was found, and measure the rounding that may be why."""
+        with self.fix_active_set(self.current):
+            self.accuracy.observe_stall(self.current)
+        self.state.stalled = True
+
+    def begin_second_order_phase(self) -> None:
+        """Take second-order steps from now on, if the effort allows them."""
+        self.state.is_second_order_phase = self.effort.is_second_order
+
+    def rescale(self) -> bool:
+        """Let the variety choose its diagonal scaling. Return whether that changed."""
+        # An absolute bound on the gradient holds in the user's variable alone.
+        if self.accuracy.goal.min_gradient_norm is None:
+            with contextlib.suppress(thin.NotFinite), self.fix_active_set(self.current):
+                self.variety.variable.rescale(self.current)
+        return self.adopt_variable()
+
+    def adopt_variable(self) -> bool:
+        """Express the iterate in the working variable. Return whether that is new."""
+        before = self.current
+        self.current = self.variety.variable.to_working(before)
+        if self.current is before:
+            return False
+        self.state.known_spectrum = None
+        self.state.stalled = False
+        self.accuracy.step = 0.0
+        self.accuracy.leave()
+        self.accuracy.demanded = math.inf
+        self._measure()
+        if not self.current.size:
+            self._measure_at_zero()
+        return True
+
+    # The cost near the iterate.
 
     def evaluate(
         self, point: Point, other_factors: OtherFactors | None = None
     ) -> Iterate:
-        """Evaluate a trial, with the other factors unchanged by default."""
-        iterate = self.variety.evaluate(
-            point,
-            self.current.other_factors if other_factors is None else other_factors,
-        )
+        """Evaluate a trial point, by default with the current other factors."""
+        if other_factors is None:
+            other_factors = self.current.other_factors
+        iterate = self.variety.evaluate(point, other_factors)
         self.monitor.note_cost(iterate.cost)
         return iterate
 
-    def truncation(self, rank: int) -> Iterate:
-        """Evaluate the current point cut to a lower rank."""
-        return self.part(slice(rank))
-
-    def part(self, components: slice | Array) -> Iterate:
-        """Evaluate the sum of some of the current point's components."""
-        iterate = self.current
-        cut = self.evaluate(iterate.point.select(components))
-        # The inverse of a singular matrix gives a cost of any size, and of either sign.
-        is_absurd = (
-            iterate.cost - cut.cost
-            > self.accuracy.largest_gradient_scale * iterate.size / COARSEST
-            + self.rounding()
-        )
-        return Undefined(cut.point, cut.other_factors) if is_absurd else cut
-
-    def raised(
-        self, start: Iterate, descent: Point, regularization: float = 0.0
-    ) -> Iterate | None:
-        """Nearly minimize along new components, whose ``s`` are their slopes."""
-        square = thin.dot(descent.s, descent.s)
-        left, right = descent.u * descent.s, descent.vt.conj().T
-
-        def trial(step: float) -> Trial[Iterate]:
-            wide = widened(start.point, descent.u, step * descent.s, right)
-            iterate = self.evaluate(in_order(wide), start.other_factors)
-            regularized = iterate.regularized(regularization)
-            slope = (
-                regularized.slope(left, right) if iterate.cost < math.inf else math.nan
-            )
-            return Trial(step, regularized.cost, slope, iterate)
-
-        if not square:
-            return None
-        first = self.variety.first_step(start, descent) or self.step
-        # Any guess will do for the search, but one that scales saves trials.
-        first = (
-            first or (start.size or abs(start.cost) / square**0.5 or 1.0) / square**0.5
-        )
-        cost, slack = start.regularized(regularization).cost, self.accuracy.slack(start)
-        found = wolfe_search(trial, cost, -square, first, slack, COMPARED)
-        if found is None or found.step * descent.s[0] < SMALLEST:
-            return None
-        self.step = found.step
-        return found.payload
-
-    def local(
+    def local_model(
         self, regularization: Penalty = 0.0, iterate: Iterate | None = None
     ) -> LocalModel:
-        """Coordinates at a point, by default the current one."""
+        """Return the fixed-rank model at an iterate, by default the current one."""
         iterate = iterate or self.current
-        step = self.step or (abs(iterate.cost) or 1.0) / (
-            iterate.gradient_norm**2 or 1.0
-        )
-        return self.variety.local(iterate, regularization, step)
-
-    def is_on_target(self, iterate: Iterate) -> bool:
-        return self._target is not None and iterate.cost <= self._target
-
-    def distance(self, a: Iterate, b: Iterate) -> float:
-        a, b = (self.variety.expressed(x, is_public=True) for x in (a, b))
-        others = (thin.norm(x - y) for x, y in zip(a.other_factors, b.other_factors))
-        return math.hypot(distance(a.point, b.point), *others)
-
-    def rounding(self, iterate: Iterate | None = None) -> float:
-        return self.accuracy.rounding(iterate or self.current)
-
-    def negligible(self) -> float:
-        return self.accuracy.negligible(self.current, self.step)
-
-    def has_vanished(self, gradient: float) -> bool:
-        return self.accuracy.has_vanished(self.current, gradient, self.step)
-
-    # The normal part, and stationarity.
+        step = self.accuracy.step
+        if not step:
+            # Polyak's step for a minimum of zero has the right units.
+            step = (abs(iterate.cost) or 1.0) / (iterate.gradient_norm**2 or 1.0)
+        return self.variety.local_model(iterate, regularization, step)
 
     def spectrum(
         self,
@@ -378,78 +308,130 @@ class Run:
         is_rough: bool = False,
         is_warm: bool = True,
     ) -> Spectrum:
-        """The top of the normal part, if warm started from the last one seen."""
-        iterate, known = iterate or self.current, self._known
-        rigour = math.inf if is_rough else tolerance
-        if not (
-            known
-            and known.iterate is iterate
-            and known.wanted >= count
-            and known.tolerance <= rigour
-        ):
-            start: Array | None = None
-            if known and is_warm:
-                # Directions that have since joined the point are no guide.
-                start = known.top.triplets.right[:, : 2 * count + 8]
-                start = start[
-                    :, np.sum(abs(iterate.point.vt @ start) ** 2, axis=0) < 0.5
-                ]
-            floor = (
-                0.7 * self.threshold / math.sqrt(max(self.max_rank - iterate.rank, 1))
-            )
-            top = self.variety.normal_spectrum(
-                iterate, count, tolerance, floor, start=start, is_rough=is_rough
-            )
-            known = self._known = _Known(iterate, top, count, rigour)
-        return self.accuracy.above_rounding(known.top, iterate)
+        """Return the leading triplets of the normal part. The last ones are reused.
 
-    def accurate_spectrum(self) -> Spectrum:
-        """The top of the normal part, well enough to compare with the threshold."""
-        if self._known and self._known.iterate is self.current:
-            last = self.accuracy.above_rounding(self._known.top, self.current)
-            if COMPARED * last.top > self.threshold:
+        Args:
+            count: The number of triplets that are wanted.
+            tolerance: Their relative residual.
+            iterate: By default the current one.
+            is_rough: Whether to stop after a few steps in any case.
+            is_warm: Whether to start from the vectors of the last spectrum.
+        """
+        iterate = iterate or self.current
+        known = self.state.known_spectrum
+        assured_tolerance = math.inf if is_rough else tolerance
+        if known and known.iterate is iterate:
+            is_enough = known.wanted >= count and known.tolerance <= assured_tolerance
+            if is_enough:
+                return self.accuracy.above_rounding(known.spectrum, iterate)
+
+        start = None
+        if known and is_warm:
+            start = _warm_start(known.spectrum, iterate, count)
+        spare = max(self.max_rank - iterate.rank, 1)
+        floor = _NEGLIGIBLE_SLOPES * self.threshold / math.sqrt(spare)
+        spectrum = self.variety.normal_spectrum(
+            iterate, count, tolerance, floor, start=start, is_rough=is_rough
+        )
+        known = _KnownSpectrum(iterate, spectrum, count, assured_tolerance)
+        self.state.known_spectrum = known
+        return self.accuracy.above_rounding(spectrum, iterate)
+
+    def accurate_spectrum(self, is_bound: bool = False) -> Spectrum:
+        """Return the top slope, accurately enough to compare it with the threshold.
+
+        A rough one that is far above the threshold will do, unless ``is_bound`` asks
+        for a residual that bounds the slope too.
+        """
+        known = self.state.known_spectrum
+        if not is_bound and known and known.iterate is self.current:
+            last = self.accuracy.above_rounding(known.spectrum, self.current)
+            if ROUGH_TOLERANCE * last.top > self.threshold:
                 return last
-        return self.bounding_spectrum()
-
-    def bounding_spectrum(self) -> Spectrum:
-        """The top of the normal part, well enough to bound it."""
-        # A Ritz value errs by about the square of its residual.
-        relative = max(self.threshold / (self.penalty or self.threshold or 1), thin.EPS)
-        return self.spectrum(1, COMPARED * math.sqrt(min(relative, 1)))
+        # Under a penalty λ, the slope σ₁ − λ needs σ₁ to a relative threshold / λ. A
+        # Ritz value errs by about the square of its residual.
+        scale = self.penalty or self.threshold or 1
+        relative_error = min(max(self.threshold / scale, thin.EPS), 1)
+        return self.spectrum(1, ROUGH_TOLERANCE * math.sqrt(relative_error))
 
     def stationarity(self, counts_rounding: bool = False) -> float:
-        """The steepest slope of the cost on the variety, erring upward."""
-        top = self.accurate_spectrum() if self.spare else None
-        if top and counts_rounding and top.rounding < math.inf:  # if not the data's
-            top = top._replace(rounding=0.0)
-        return self.variety.stationarity(self.current, top)
+        """Return the norm of −∇f's projection on the tangent cone, erring upward.
+
+        Slopes within the arithmetic's rounding are left out unless ``counts_rounding``.
+        Those that the rounding of the data explains are always left out.
+        """
+        spectrum = self.accurate_spectrum() if self.spare else None
+        if spectrum and counts_rounding and spectrum.rounding < math.inf:
+            spectrum = spectrum._replace(rounding=0.0)
+        return self.variety.stationarity(self.current, spectrum)
 
     def is_stationary(self) -> bool:
-        """Whether the search may stop here, by scales taken here. It is no verdict."""
-        if self.is_accepted:
+        """Whether the search may stop here, by scales that were taken here.
+
+        A point that passes under the old scales has them renewed, and is tested again.
+        """
+        if self.state.accepted is self.current:
             return True
-        if self._measured is not self.current:
+        if self.state.measured is not self.current:
             if self.current.gradient_norm > self.threshold:
                 return False
-            if not self.stalled:
-                self.measure()
+            if not self.state.stalled:  # a stall has just taken them
+                self._measure()
             if self._is_within_threshold():
-                self.calibrate()
-                self._measured = self.current
+                self.rescale()
+                self.state.measured = self.current
         return self._is_within_threshold()
 
     def _is_within_threshold(self) -> bool:
-        norm = self.current.gradient_norm
-        return norm <= self.threshold and self.stationarity() <= self.threshold
+        """Test stationarity, but spare the partial SVD if the gradient fails alone."""
+        if not self.current.gradient_norm <= self.threshold:
+            return False
+        return self.stationarity() <= self.threshold
 
-    def _scales_at_zero(self) -> Spectrum:
+    def _refuse_infinite_start(self) -> None:
+        if self.current.cost == math.inf:
+            raise ValueError(
+                "The cost or its gradient is not finite at the start. Check the cost's "
+                "data for NaN, or give an initial_point at which it is finite."
+            )
+
+    def _evaluate_again(self) -> None:
+        """Evaluate the current matrix, which becomes the best under the new cost."""
+        self.current = self.evaluate(self.current.point)
+        self.monitor.best = self.current
+
+    def _measure(self) -> None:
+        """Take the scales at the current iterate, and lengthen the step to suit."""
         iterate = self.current
-        self.accuracy.start_from(self.variety.gradient_size(iterate))
-        top = self.spectrum(1, COMPARED, is_rough=True)
-        largest_gradient_scale = max(
-            top.triplets.values[0], self.accuracy.gradient_scale
-        )
-        self.accuracy.start_from(
-            math.hypot(largest_gradient_scale, iterate.gradient_norm)
-        )
-        return top
+        accuracy = self.accuracy
+        accuracy.measure(iterate)
+        scale = accuracy.largest_gradient_scale
+        if iterate.rank and scale > accuracy.zero_gradient:
+            # The step of the last increase is too short where the cost has flattened.
+            least_step = iterate.singular_values[0] ** 2 / iterate.size / scale
+            accuracy.step = max(accuracy.step, least_step)
+
+    def _measure_at_zero(self) -> Spectrum:
+        """Take the gradient at zero for the scale. Return its leading triplet."""
+        iterate = self.current
+        self.accuracy.start_from(self.variety.dual_slack.typical_norm(iterate))
+        spectrum = self.spectrum(1, ROUGH_TOLERANCE, is_rough=True)
+        slope = max(spectrum.triplets.values[0], self.accuracy.gradient_scale)
+        self.accuracy.start_from(math.hypot(slope, iterate.gradient_norm))
+        return spectrum
+
+
+def distance(variety: Variety, first: Iterate, second: Iterate) -> float:
+    """Return the Frobenius distance of two iterates, in the user's variable."""
+    first = variety.variable.to_users(first)
+    second = variety.variable.to_users(second)
+    pairs = zip(first.other_factors, second.other_factors)
+    in_others = [thin.norm(x - y) for x, y in pairs]
+    return math.hypot(points.distance(first.point, second.point), *in_others)
+
+
+def _warm_start(last: Spectrum, iterate: Iterate, count: int) -> Array:
+    """Return the last right singular vectors, less those now mostly in X's rows."""
+    vectors = last.triplets.right[:, : 2 * count + _WARM_VECTORS]
+    overlaps = np.sum(abs(iterate.point.vt @ vectors) ** 2, axis=0)
+    return vectors[:, overlaps < 0.5]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import Array
 from ..objective.iterate import Iterate, Penalty
+from . import rank_changes, whitening
 from .accuracy import SLACK
 from .moves import Jump, Moves, Solve
 from .run import Run
@@ -32,7 +33,7 @@ class VanishingComponents:
         run = self._run
         vanishing = (
             self._safety_factor * regularized.singular_values
-            < run.step * regularized.slopes
+            < run.accuracy.step * regularized.slopes
         )
         vanishing[: run.min_rank] = False
         return vanishing
@@ -42,17 +43,17 @@ class VanishingComponents:
         run = self._run
         regularized = run.current.regularized(regularization)
         kept = ~self.mark(regularized)
-        cut = run.part(kept)
+        cut = rank_changes.with_components(run, kept)
         weights = np.broadcast_to(regularization, kept.shape)[kept]
         rise = cut.regularized(weights).cost - regularized.cost
-        if 0 < rise <= run.rounding(regularized):
+        if 0 < rise <= run.accuracy.rounding(regularized):
             run.accuracy.measure_noise(run.current)
-        if rise > run.rounding(regularized) / SLACK:
+        if rise > run.accuracy.rounding(regularized) / SLACK:
             self._safety_factor *= 2
             return None
         # Where rounding hides the cost, the same component could come and go for ever.
         has_fallen, self._cost = (
-            cut.cost < self._cost - run.rounding(regularized),
+            cut.cost < self._cost - run.accuracy.rounding(regularized),
             cut.cost,
         )
         self._safety_factor = 1.0 if has_fallen else 2 * self._safety_factor
@@ -63,13 +64,15 @@ def truncate_negligible(run: Run) -> Moves[None]:
     """Drop trailing components that were on their way to zero when the run ended."""
     before = run.current
     s = before.point.s
-    visible = max(run.threshold, before.gradient_norm) * run.step
-    ceiling = before.cost + run.rounding() + run.threshold * before.size
+    visible = max(run.threshold, before.gradient_norm) * run.accuracy.step
+    ceiling = (
+        before.cost + run.accuracy.rounding(run.current) + run.threshold * before.size
+    )
     above = np.concatenate([[math.inf], s[:-1]])
     cuts = np.flatnonzero((s < SLACK**2 * visible) & (above > SLACK * s))
     cuts = cuts[(cuts >= run.min_rank) & ((cuts > 0) | (s[:1] < visible))]
     for rank in cuts.tolist():
-        cut = run.truncation(rank)
+        cut = rank_changes.truncated(run, rank)
         if cut.cost == math.inf:
             continue
         with run.excursion():
@@ -91,12 +94,12 @@ def truncate_to_target(run: Run) -> Moves[None]:
     """Lower the rank for as long as the target cost can still be met."""
     target = run.accuracy.goal.target_cost
     assert target is not None
-    run.whiten()  # which a start that met the target has not had
+    whitening.whiten(run)  # which a start that met the target has not had
     while (before := run.current).rank > run.min_rank:
         # Bisect for the shortest truncation that needs no further work.
         enough, low = before, run.min_rank - 1
         while enough.rank - low > 1:
-            cut = run.truncation((enough.rank + low) // 2)
+            cut = rank_changes.truncated(run, (enough.rank + low) // 2)
             enough, low = (cut, low) if cut.cost <= target else (enough, cut.rank)
         if enough is not before:
             yield Jump(enough)
@@ -107,8 +110,8 @@ def truncate_to_target(run: Run) -> Moves[None]:
         is_met = yield from descend_to(run, target, _TARGET_HORIZON)
         if (
             not is_met
-            and run.variety.misfit(run.current) is None
-            and not run.is_second_order_phase
+            and run.variety.least_squares.misfit(run.current) is None
+            and not run.state.is_second_order_phase
         ):
             # First-order steps can crawl where a flat direction has much to give.
             run.begin_second_order_phase()
@@ -125,6 +128,6 @@ def descend_to(
     while run.current.cost > target:
         cost = run.current.cost
         yield Solve(lambda iterate: iterate.cost <= target, steps)
-        if run.stalled or horizon * (cost - run.current.cost) < cost - target:
+        if run.state.stalled or horizon * (cost - run.current.cost) < cost - target:
             break
     return run.current.cost <= target

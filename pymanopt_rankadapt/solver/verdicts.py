@@ -106,8 +106,8 @@ class Verdicts:
             return self.known
         hints = Hints(
             multipliers,
-            run.variety.change_of_variable(),
-            run.is_second_order_phase,
+            run.variety.variable.changes(),
+            run.state.is_second_order_phase,
             flatter_point=self._flatter_point,
         )
         with run.monitor.with_reserve() if measures_only else nullcontext():
@@ -138,7 +138,9 @@ class Verdicts:
         if verdict.finding in _FINAL:
             return False
         iterate = self._run.current
-        has_fallen = iterate.cost < self._lowest - self._run.rounding()
+        has_fallen = iterate.cost < self._lowest - self._run.accuracy.rounding(
+            self._run.current
+        )
         self._fruitless = 0 if has_fallen else self._fruitless + 1
         self._lowest = min(self._lowest, iterate.cost)
         return self._fruitless < _PATIENCE
@@ -180,7 +182,7 @@ class Verdicts:
         Return False if there is no use in that.
         """
         run, iterate = self._run, self._run.current
-        is_stuck = run.stalled or iterate is self._rejected
+        is_stuck = run.state.stalled or iterate is self._rejected
         self._rejected = iterate
         if not self.may_go_on(verdict):
             return False

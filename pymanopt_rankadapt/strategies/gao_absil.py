@@ -11,6 +11,7 @@ import numpy as np
 from .. import _checks
 from ..linalg import thin
 from ..objective.iterate import Iterate
+from ..solver import rank_changes
 from ..solver.inner.barzilai_borwein import BarzilaiBorwein
 from ..solver.moves import Jump, Moves, Solve
 from ..solver.run import Run
@@ -102,7 +103,7 @@ class GaoAbsil(Strategy):
         if run.min_rank or objective(run).has_unit_weights:
             start: Iterate | None = run.evaluate(descent)
         else:
-            start = run.raised(origin, descent)
+            start = rank_changes.increased(run, origin, descent)
         if start is not None and start.cost < math.inf:
             yield Jump(start)
 
@@ -112,7 +113,7 @@ class GaoAbsil(Strategy):
         cuts = sum(new.rank < old.rank for old, new in pairwise(history))
         if rank == run.current.rank or cuts >= self.max_reductions:
             return False
-        if (cut := run.truncation(rank)).cost == math.inf:
+        if (cut := rank_changes.truncated(run, rank)).cost == math.inf:
             return False
         yield Jump(cut)
         return True
@@ -135,7 +136,7 @@ class GaoAbsil(Strategy):
             # Near the end, a dip of the nonmonotone gradient would pass for a stall.
             if (rules.fired or not is_stationary) and (raised := self._increase(run)):
                 yield Jump(raised)
-            elif rules.fired or run.stalled:
+            elif rules.fired or run.state.stalled:
                 return (
                     Status.STOPPING_RULE
                     if rules.paper_only and rules.fired
@@ -149,7 +150,9 @@ class GaoAbsil(Strategy):
         top = run.spectrum(spare, 0.01)
         if top.norm(spare) <= self.increase_threshold * iterate.gradient_norm:
             return None
-        return run.raised(iterate, top.descent(min(self.increase_by, spare)))
+        return rank_changes.increased(
+            run, iterate, top.descent(min(self.increase_by, spare))
+        )
 
 
 class _Rules:

@@ -69,8 +69,8 @@ def first_step(run: Run, start: Any, direction: TangentVector) -> float:
     )
     if curvature and curvature > 0 and not start.curvature:
         return square / curvature
-    if run.step or not square:
-        return run.step or 1.0
+    if run.accuracy.step or not square:
+        return run.accuracy.step or 1.0
     # Any guess will do for the search, but one that scales with the problem keeps
     # the whole run independent of scale.
     length = thin.norm(start.point.s) or abs(start.cost) / math.sqrt(square) or 1.0

@@ -11,6 +11,7 @@ from .. import _checks
 from .._checks import Array
 from ..manifolds import BoundedRank
 from ..objective.iterate import Iterate
+from ..solver import rank_changes
 from ..solver.moves import Moves
 from ..solver.run import Run
 from ..solver.status import Status
@@ -64,7 +65,7 @@ class RunView:
     @property
     def stalled(self) -> bool:
         """Whether the last ``Solve`` ended because it found no further step."""
-        return self._run.stalled
+        return self._run.state.stalled
 
     def is_stationary(self) -> bool:
         """Whether stationarity, normal part included, is within the threshold."""
@@ -86,13 +87,15 @@ class RunView:
         run = self._run
         if not (by := min(_checks.integer("by", by, 1), run.spare)):
             return None
-        return run.raised(run.current, run.spectrum(by, _TRIPLET_TOLERANCE).descent(by))
+        return rank_changes.increased(
+            run, run.current, run.spectrum(by, _TRIPLET_TOLERANCE).descent(by)
+        )
 
     def truncated(self, rank: int) -> Iterate | None:
         """The current iterate cut to this rank. None if the cost is not finite."""
         run = self._run
         rank = _checks.integer("rank", rank, run.min_rank, run.current.rank)
-        cut = run.truncation(rank)
+        cut = rank_changes.truncated(run, rank)
         return cut if cut.cost < float("inf") else None
 
 

@@ -13,6 +13,7 @@ from ..manifolds.points import Point, from_product, without_rounding
 from ..manifolds.vectors import TangentVector, inner_product
 from ..objective import normal
 from ..objective.iterate import Iterate
+from ..solver import rank_changes
 from ..solver.line_search import armijo_search, wolfe_search
 from ..solver.moves import Jump, Moves, Solve
 from ..solver.run import Run
@@ -110,7 +111,10 @@ class Zhou(Strategy):
 
     def _opening(self, run: Run, has_start: bool) -> Moves[None]:
         rank = numerical_rank(run.current.point.s, self.rank_threshold)
-        if rank < run.current.rank and (cut := run.truncation(rank)).cost < math.inf:
+        if (
+            rank < run.current.rank
+            and (cut := rank_changes.truncated(run, rank)).cost < math.inf
+        ):
             yield Jump(cut)
 
     def moves(self, run: RunView) -> Moves[Status]:
@@ -152,7 +156,7 @@ class Zhou(Strategy):
                     self.rank_threshold,
                 )
                 yield Jump(raised)
-            elif run.stalled or iterate.gradient_norm <= 1e-3 * run.threshold:
+            elif run.state.stalled or iterate.gradient_norm <= 1e-3 * run.threshold:
                 by_rule = (
                     self.distance_threshold and iterate.gradient_norm <= run.threshold
                 )
@@ -166,7 +170,10 @@ class Zhou(Strategy):
         """Lines 16 to 20: shrink Δ until the cut keeps enough of the last gain."""
         iterate, tried = run.current, None
         while (rank := numerical_rank(iterate.point.s, delta)) < iterate.rank:
-            if rank != tried and (cut := run.truncation(rank)).cost < ceiling:
+            if (
+                rank != tried
+                and (cut := rank_changes.truncated(run, rank)).cost < ceiling
+            ):
                 return cut, delta
             tried, delta = rank, delta * self.threshold_factor
         return None, delta
@@ -212,9 +219,9 @@ class Zhou(Strategy):
         if step is None:
             best = minimize_along(run, iterate, curve, direction)
             step = best.step if best else first_step(run, iterate, direction)
-            run.note_step(step)
+            run.accuracy.step = step
         trial = trials(run, iterate, curve, direction)
-        if -slope * step < run.rounding(iterate):
+        if -slope * step < run.accuracy.rounding(iterate):
             # Armijo's test would compare rounding errors.
             found = best or wolfe_search(
                 trial, iterate.cost, slope, step, run.accuracy.slack(iterate), 0.1

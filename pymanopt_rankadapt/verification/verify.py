@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 import warnings
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 from pymanopt import Problem
 
 from .. import _checks
-from ..applications.sdp import program_verdict
 from ..linalg import thin
 from ..objective import ConstrainedProblem
+from ..objective.bounded_rank_problem import thread_limits
 from ..objective.layout import Layout
 from . import constrained_problem, local
 from .candidate import Candidate
 from .certificate import certified
+from .conic_problem import ConicProblem
 from .measurements import Measurements
 from .records import Certificate, Verification
 from .user_points import candidate_at, distance_from_manifold
@@ -77,11 +77,11 @@ def verify(
         tolerance = _checks.number("tolerance", tolerance, 0)
     if seed is not None and not isinstance(seed, np.random.Generator):
         seed = _checks.integer("seed", seed, 0)
-    has_constraints = isinstance(problem, ConstrainedProblem) or _is_program(problem)
+    has_constraints = isinstance(problem, ConstrainedProblem | ConicProblem)
     if multipliers is not None and not has_constraints:
         raise ValueError("multipliers is for a problem with constraints. Leave it out.")
     criteria = Criteria(tolerance, is_convex=bool(convex))
-    with np.errstate(all="ignore"), _threads(problem):
+    with np.errstate(all="ignore"), thread_limits(problem):
         distance, share = distance_from_manifold(Layout(problem.manifold), point)
         is_off = share > STEP_TOLERANCES * max(tolerance or 0.0, TOLERANCE)
         criteria = criteria._replace(measures_only=is_off)
@@ -114,8 +114,8 @@ def judge(
     try:
         if isinstance(problem, ConstrainedProblem):
             return constrained_problem.judge(problem, point, criteria, hints, rng)
-        if _is_program(problem):
-            return program_verdict.judge(problem, point, criteria, hints, rng)
+        if isinstance(problem, ConicProblem):
+            return problem._judge(point, criteria, hints, rng)
         return _judge_unconstrained(problem, point, criteria, hints, rng)
     except thin.NotFinite:
         return unmeasured(Finding.NOT_FINITE, problem, criteria)
@@ -126,7 +126,7 @@ def unmeasured(
 ) -> Verdict:
     """The verdict on a point of which nothing could be measured."""
     objective = getattr(problem, "_objective", None)
-    is_convex = criteria.is_convex or _is_program(problem)
+    is_convex = criteria.is_convex or isinstance(problem, ConicProblem)
     if not (is_convex or getattr(objective, "is_convex", False)):
         return Verdict(finding)
     return Verdict(finding, certificate=Certificate(False, math.inf, math.inf, False))
@@ -148,12 +148,3 @@ def _judge_unconstrained(
         candidate.check(rng)
     measured = Measurements(candidate, criteria, hints, rng)
     return certified(measured, local.test(measured), flatter)
-
-
-def _is_program(problem: Any) -> bool:
-    return hasattr(problem, "_program")
-
-
-def _threads(problem: Any) -> AbstractContextManager[Any]:
-    threads = getattr(getattr(problem, "_objective", None), "threads", nullcontext)
-    return threads()

@@ -108,10 +108,10 @@ class DiagonalVariety(Variety):
         axes, values, _ = components(-iterate.whole[free], free, len(iterate.x))
         return Spectrum(Triplets(-axes, values, axes, 0 * values), 0.0)
 
-    def local(self, iterate, regularization, step):
+    def local_model(self, iterate, regularization, step):
         return Roots(self, np.sqrt(iterate.x), iterate)
 
-    def random(self, rank):
+    def random_point(self, rank):
         n = self.shape[0]
         return components(np.ones(rank), self.rng.choice(n, rank, replace=False), n)
 

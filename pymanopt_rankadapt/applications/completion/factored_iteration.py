@@ -19,10 +19,11 @@ from ..._checks import Array
 from ...kernels.pattern import aligned, padded_width
 from ...linalg import thin
 from ...local_models.general.counted_objective import CountedObjective
-from ...local_models.variety import LocalModel
+from ...local_models.local_model import FirstOrderModel
 from ...manifolds.points import Point
 from ...objective.iterate import Iterate, Penalty, is_zero
 from ...objective.matrix_objective import Evaluation, Objective
+from .samples import Samples
 
 Pair = tuple[Array, Array]
 
@@ -91,7 +92,7 @@ class Deferred(Iterate):
         return exact
 
 
-class FactoredModel(LocalModel):
+class FactoredModel(FirstOrderModel):
     """L and R, end to end and at the width in which the kernels take them."""
 
     is_preconditioner_scaled, pairs = True, 1
@@ -99,12 +100,14 @@ class FactoredModel(LocalModel):
     def __init__(
         self,
         counted: CountedObjective,
+        samples: Samples,
         iterate: Evaluation,
         row_scales: Pair,
-        afresh: Callable[[Evaluation], LocalModel],
+        afresh: Callable[[Evaluation], FirstOrderModel],
     ) -> None:
         """``row_scales`` is the preconditioner, for the rows of both sides."""
         self._counted, self._afresh, self.iterate = counted, afresh, iterate
+        self._samples = samples
         u, self._s, vt = iterate.point
         s, reals = self._s, u.itemsize // 8
         self._like = np.empty((0, padded_width(reals * len(s)) // reals), u.dtype)
@@ -129,7 +132,7 @@ class FactoredModel(LocalModel):
             )
             factors = self._views(new._place)
             self._counted.budget.spend_evaluation()
-            square, gv, gtus = objective.least_squares().least_squares(*factors)
+            square, gv, gtus = self._samples.least_squares(*factors)
             if not math.isfinite(square):
                 raise thin.NotFinite
             new.gradient = self._joined(gv, gtus)
@@ -144,18 +147,11 @@ class FactoredModel(LocalModel):
 
         return moved
 
-    def times(self, vector: Array, is_exact: bool) -> Array:
-        raise NotImplementedError("Second-order steps start from a model of their own.")
-
-    def length(self, vector: Array) -> float:
-        a, b = (x[:, : len(self._s)] for x in self._views(vector))
-        return math.hypot(thin.norm(a), thin.norm(b * self._s))
-
     def precondition(self, vector: Array) -> Array:
         vector *= self._scales
         return vector
 
-    def successor(self) -> LocalModel:
+    def successor(self) -> FirstOrderModel:
         if self._drift <= _DRIFT:
             return self
         assert isinstance(self.iterate, Deferred)

@@ -23,7 +23,7 @@ from ...objective.layout import Layout, OtherFactors
 from ...objective.matrix_objective import (
     Evaluation,
     NormalPart,
-    Objective,
+    ObjectiveWithHessian,
     Preconditioner,
     Sides,
 )
@@ -92,7 +92,7 @@ def completion_of(samples: Samples, max_rank: int, penalty: float) -> BuiltinPro
     return BuiltinProblem(CompletionObjective(samples, layout, penalty))
 
 
-class CompletionObjective(Objective):
+class CompletionObjective(ObjectiveWithHessian):
     """The completion cost, answered by passes over the samples."""
 
     warns = is_convex = True
@@ -205,7 +205,7 @@ class CompletionObjective(Objective):
         )
         warnings.warn(
             f"{fault} Observe more entries, lower max_rank or set a penalty.",
-            stacklevel=5,
+            stacklevel=4,
         )
 
     def threads(self) -> AbstractContextManager[Any]:

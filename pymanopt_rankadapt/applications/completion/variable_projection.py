@@ -22,7 +22,7 @@ from ...linalg import blocks, thin
 from ...linalg.conjugate_gradients import conjugate_gradients
 from ...linalg.operators import Operator
 from ...local_models.general.counted_objective import CountedObjective
-from ...local_models.variety import Step
+from ...local_models.local_model import Step
 from ...manifolds.points import Point, from_product
 from ...manifolds.retraction import positive
 from ...objective.iterate import Iterate, Penalty

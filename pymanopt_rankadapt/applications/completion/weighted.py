@@ -18,7 +18,7 @@ from ...manifolds.points import Point
 from ...objective import BoundedRankProblem
 from ...objective.builtin_problem import BuiltinProblem
 from ...objective.layout import Layout, OtherFactors
-from ...objective.matrix_objective import Evaluation, NormalPart, Objective
+from ...objective.matrix_objective import Evaluation, NormalPart, ObjectiveWithHessian
 
 
 def weighted_approximation(
@@ -117,7 +117,7 @@ def _weighting(
     )
 
 
-class _Objective(Objective):
+class _Objective(ObjectiveWithHessian):
     is_convex = True
 
     def __init__(

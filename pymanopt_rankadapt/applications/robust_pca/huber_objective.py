@@ -14,7 +14,7 @@ from ...linalg.operators import Operator
 from ...manifolds import BoundedRank
 from ...manifolds.points import Point
 from ...objective.layout import Layout, OtherFactors
-from ...objective.matrix_objective import Evaluation, NormalPart, Objective
+from ...objective.matrix_objective import Evaluation, NormalPart, ObjectiveWithHessian
 
 # The cells of a band of rows, which stays in the cache through all its passes.
 _BAND = 1 << 15
@@ -31,7 +31,7 @@ def residuals(data: Array, point: Point) -> Iterator[tuple[slice, Array]]:
         yield rows, band
 
 
-class TrimmedHuber(Objective):
+class TrimmedHuber(ObjectiveWithHessian):
     """Squares up to a threshold, and a constant slope beyond."""
 
     is_quadratic = False

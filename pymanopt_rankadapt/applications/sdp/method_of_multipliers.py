@@ -15,9 +15,11 @@ import numpy as np
 from ...linalg import thin
 from ...manifolds.points import Point
 from ...objective import Multipliers
-from ...solver.accuracy import COARSEST, GAP_TOLERANCE, Effort, Goal
+from ...objective.factor_iterate import FactorIterate
+from ...solver import rank_changes
+from ...solver.accuracy import COARSEST, COMPARED, GAP_TOLERANCE, Effort, Goal
 from ...solver.monitor import Stop
-from ...solver.run import COMPARED, Run
+from ...solver.run import Run
 from ...solver.status import Event, Status
 from ...solver.verdicts import Verdicts, status_of
 from ...verification import Finding, Verdict
@@ -60,9 +62,9 @@ class MethodOfMultipliers:
         self._unit = float(program.cost_forms.norms[0]) or 1.0
         self._size = certificates.natural_size(program)
         self._bound = certificates.trace_bound(program)
-        self.is_plain = variety.trace < math.inf and not len(program.sides)
+        self.is_single_solve = variety.trace < math.inf and not len(program.sides)
         """Whether the manifold keeps all constraints, so that one solve is enough."""
-        if self._goal.target_cost is not None and not self.is_plain:
+        if self._goal.target_cost is not None and not self.is_single_solve:
             raise ValueError(
                 "target_cost does not apply to a program with such constraints. Leave "
                 "it out, or give the bound on the cost as an inequality."
@@ -93,14 +95,14 @@ class MethodOfMultipliers:
     def finish(self, solve: Callable[[], Status]) -> Status:
         """Run to the end. ``solve`` runs the loop."""
         run, program = self._run, self.program
-        if self.is_plain:
+        if self.is_single_solve:
             return self._solve_packed(solve)
         status = self._rounds(solve, float(program.cost_forms.norms[0] > 0), True)
         if status not in (Status.UNBOUNDED, Status.NOT_FINITE):
             return status
         # A cost that falls for ever shows nothing unless some point is feasible.
         direction = certificates.ray(program, self.state.y)
-        run.advance(run.truncation(0), Event.RESTORE)
+        run.advance(rank_changes.truncated(run, 0), Event.RESTORE)
         feasibility = self._rounds(solve, 0.0, False)
         if feasibility is not Status.STOPPING_RULE:
             return feasibility
@@ -120,7 +122,7 @@ class MethodOfMultipliers:
         size = thin.norm(iterate.singular_values) or self._size
         dual = iterate.gradient_norm
         if run.spare:
-            top = run.bounding_spectrum()._replace(rounding=0.0)
+            top = run.accurate_spectrum(is_bound=True)._replace(rounding=0.0)
             dual = abs(self._variety.least_eigenvalue(iterate, top))
         inside = 0.0 if self._variety.min_rank else iterate.radial_slope
         return Measures(
@@ -184,14 +186,14 @@ class MethodOfMultipliers:
                 if not (run.spare and self._verdicts.may_go_on(verdict)):
                     return status_of(verdict, Status.STALLED)
             stalls, best = (
-                min(stalls, 0) if error < best / 2 else stalls + run.stalled,
+                min(stalls, 0) if error < best / 2 else stalls + run.state.stalled,
                 min(best, error),
             )
             if stalls >= _PATIENCE or schedule.weight > _HEAVY:
                 if self.tolerance == COARSEST / 2 or not self._goal.is_default:
                     return status_of(self._verdict(), Status.PRECISION_LIMIT)
                 self.tolerance, stalls = COARSEST / 2, -_PATIENCE
-            is_stuck = (run.stalled or not is_done) and dual > primal
+            is_stuck = (run.state.stalled or not is_done) and dual > primal
             if is_stuck and dual > primal / COMPARED**0.5 and schedule.weight > 1:
                 schedule.lighten()  # ρ hides or slows the last descent
             elif not is_done:
@@ -231,13 +233,15 @@ class MethodOfMultipliers:
                 raise
             return False
         finally:
-            run.allow_any_steps()
+            run.accuracy.goal = run.accuracy.goal._replace(last_iteration=math.inf)
         return True
 
     def _solve_packed(self, solve: Callable[[], Status]) -> Status:
         """Packed, a component that vanishes has a column of its own, and is dropped."""
         run, status = self._run, solve()
-        if (packed := self._variety.packed(run.current)) is run.current:
+        assert isinstance(run.current, FactorIterate)
+        packed = self._variety.packed(run.current)
+        if packed is run.current:
             return status
         run.advance(packed, Event.RESTORE)
         return solve()

@@ -11,7 +11,14 @@ from ... import _checks
 from ..._checks import Array
 from ...linalg import thin
 from ...manifolds import BoundedRankPSD
+from ...solver.outer_loop import outer_loop_of
+from ...solver.run import Run
+from ...solver.verdicts import Verdicts
+from ...verification import Criteria, Hints, Verdict
+from ...verification.conic_problem import ConicProblem
+from . import program_verdict
 from .forms import Terms, joined
+from .method_of_multipliers import MethodOfMultipliers
 from .program import Program
 from .program_variety import ProgramVariety
 from .reading import fixed_parts, order_of, read_matrices
@@ -99,7 +106,7 @@ def _constraints(names: tuple[str, str], a: Any, b: Any, n: int) -> tuple[Terms,
     return terms, sides
 
 
-class ProgramProblem(pymanopt.Problem):
+class ProgramProblem(ConicProblem):
     """The cost ⟨C, Y Yᴴ⟩, on the manifold of the constraints that one can keep."""
 
     _variety = ProgramVariety
@@ -129,3 +136,16 @@ class ProgramProblem(pymanopt.Problem):
         if len(self._program.sides):
             raise TypeError("A program with these constraints needs RankAdaptive.")
         return super().riemannian_gradient
+
+    def _judge(
+        self, point: Any, criteria: Criteria, hints: Hints, rng: np.random.Generator
+    ) -> Verdict:
+        return program_verdict.judge(self, point, criteria, hints, rng)
+
+
+@outer_loop_of.register(ProgramProblem)
+def _outer_loop(
+    problem: ProgramProblem, run: Run, verdicts: Verdicts
+) -> MethodOfMultipliers:
+    assert isinstance(run.variety, ProgramVariety)
+    return MethodOfMultipliers(run, run.variety, verdicts)

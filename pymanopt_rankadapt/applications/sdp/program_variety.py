@@ -10,6 +10,9 @@ from pymanopt import Problem
 
 from ..._checks import Array
 from ...linalg import thin
+from ...local_models.optional_parts import WorkingVariable
+from ...local_models.semidefinite.counted_factor_objective import CountedFactorObjective
+from ...local_models.semidefinite.semidefinite_parts import ProbedDualSlack
 from ...local_models.semidefinite.semidefinite_variety import SemidefiniteVariety
 from ...local_models.variety import Budget
 from ...objective.factor_iterate import FactorIterate
@@ -24,6 +27,17 @@ from .row_scaling import row_scaling, with_scaling
 _SMALL = 300
 # Steps of inverse iteration for a start.
 _START_STEPS = 4
+
+
+class _ProgramDualSlack(ProbedDualSlack):
+    """The augmented Lagrangian is linear just if it holds no constraint."""
+
+    def __init__(self, counted: CountedFactorObjective, has_constraints: bool) -> None:
+        super().__init__(counted)
+        self._has_constraints = has_constraints
+
+    def is_cost_linear(self, iterate: FactorIterate) -> bool:
+        return not self._has_constraints
 
 
 class ProgramVariety(SemidefiniteVariety):
@@ -44,6 +58,9 @@ class ProgramVariety(SemidefiniteVariety):
         self.objective = ProgramObjective(problem, program)
         super().__init__(problem, budget, rng)
         self.program, self.dual = self.objective.program, Dual(self.objective)
+        # The rows were scaled by the data, once and for all.
+        self.variable = WorkingVariable()
+        self.dual_slack = _ProgramDualSlack(self._counted, len(program.sides) > 0)
         self.objective.is_dense = self.program.order <= _SMALL
 
     def start(self, initial_point: Any) -> tuple[Any, tuple[Any, OtherFactors] | None]:
@@ -62,24 +79,20 @@ class ProgramVariety(SemidefiniteVariety):
             self.is_warm = initial_point is not None
         return super().start(initial_point)
 
-    def local(self, iterate: Any, regularization: Penalty, step: float) -> ProgramModel:
+    def local_model(
+        self, iterate: FactorIterate, regularization: Penalty, step: float
+    ) -> ProgramModel:
         iterate.regularized(regularization)
         return ProgramModel(self._counted, iterate, self.dual)
 
-    def public_point(self, iterate: Any) -> Any:
+    def public_point(self, iterate: FactorIterate) -> Any:
         y = iterate.y if self.scaling is None else iterate.y * self.scaling
         return y @ thin.svd(y)[2].conj().T
 
-    def own_cost(self, iterate: Any) -> float:
+    def reported_cost(self, iterate: FactorIterate) -> float:
         return self.objective.state(iterate.y).cost
 
-    def is_linear(self, iterate: Any) -> bool:
-        return not len(self.program.sides)
-
-    def calibrate(self, iterate: Any) -> None:
-        """The units were chosen from the data."""
-
-    def packed(self, iterate: Any) -> FactorIterate:
+    def packed(self, iterate: FactorIterate) -> FactorIterate:
         """The same diagonal blocks of X, in as few columns as the widest needs."""
         blocks, y = self.program.blocks, iterate.y
         counts = np.bincount(blocks)

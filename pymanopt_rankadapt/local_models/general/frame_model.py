@@ -15,15 +15,15 @@ from typing import Any
 import numpy as np
 
 from ..._checks import Array
-from ...applications.completion.factored_iteration import SHORT, FactoredModel
 from ...linalg import thin
 from ...manifolds.points import from_product
 from ...manifolds.retraction import TangentLine, positive
 from ...objective.iterate import Penalty, is_zero
 from ...objective.matrix_objective import Evaluation, Preconditioner, Sides
-from ..variety import REFRESH, LocalModel
+from ..local_model import REFRESH, FirstOrderModel, LocalModel
 from .counted_objective import CountedObjective
 from .difference_hessian import Hessian
+from .entrywise_least_squares import EntrywiseLeastSquares
 from .learned_preconditioner import LearnedScaling
 
 
@@ -40,7 +40,9 @@ class FrameModel(LocalModel):
         regularization: Penalty,
         step: float,
         scaling: LearnedScaling,
+        least_squares: EntrywiseLeastSquares,
     ) -> None:
+        self._least_squares = least_squares
         self._counted, self._regularization, self._step = counted, regularization, step
         self._penalty = counted.penalty(iterate) + regularization
         self._scaling, self._age, self._length = scaling, 0, np.inf
@@ -83,15 +85,17 @@ class FrameModel(LocalModel):
 
         return moved
 
-    def successor(self) -> LocalModel:
+    def successor(self) -> FirstOrderModel:
         iterate, objective = self.iterate, self._counted.objective
         if self._age % REFRESH == 0 and self._age and not self._is_learned:
             self._given = objective.preconditioner(iterate, self._penalty)
         scales = self._given.row_scales if self._given else None
-        is_plain = is_zero(self._penalty) and objective.least_squares() is not None
-        if is_plain and scales and self._length < SHORT * iterate.point.s[-1]:
-            return FactoredModel(self._counted, iterate, scales, self._afresh)
-        return self
+        if not (scales and is_zero(self._penalty)):
+            return self
+        factored = self._least_squares.factored_model(
+            iterate, scales, self._length, self._afresh
+        )
+        return factored or self
 
     def tangent(self, vector: Array) -> Array:
         # The retraction sees to the constraint set.
@@ -187,7 +191,9 @@ class FrameModel(LocalModel):
         return self._counted.hessian(self.iterate, self._regularization, self._step)
 
     def _afresh(self, iterate: Evaluation) -> FrameModel:
-        return FrameModel(self._counted, iterate, 0.0, self._step, self._scaling)
+        return FrameModel(
+            self._counted, iterate, 0.0, self._step, self._scaling, self._least_squares
+        )
 
     def _place(self, iterate: Evaluation, turn_u: Array, turn_v: Array) -> None:
         """The turns lead from the singular vectors to the frames."""

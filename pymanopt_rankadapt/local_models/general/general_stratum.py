@@ -9,7 +9,7 @@ import numpy as np
 from ...manifolds import derivatives, vectors
 from ...manifolds.points import Point
 from ...objective.iterate import Penalty
-from ...objective.matrix_objective import Evaluation
+from ...objective.matrix_objective import Evaluation, ObjectiveWithHessian
 from .counted_objective import CountedObjective
 
 
@@ -36,6 +36,7 @@ class GeneralStratum:
 
     def hessian(self, iterate: Any, vector: Any, regularization: Penalty) -> Any:
         own, other_factors = self._layout.split(vector)
+        assert isinstance(self._counted.objective, ObjectiveWithHessian)
         image, other_factors = self._counted.objective.hessian(
             iterate, own, other_factors
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
 
 from ...manifolds.points import Point
 from ...objective.layout import OtherFactors
@@ -32,8 +31,3 @@ class ReducedPenalty(Objective):
     def normal_part(self, iterate: Evaluation) -> NormalPart:
         part = self._inner.normal_part(iterate)
         return part._replace(penalty=part.penalty and part.penalty - self._relief)
-
-    def hessian(
-        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
-    ) -> tuple[Any, OtherFactors]:
-        raise NotImplementedError("This is solved by first-order steps alone.")

@@ -52,7 +52,7 @@ class CountedFactorObjective:
             y = by_rows(stretch := self.constraint.stretch(y), y)
         return self.objective.iterate_at(y, other_factors, self.scaling, stretch)
 
-    def calibrate(self, iterate: FactorIterate) -> None:
+    def equilibrate(self, iterate: FactorIterate) -> None:
         """Choose units in which new components change the gradient alike in all rows.
 
         This is Ruiz's equilibration, of S and the cost's Hessian in X together.

@@ -15,7 +15,7 @@ from ...linalg import thin
 from ...manifolds.factor_sets import by_rows
 from ...objective.factor_iterate import FactorIterate, flattened, parted
 from ...objective.iterate import Penalty
-from ..variety import REFRESH, LocalModel
+from ..local_model import REFRESH, LocalModel
 from .counted_factor_objective import CountedFactorObjective
 
 # Sweeps of equilibration. Each takes the root of what is left of the imbalance.

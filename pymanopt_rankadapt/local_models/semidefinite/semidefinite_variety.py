@@ -14,7 +14,6 @@ from pymanopt import Problem
 from ..._checks import Array
 from ...linalg import thin
 from ...manifolds import BoundedRankPSD
-from ...manifolds.factor_sets import Frames
 from ...manifolds.points import Point
 from ...objective import dual_slack
 from ...objective.factor_iterate import FactorIterate
@@ -25,12 +24,13 @@ from ...objective.normal import Spectrum
 from ..variety import Budget, Variety, variety_of
 from .counted_factor_objective import CountedFactorObjective
 from .factor_model import FactorModel, FactorStratum
+from .semidefinite_parts import ProbedDualSlack, RowScaledVariable
 
 # A gradient at zero this many times that elsewhere is infinite, as that of a root is.
 _SINGULAR = 1e25
 
 
-class SemidefiniteVariety(Variety):
+class SemidefiniteVariety(Variety[FactorIterate]):
     """A problem on ``BoundedRankPSD``."""
 
     def __init__(
@@ -41,13 +41,15 @@ class SemidefiniteVariety(Variety):
         self._objective, self.is_convex = objective, objective.is_builtin
         self.has_users_cost = not objective.is_builtin
         self._counted = CountedFactorObjective(objective, self.layout, budget, rng)
+        self.variable = RowScaledVariable(self._counted)
+        self.dual_slack = ProbedDualSlack(self._counted)
         self._constraint = self._counted.constraint
         self.min_rank = self._constraint.min_rank
         self.trace = math.inf if self.layout.other_manifolds else self._constraint.trace
         self._zero: Array = np.zeros((self.shape[0], 0), self.layout.variety.dtype)
 
     @property
-    def precision(self) -> float:  # type: ignore[override]
+    def precision(self) -> float:
         return self._objective.precision
 
     def describe(self) -> str:
@@ -55,7 +57,7 @@ class SemidefiniteVariety(Variety):
 
     def start(
         self, initial_point: Any
-    ) -> tuple[Any, tuple[Point, OtherFactors] | None]:
+    ) -> tuple[FactorIterate | None, tuple[Point, OtherFactors] | None]:
         other_factors = like = self.layout.origin(self.rng)[1]
         y = self._objective.suggested_start()
         if initial_point is not None:
@@ -73,7 +75,9 @@ class SemidefiniteVariety(Variety):
         origin, elsewhere = None, math.inf
         with contextlib.suppress(thin.NotFinite):
             elsewhere = (
-                self.gradient_size(self._counted.evaluate(generic, other_factors))
+                self.dual_slack.typical_norm(
+                    self._counted.evaluate(generic, other_factors)
+                )
                 or math.inf
             )
         # The cost has been seen to work. It need not at zero, as a logarithm shows.
@@ -81,7 +85,7 @@ class SemidefiniteVariety(Variety):
             zero = self._counted.evaluate(self._zero, like, True)
             if (
                 zero.cost < math.inf
-                and self.gradient_size(zero) < _SINGULAR * elsewhere
+                and self.dual_slack.typical_norm(zero) < _SINGULAR * elsewhere
             ):
                 origin = zero
         self._counted.may_be_linear &= origin is not None
@@ -108,10 +112,16 @@ class SemidefiniteVariety(Variety):
         return self._counted.evaluate(self._factor(point), other_factors, is_free)
 
     def normal_spectrum(
-        self, iterate: Any, count: int, tolerance: float, floor: float, **hints: Any
+        self,
+        iterate: FactorIterate,
+        count: int,
+        tolerance: float,
+        floor: float,
+        *,
+        start: Array | None,
+        is_rough: bool,
     ) -> Spectrum:
         """The top of −S outside the range of Y."""
-        is_rough = bool(hints.get("is_rough"))
         if is_rough:  # it is only compared with the gradient
             tolerance, floor = 1.0, max(floor, iterate.gradient_norm)
         else:
@@ -125,55 +135,40 @@ class SemidefiniteVariety(Variety):
             floor=floor,
             is_dense=self._objective.is_dense,
             is_rough=is_rough,
-            guess=hints.get("start"),
+            guess=start,
             preconditioner=partial(self._preconditioner, iterate),
         )
 
-    def local(self, iterate: Any, regularization: Penalty, step: float) -> FactorModel:
+    def local_model(
+        self, iterate: FactorIterate, regularization: Penalty, step: float
+    ) -> FactorModel:
         iterate.regularized(regularization)
         return FactorModel(self._counted, iterate)
 
-    def random(self, rank: int) -> Point:
+    def random_point(self, rank: int) -> Point:
         u, roots, _ = thin.svd(self.layout.random_factors(self.rng, rank)[0])
         return Point(u, (roots / roots[0]) ** 2, u.conj().T)
 
-    def arguments(self, point: Point) -> Any:
+    def arguments(self, point: Point) -> list[Array]:
         return [self._objective.padded(self._factor(point))]
 
-    def public_point(self, iterate: Any) -> Any:
+    def public_point(self, iterate: FactorIterate) -> Any:
         return self.layout.join(
             iterate.y @ thin.svd(iterate.y)[2].conj().T, iterate.other_factors
         )
 
-    def forget(self) -> None:
+    def forget_cost(self) -> None:
         self._counted.may_be_linear = False
 
-    def shrinks_excess_rank(self, iterate: Any) -> bool:
+    def shrinks_excess_rank(self, iterate: FactorIterate) -> bool:
         return True  # the cone acts as a penalty does
 
-    def is_linear(self, iterate: Any) -> bool:
-        return self._counted.is_linear(iterate)
-
-    def gradient_size(self, iterate: Any) -> float:
-        block = thin.normal_like(self.rng, (self.shape[0], 1), self._zero)
-        size = thin.norm(self._counted.dual_times(iterate, block)) / thin.norm(block)
-        if not size < math.inf:
-            raise thin.NotFinite
-        return size
-
-    def calibrate(self, iterate: Any) -> None:
-        # The rows of a block share one unit, which the constraint has fixed.
-        if not (self._objective.preconditioner or isinstance(self._constraint, Frames)):
-            self._counted.calibrate(iterate)
-
-    def expressed(self, iterate: Any, is_public: bool = False) -> FactorIterate:
-        return iterate.with_scaling(None if is_public else self._counted.scaling)
-
-    def stationarity(self, iterate: Any, top: Spectrum | None) -> float:
-        """The gradient at this rank, and below the bound the negative part of S."""
-        if top is None and iterate.rank < self.shape[0]:
+    def stationarity(self, iterate: FactorIterate, spectrum: Spectrum | None) -> float:
+        """Join the fixed-rank gradient to the negative part of S, below the bound."""
+        if spectrum is None and iterate.rank < self.shape[0]:
             return iterate.gradient_norm
-        return math.hypot(iterate.gradient_norm, self.least_eigenvalue(iterate, top))
+        least = self.least_eigenvalue(iterate, spectrum)
+        return math.hypot(iterate.gradient_norm, least)
 
     def stratum(self, rank: int) -> FactorStratum:
         return FactorStratum(self._counted)

@@ -56,7 +56,7 @@ class Automatic:
         steps = [self._first.step, self._second_order_step][
             : 1 + run.effort.is_second_order
         ]
-        for step in steps[:: -1 if run.is_second_order_phase else 1]:
+        for step in steps[:: -1 if run.state.is_second_order_phase else 1]:
             if new := self._tried(step, iterate):
                 return new
             if run.accuracy.is_noise(iterate.gradient_norm):
@@ -98,7 +98,11 @@ class Automatic:
             (x.regularized(self._regularization) for x in (before, after)),
         )
         gain = a.cost - b.cost
-        return gain / max(run.monitor.work - work, 1) if gain > run.rounding(a) else 0.0
+        return (
+            gain / max(run.monitor.work - work, 1)
+            if gain > run.accuracy.rounding(a)
+            else 0.0
+        )
 
     def _tried(
         self, step: Callable[[Iterate, Penalty], Iterate | None], iterate: Iterate

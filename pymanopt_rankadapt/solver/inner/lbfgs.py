@@ -9,7 +9,7 @@ import numpy as np
 from ..._checks import Array
 from ...linalg import thin
 from ...linalg.lbfgs_memory import Memory
-from ...local_models.variety import REFRESH, LocalModel
+from ...local_models.local_model import REFRESH, FirstOrderModel, LocalModel
 from ...objective.iterate import Iterate, Penalty
 from ..line_search import Trial, wolfe_search
 from ..run import Run
@@ -27,7 +27,7 @@ class LBFGS:
         self.depth = 0
         """The pairs that the memory can hold."""
         self._steps = 0
-        self._model: LocalModel | None = None
+        self._model: FirstOrderModel | None = None
         self._regularization: Penalty = 0.0
 
     def step(self, iterate: Iterate, regularization: Penalty) -> Iterate | None:
@@ -39,7 +39,7 @@ class LBFGS:
         if model and is_same and model.iterate is iterate:
             if (successor := model.successor()) is not model:
                 self._begin(model := successor)
-        elif model and is_same and model.iterate is self._run.restated_from:
+        elif model and is_same and model.iterate is self._run.state.restated_from:
             # The Hessian is as it was, and so the memory holds.
             model = model.line(0 * model.gradient)(1.0)
         else:
@@ -53,10 +53,10 @@ class LBFGS:
 
     def restart(
         self, iterate: Iterate, regularization: Penalty, like: LocalModel | None = None
-    ) -> LocalModel:
+    ) -> FirstOrderModel:
         """Begin with no memory, but with any preconditioner learned nearby."""
         model, self._regularization = (
-            self._run.local(regularization, iterate),
+            self._run.local_model(regularization, iterate),
             regularization,
         )
         if like is not None:
@@ -64,7 +64,7 @@ class LBFGS:
         self._begin(model)
         return model
 
-    def _begin(self, model: LocalModel) -> None:
+    def _begin(self, model: FirstOrderModel) -> None:
         self._model = model
         size = len(model.gradient)
         depth = min(_FREE // max(size, 1), _MOST_PAIRS)
@@ -79,7 +79,7 @@ class LBFGS:
         if not (model.is_preconditioner_expensive and self._steps):
             self._scales = [model.scale] * len(self._blocks)
 
-    def _search(self, model: LocalModel) -> LocalModel | None:
+    def _search(self, model: FirstOrderModel) -> FirstOrderModel | None:
         run = self._run
 
         def initial(vector: Array) -> Array:
@@ -94,7 +94,7 @@ class LBFGS:
             return None
         line = model.line(direction)
 
-        def trial(step: float) -> Trial[LocalModel | None]:
+        def trial(step: float) -> Trial[FirstOrderModel | None]:
             try:
                 new = line(step)
             except thin.NotFinite:

@@ -6,9 +6,10 @@ import math
 from functools import partial
 
 from ...linalg import thin
-from ...local_models.variety import LocalModel, QuadraticModel, Step
+from ...local_models.local_model import LocalModel, QuadraticModel, Step
 from ...objective.iterate import Iterate, Penalty
-from ..run import COMPARED, Run
+from ..accuracy import COMPARED
+from ..run import Run
 from .newton_cg import KrylovModel
 
 # The damping, relative to a typical curvature: at first, at least, and at most. It
@@ -53,27 +54,28 @@ class SecondOrder:
         run, self._regularization = self._run, regularization
         if not iterate.gradient_norm:
             return None
-        with run.smoothly(iterate):
+        with run.fix_active_set(iterate):
             regularized, model = (
                 iterate.regularized(regularization),
                 self._model(iterate),
             )
         is_measured = is_last = False
         while self._damping <= _MOST:
-            with run.smoothly(iterate):
+            with run.fix_active_set(iterate):
                 step = model.step(self._damping, self._is_exact)
             if step is None and self._is_exact:
                 self._is_exact = False
                 continue
             if (
                 step
-                and step.predicted_reduction < run.rounding(regularized)
+                and step.predicted_reduction < run.accuracy.rounding(regularized)
                 and not is_measured
             ):
                 run.accuracy.measure_noise(iterate)
                 is_measured = True
-            is_unseen = step is not None and step.predicted_reduction < run.rounding(
-                regularized
+            is_unseen = (
+                step is not None
+                and step.predicted_reduction < run.accuracy.rounding(regularized)
             )
             is_noise = is_unseen and run.accuracy.is_noise(regularized.gradient_norm)
             if (
@@ -96,7 +98,8 @@ class SecondOrder:
                             iterate, step.predicted_reduction, step.length
                         )
                     height = (
-                        run.variety.misfit(iterate) or self._first_cost - iterate.cost
+                        run.variety.least_squares.misfit(iterate)
+                        or self._first_cost - iterate.cost
                     )
                     self._is_exact = step.predicted_reduction < _LEVEL * height
                     return trial
@@ -114,22 +117,24 @@ class SecondOrder:
         run, regularization = self._run, self._regularization
         self.local = None
         if iterate.rank and (
-            model := run.variety.projection_model(iterate, regularization)
+            model := run.variety.least_squares.quadratic_model(iterate, regularization)
         ):
             return model
-        self.local = local = run.local(regularization, iterate)
+        self.local = local = run.local_model(regularization, iterate)
         local.build_preconditioner()
         # Without a curvature of the cost's own, no stiff direction hides the others.
-        tolerance = COMPARED if run.variety.is_linear(iterate) else COMPARED**2
+        tolerance = (
+            COMPARED if run.variety.dual_slack.is_cost_linear(iterate) else COMPARED**2
+        )
         return KrylovModel(
-            local, partial(run.local, regularization), run.rng, tolerance
+            local, partial(run.local_model, regularization), run.rng, tolerance
         )
 
     def _ratio(self, regularized: Iterate, step: Step, trial: Iterate) -> float:
         """The gain over the predicted one. Within rounding, the gradient decides."""
         new, rounding = (
             trial.regularized(self._regularization),
-            self._run.rounding(regularized),
+            self._run.accuracy.rounding(regularized),
         )
         if (
             step.predicted_reduction < rounding
@@ -148,7 +153,7 @@ class SecondOrder:
             ):
                 break
             # The first damping spares all flat directions.
-            with self._run.smoothly(trial):
+            with self._run.fix_active_set(trial):
                 short = near.step(max(self._damping, _FIRST), False)
             cost = trial.regularized(self._regularization).cost
             if not short or short.predicted_reduction < _GOOD * (

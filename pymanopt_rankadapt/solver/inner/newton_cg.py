@@ -10,7 +10,7 @@ import numpy as np
 from ..._checks import Array
 from ...linalg import thin
 from ...linalg.conjugate_gradients import conjugate_gradients
-from ...local_models.variety import LocalModel, Step
+from ...local_models.local_model import LocalModel, Step
 from ...objective.iterate import Iterate
 
 # The most products spent on one step.

@@ -15,6 +15,7 @@ import pymanopt
 from pymanopt.optimizers.optimizer import Optimizer
 
 from ... import _pymanopt
+from ...local_models.optional_parts import HasStrata
 from ...objective.iterate import Iterate, Penalty
 from ...objective.layout import seeded_global_generator
 from ..moves import Visit
@@ -66,19 +67,23 @@ class _ScaledProblem(pymanopt.Problem):
     ) -> None:
         self._run, self._regularization, self._visit = run, regularization, visit
         start = run.current
+        if not isinstance(run.variety, HasStrata):
+            raise TypeError("inner must be None on this manifold.")
         self._stratum = stratum = run.variety.stratum(start.rank)
         regularized, self.start = (
             start.regularized(regularization),
             stratum.point(start),
         )
         self._trial = self._accepted = self.start, start, regularized
-        self._step = np.float64(stratum.first_step(regularized, run.step or 1.0))
+        self._step = np.float64(
+            stratum.first_step(regularized, run.accuracy.step or 1.0)
+        )
         gradient = self._step * stratum.gradient(regularized)
         unit = stratum.manifold.norm(self.start, gradient)
         self._cost_unit = unit**2 / self._step
         self.manifold = _ScaledManifold(stratum.manifold, unit, run.rng)
         # How far X's own size is, in steps, tells a trust region how far it may grow.
-        reach = start.size / (run.step * regularized.gradient_norm or math.inf)
+        reach = start.size / (run.accuracy.step * regularized.gradient_norm or math.inf)
         self.manifold.typical_dist = 8 * (1 + reach)
         precondition = problem.preconditioner
         image = precondition(self.start, gradient)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...objective.iterate import Iterate
+from ...solver import rank_changes
 from ...solver.moves import Jump, Moves, Solve
 from ...solver.run import Run
 from ...solver.status import Event
@@ -37,14 +38,14 @@ def solve_at_rank(run: Run, rank: int, target: float, is_random: bool) -> Moves[
     """Return the cost reached. Stay there if it meets the target, else go back."""
     before, threshold = run.current, run.accuracy.requested
     if is_random:
-        point = run.variety.random(rank)
+        point = run.variety.random_point(rank)
         start = run.evaluate(point._replace(s=np.median(before.point.s) * point.s))
     else:
-        start = run.truncation(rank)
+        start = rank_changes.truncated(run, rank)
     if start.cost == math.inf:
         return math.inf
     is_squares, gradient_scale = (
-        run.variety.misfit(before) is not None,
+        run.variety.least_squares.misfit(before) is not None,
         run.accuracy.gradient_scale,
     )
     gradient_scale = gradient_scale if is_squares else run.accuracy.least_gradient_scale
@@ -59,7 +60,10 @@ def solve_at_rank(run: Run, rank: int, target: float, is_random: bool) -> Moves[
         while not is_over(run.current):
             cost = run.current.cost
             yield Solve(is_over, _STAGE)
-            if run.stalled or _HORIZON * (cost - run.current.cost) < cost - target:
+            if (
+                run.state.stalled
+                or _HORIZON * (cost - run.current.cost) < cost - target
+            ):
                 break
         is_bounded = run.current.size <= _GROWTH * before.size
         if (cost := run.current.cost if is_bounded else math.inf) > target:
@@ -73,7 +77,7 @@ def _continuation(run: Run, gradient_scale: float) -> Moves[None]:
     cost = math.inf
 
     def misfit() -> float:
-        return run.variety.misfit(run.current) or 0.0
+        return run.variety.least_squares.misfit(run.current) or 0.0
 
     def is_level(iterate: Iterate) -> bool:
         nonlocal cost

@@ -11,7 +11,9 @@ from ..._checks import Array
 from ...linalg import thin
 from ...objective.iterate import Iterate
 from ...objective.normal import Spectrum
-from ...solver.run import COMPARED, Run
+from ...solver import rank_changes, whitening
+from ...solver.accuracy import COMPARED
+from ...solver.run import ROUGH_TOLERANCE, Run
 
 # The ratio of neighbouring slopes that counts as a gap.
 _GAP = 1.08
@@ -73,7 +75,9 @@ class RankIncrease:
         if not run.variety.shrinks_excess_rank(iterate):
             count = count if iterate.rank and count > 2 else 1
             # Warm vectors would outrun the fresh ones, and fake a gap behind them.
-            return run.spectrum(count, COMPARED, is_rough=True, is_warm=count == 1)
+            return run.spectrum(
+                count, ROUGH_TOLERANCE, is_rough=True, is_warm=count == 1
+            )
         if iterate.rank and iterate.gradient_norm <= run.threshold:
             return run.accurate_spectrum()
         # The excess may be a sliver of a penalty, and as small as the gradient.
@@ -94,7 +98,7 @@ class RankIncrease:
             return leap
         if not (iterate.rank or shrinks_excess_rank):
             self._window = min(_WIDEST, run.spare)
-        excess, directions = run.variety.block(
+        excess, directions = run.variety.increase_hints.new_components(
             iterate, top, self._window, self._shows_gap
         )
         limit, weight = min(self._window, run.spare, len(excess)), 0.0
@@ -109,7 +113,9 @@ class RankIncrease:
             0.5 if self.is_preconditioned else COMPARED
         )
         self.is_preconditioned = (
-            is_alone and not shrinks_excess_rank and run.variety.shapes_growth(iterate)
+            is_alone
+            and not shrinks_excess_rank
+            and run.variety.increase_hints.is_preconditioned(iterate)
         )
         size = size or int(self.is_preconditioned)
         is_sure, size = size > 0, size or max(1, min(limit // 2, iterate.rank // 4))
@@ -118,7 +124,7 @@ class RankIncrease:
         if not (is_sure or run.min_rank):
             weight = _REGULARIZATION * float(descent.s[-1])
         net = descent._replace(s=descent.s - weight)
-        if (raised := run.raised(iterate, net, weight)) is None:
+        if (raised := rank_changes.increased(run, iterate, net, weight)) is None:
             return None
         self._window = (
             2
@@ -138,7 +144,11 @@ class RankIncrease:
         run, iterate, self.is_adding_blocks = self._run, self._run.current, False
         if run.spare < 2 or not top.top or run.min_rank:
             return None
-        if (sampling := run.variety.sampling(iterate, run.typical_size())) is None:
+        if (
+            sampling := run.variety.increase_hints.sampling(
+                iterate, whitening.typical_size(run)
+            )
+        ) is None:
             return None
         (m, n), (curvature_variance, norm) = run.variety.shape, sampling
         # The error at this rank leaves a normal part too, of about this norm.
@@ -167,7 +177,9 @@ class RankIncrease:
         # What these leave of it, smaller ones must make up.
         left = max(signal / _MARGIN**2 - seen.sum(), 0)
         size = min(len(seen) + int(left / min(floor, top.top) ** 2), most)
-        if not (raised := run.raised(iterate, descent := top.descent(size))):
+        if not (
+            raised := rank_changes.increased(run, iterate, descent := top.descent(size))
+        ):
             return None
         self.is_adding_blocks = True
         return Increase(raised, 0.0, descent.s[0], top.excess[: size + 1][-1])

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from ..._checks import Array
 from ...objective.iterate import Iterate, Penalty
+from ...solver import whitening
 from ...solver.accuracy import SLACK, TOLERANCE
 from ...solver.moves import Jump, Moves, Solve, Verify
 from ...solver.run import Run
@@ -60,7 +61,7 @@ class Auto(Strategy):
 
     def moves(self, run: RunView) -> Moves[Status]:
         """Yield the moves of this method."""
-        state_of(run).whiten()
+        whitening.whiten(state_of(run))
         yield from _Search(state_of(run)).moves()
         return Status.STALLED
 
@@ -91,17 +92,21 @@ class _Search:
         while True:
             # A penalty that shows itself late undoes any change of variable.
             is_penalized = run.effort.may_whiten and run.penalty
-            if (run.is_second_order_phase and not run.stalled) or is_penalized:
-                run.calibrate()
+            if (
+                run.state.is_second_order_phase and not run.state.stalled
+            ) or is_penalized:
+                run.rescale()
             if self._is_idle():
                 self._idleness.reset()
                 yield Verify()
             is_small = run.current.gradient_norm <= self._goal
-            if is_small or run.stalled or run.is_accepted:  # step 1
+            if (
+                is_small or run.state.stalled or run.state.accepted is run.current
+            ):  # step 1
                 if run.is_stationary():
                     yield from truncate_negligible(run)
                     verified = run.current
-                    if not run.has_vanished(run.threshold):  # it may be a saddle
+                    if not run.accuracy.has_vanished(run.current):  # it may be a saddle
                         yield Verify()
                     if run.current is not verified or not run.is_stationary():
                         self._set_regularization(0.0)
@@ -117,7 +122,7 @@ class _Search:
                     continue
                 if run.current.gradient_norm <= self._goal:
                     self._share = run.current.gradient_norm / run.stationarity() / 2
-            is_stuck = run.stalled
+            is_stuck = run.state.stalled
             if (is_stuck and self._regularization) or (
                 not self._increase.is_preconditioned
                 and (yield from self._restarts.on_the_way())
@@ -134,14 +139,16 @@ class _Search:
     def _is_idle(self) -> bool:
         run = self._run
         scale = run.accuracy.gradient_scale * run.current.size
-        self._idleness.observe(run.current.cost, run.rounding() + TOLERANCE * scale)
+        self._idleness.observe(
+            run.current.cost, run.accuracy.rounding(run.current) + TOLERANCE * scale
+        )
         return self._idleness.is_due()
 
     def _descend(self) -> Moves[None]:
         """Step 6."""
         run = self._run
         was_second_order, start, rank = (
-            run.is_second_order_phase,
+            run.state.is_second_order_phase,
             run.current,
             run.current.rank,
         )
@@ -156,9 +163,11 @@ class _Search:
             # At least one step, so that the strategy cannot go round in a circle.
             return has_moved and (
                 iterate.gradient_norm <= self._goal
-                or run.is_second_order_phase != was_second_order
+                or run.state.is_second_order_phase != was_second_order
                 or (was_second_order and self._is_idle())
-                or self._increase_is_due(iterate, self._expected(iterate), run.step)
+                or self._increase_is_due(
+                    iterate, self._expected(iterate), run.accuracy.step
+                )
             )
 
         steps = _SHORT_STAGE if was_second_order else _STAGE
@@ -180,7 +189,7 @@ class _Search:
     def _increase_is_due(self, iterate: Iterate, slope: float, step: float) -> bool:
         """Step 3: whether a new component of this slope would gain more than steps."""
         run, costs, norm = self._run, self._costs, iterate.gradient_norm
-        if run.stalled or norm <= self._goal:
+        if run.state.stalled or norm <= self._goal:
             return norm < slope
         if (
             self._increase.is_preconditioned
@@ -191,10 +200,12 @@ class _Search:
             lead = max(iterate.rank, 1) ** 0.5 if is_eager else _LEAD
             return norm <= slope * (lead if len(costs) > 2 else _SOLVED)
         # In a narrow valley g is small long before the rank is solved.
-        if norm <= _SOLVED * slope and not run.is_second_order_phase:
+        if norm <= _SOLVED * slope and not run.state.is_second_order_phase:
             return True
         gain = step * slope**2 / 2
-        if gain < run.rounding(iterate):  # which then hides the fall of the cost too
+        if gain < run.accuracy.rounding(
+            iterate
+        ):  # which then hides the fall of the cost too
             return norm <= slope * (1 / _GAIN_RATIO if len(costs) > _STAGE else _SOLVED)
         recent_gain = costs[-3] - costs[-1] if len(costs) > 2 else math.inf
         return norm <= slope and _GAIN_RATIO * recent_gain < gain
@@ -205,7 +216,7 @@ class _Search:
         regularized = iterate.regularized(self._weights())
         if not run.spare:
             if self._regularization and self._increase_is_due(
-                regularized, self._normal_top, run.step
+                regularized, self._normal_top, run.accuracy.step
             ):
                 self._relax()
             self._expect(self._regularization)
@@ -218,7 +229,9 @@ class _Search:
             if self._normal_top < self._regularization:
                 self._relax()
                 return False
-            if not self._increase_is_due(regularized, self._normal_top, run.step):
+            if not self._increase_is_due(
+                regularized, self._normal_top, run.accuracy.step
+            ):
                 return False
         top = self._increase.spectrum()
         self._expect(top.top)
@@ -229,7 +242,7 @@ class _Search:
             return False
         if (increase := self._increase.propose(top)) is None:
             return False
-        if not self._increase_is_due(regularized, increase.slope, run.step):
+        if not self._increase_is_due(regularized, increase.slope, run.accuracy.step):
             self._expect(increase.slope)  # the top may be a spike on one row
             return False
         yield Jump(increase.to)

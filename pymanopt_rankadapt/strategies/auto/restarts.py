@@ -13,10 +13,11 @@ import numpy as np
 
 from ...linalg import thin
 from ...manifolds.points import widened
-from ...solver.accuracy import SLACK
+from ...solver import rank_changes
+from ...solver.accuracy import COMPARED, SLACK
 from ...solver.lower_points import PERTURBATION, descend_from_perturbation
 from ...solver.moves import Moves
-from ...solver.run import COMPARED, Run
+from ...solver.run import ROUGH_TOLERANCE, Run
 from .fixed_rank_solve import solve_at_rank
 
 # The tries of one rank at the end. They may take this many times the work of the run
@@ -51,14 +52,16 @@ class Restarts:
         """Step 2. Return whether a trial won."""
         run, iterate = self._run, self._run.current
         if run.penalty or not (
-            run.effort.is_checked and run.is_second_order_phase and iterate.rank
+            run.effort.is_checked and run.state.is_second_order_phase and iterate.rank
         ):
             return False
         if self._fits_the_data():
             # A surplus rank fits the rounding so slowly that the end may never come.
             is_new, self._fitted = iterate.rank != self._fitted, iterate.rank
             return is_new and iterate.rank > 1 and (yield from self._lower_ranks())
-        if iterate.gradient_norm <= run.threshold or run.has_vanished(run.threshold):
+        if iterate.gradient_norm <= run.threshold or run.accuracy.has_vanished(
+            run.current
+        ):
             return False
         last, self._norm = self._norm, iterate.gradient_norm
         if iterate.rank == self._rank and SLACK * iterate.gradient_norm < last:
@@ -66,7 +69,7 @@ class Restarts:
         if iterate.rank != self._rank:
             self._rank = iterate.rank
             self._tries.clear()
-            if run.variety.misfit(iterate) is None:
+            if run.variety.least_squares.misfit(iterate) is None:
                 return False  # second-order steps come first, since trials are dear
         while 2 * self._work < run.monitor.work - self._start and (rank := self._due()):
             target = iterate.cost - (
@@ -80,7 +83,7 @@ class Restarts:
         """The rank to try on the way, or zero."""
         run, iterate = self._run, self._run.current
         if (
-            run.variety.misfit(iterate) is not None
+            run.variety.least_squares.misfit(iterate) is not None
         ):  # whose trials are cheap, and often win
             return self._next_rank(iterate.rank)
         if run.variety.shrinks_excess_rank(iterate):
@@ -100,36 +103,40 @@ class Restarts:
             return False
         if run.variety.shrinks_excess_rank(iterate):
             rank = self._widest_gap(
-                _GAP**2 if run.is_second_order_phase else PERTURBATION
+                _GAP**2 if run.state.is_second_order_phase else PERTURBATION
             )
             if not rank or rank in self._outgrown:
                 return False
             self._outgrown.add(rank)
             run.begin_second_order_phase()
-            target = iterate.cost + run.negligible()
+            target = iterate.cost + run.accuracy.negligible(run.current)
             return (yield from solve_at_rank(run, rank, target, False)) <= target
         if not (
             run.spare
-            or run.has_vanished(run.threshold)
+            or run.accuracy.has_vanished(run.current)
             or self._fits_the_data()
-            or run.spectrum(1, COMPARED, is_rough=True).top <= SLACK * run.threshold
+            or run.spectrum(1, ROUGH_TOLERANCE, is_rough=True).top
+            <= SLACK * run.threshold
         ):
             return (yield from self._other_starts())
         if iterate.rank == 1 or (
-            not run.is_second_order_phase and self._is_isometric()
+            not run.state.is_second_order_phase and self._is_isometric()
         ):
             return False
-        is_level = (
-            run.truncation(iterate.rank - 1).cost <= iterate.cost + run.rounding()
-        )
-        if is_level and not run.has_vanished(run.threshold):
+        is_level = rank_changes.truncated(
+            run, iterate.rank - 1
+        ).cost <= iterate.cost + run.accuracy.rounding(run.current)
+        if is_level and not run.accuracy.has_vanished(run.current):
             return False  # the cost cannot tell, as the energy of an equation cannot
         return (yield from self._lower_ranks())
 
     def _other_starts(self) -> Moves[bool]:
         """At the bound k, solve afresh until the least cost has been met twice."""
         run, iterate = self._run, self._run.current
-        if not run.is_second_order_phase or run.variety.misfit(iterate) is None:
+        if (
+            not run.state.is_second_order_phase
+            or run.variety.least_squares.misfit(iterate) is None
+        ):
             return False
         # A trial is cut short, and so may end a little above a minimum that it shares.
         target, same = (
@@ -149,13 +156,15 @@ class Restarts:
         run.begin_second_order_phase()  # so that the trials take second-order steps
         rounding = thin.SINGLE_EPS**2 * run.accuracy.least_gradient_scale * thin.norm(s)
         target = iterate.cost + max(
-            run.negligible(), rounding, run.variety.data_rounding()
+            run.accuracy.negligible(run.current),
+            rounding,
+            run.variety.least_squares.data_rounding(),
         )
         self._tries.clear()
         self._tries.update(dict.fromkeys(self._outgrown, _TRIES))
         other = yield from descend_from_perturbation(run)
         is_tied = other is not None and other.cost <= target and not run.accuracy.floor
-        run.note_another_minimum(is_tied or self._has_swollen)
+        run.state.is_undetermined = is_tied or self._has_swollen
         limit = run.monitor.work + max(_WORK_RATIO * run.monitor.work, _LEAST_WORK)
         rank = self._next_rank(iterate.rank - 1)
         if other is None and s[rank] > PERTURBATION * s[rank - 1]:
@@ -166,7 +175,7 @@ class Restarts:
                 self._has_swollen = (
                     is_tied and COMPARED * run.current.size > iterate.size
                 )
-                run.note_another_minimum(self._has_swollen)
+                run.state.is_undetermined = self._has_swollen
                 return True
             if other is None:
                 break
@@ -184,7 +193,7 @@ class Restarts:
             return False
         u, s, vt = point = iterate.point
         if iterate.rank < min(run.variety.shape):
-            new = run.variety.random(1)
+            new = run.variety.random_point(1)
             left = thin.orthonormalize(new.u, u, run.rng, True)
             right = thin.orthonormalize(new.vt.conj().T, vt.conj().T, run.rng, True)
             point = widened(point, left, np.zeros(1), right)
@@ -197,14 +206,20 @@ class Restarts:
     def _fits_the_data(self) -> bool:
         """Whether only the rounding of single-precision data is left."""
         run = self._run
-        misfit = run.variety.misfit(run.current) if run.is_second_order_phase else None
-        if misfit is None or misfit > run.variety.data_rounding():
+        misfit = (
+            run.variety.least_squares.misfit(run.current)
+            if run.state.is_second_order_phase
+            else None
+        )
+        if misfit is None or misfit > run.variety.least_squares.data_rounding():
             return False
-        return run.spectrum(1, COMPARED, is_rough=True).rounding == math.inf
+        return run.spectrum(1, ROUGH_TOLERANCE, is_rough=True).rounding == math.inf
 
     def _margin(self, share: float) -> float:
         run = self._run
-        return share * (run.variety.misfit(run.current) or 0.0) + run.rounding()
+        return share * (
+            run.variety.least_squares.misfit(run.current) or 0.0
+        ) + run.accuracy.rounding(run.current)
 
     def _widest_gap(self, ratio: float) -> int:
         """The rank at the widest gap, if that is wider than the ratio, or else zero."""
