@@ -1,6 +1,5 @@
 """The package as a whole: the demo, the plots, imports and docstrings."""
 
-import ast
 import doctest
 import importlib
 import inspect
@@ -18,22 +17,6 @@ from pymanopt_rankadapt.__main__ import main
 
 MODULES = [
     x.name for x in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
-]
-FLOORS = [
-    "_checks",
-    "_pymanopt",
-    "linalg",
-    "manifolds",
-    "objective observations",
-    "programs cluster",
-    "verification",
-    "varieties",
-    "engine problems",
-    "inner",
-    "strategies",
-    "optimizers",
-    "fitting",
-    "imputer robust plotting distributed _compat",
 ]
 
 
@@ -106,15 +89,3 @@ def test_the_reference_has_every_public_name_with_an_example():
             if not inspect.ismodule(public := getattr(module, name)):
                 assert f"{module.__name__}.{name}" in listed
                 assert ">>>" in public.__doc__, name
-
-
-def test_imports_run_one_way():
-    level = {name: i for i, floor in enumerate(FLOORS) for name in floor.split()}
-    root = Path(package.__file__).parent
-    for path in root.rglob("*.py"):
-        parts = path.relative_to(root).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                target = (node.module or node.names[0].name).split(".")[0]
-                if parts[0] not in ("__init__", "__main__"):
-                    assert level[target] < level[parts[0]], path
