@@ -13,10 +13,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import verdict_oracle as oracle
-import verdict_problems as composed
 from common import print_machine, solve, table
 from threadpoolctl import threadpool_limits
+from verification import verdict_oracle as oracle
+from verification import verdict_problems as composed
 
 from pymanopt_rankadapt import Status
 

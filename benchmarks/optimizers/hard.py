@@ -19,7 +19,7 @@ import autograd.numpy as anp
 import numpy as np
 import scipy.optimize
 from common import print_machine, solve, table, timed
-from hard_families import FAMILIES
+from optimizers.hard_families import FAMILIES
 from scipy.sparse.linalg import LinearOperator
 from threadpoolctl import threadpool_limits
 

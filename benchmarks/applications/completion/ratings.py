@@ -2,8 +2,8 @@
 
 import argparse
 
-import movielens
 import numpy as np
+from applications.completion import movielens
 from common import print_machine, rmse, timed
 
 from pymanopt_rankadapt import Entries, RankAdaptive, problems

@@ -2,7 +2,7 @@
 
 import numpy as np
 from common import panels, sampled, save, table
-from comparators import Completion
+from strategies.comparators import Completion
 
 from pymanopt_rankadapt import ProjectedDescent
 

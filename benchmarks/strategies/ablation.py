@@ -16,12 +16,10 @@ from functools import cache, wraps
 from typing import NamedTuple
 from unittest import mock
 
-import convex
-import hard
 import numpy as np
-import race
-import speed
+from applications.completion import speed
 from common import solve, table
+from optimizers import convex, hard, race
 from threadpoolctl import threadpool_limits
 
 BUDGET = 6000
@@ -142,7 +140,7 @@ def outcome(suite, name, seed):
     """Whether a problem is solved, whether a claim is false, and the evaluations."""
     if suite == "speed":
         case, k = speed.generate(name, seed)
-        owner, name = located("observations.kernels.pattern:Pattern._run")
+        owner, name = located("kernels.pattern:Pattern._run")
         function, passes = getattr(owner, name), []
 
         def counted(*arguments, **options):

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 from common import panels, print_machine, save, solve, table, timed
-from hard_families import conditioned, sampled, uniform_cells
+from optimizers.hard_families import conditioned, sampled, uniform_cells
 
 FACTORS = (2.0, 1.6, 1.5, 1.4, 1.3, 1.2)
 

@@ -3,10 +3,8 @@
 import argparse
 import warnings
 
-import paper_gao_absil
-import paper_schneider_uschmajew
-import paper_zhou
 from common import print_machine
+from strategies import paper_gao_absil, paper_schneider_uschmajew, paper_zhou
 from threadpoolctl import threadpool_limits
 
 PAPERS = {

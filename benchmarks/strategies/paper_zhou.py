@@ -2,10 +2,10 @@
 
 import time
 
-import comparators
 import numpy as np
 from common import panels, save, solve, table
 from pymanopt.optimizers import SteepestDescent
+from strategies import comparators
 
 from pymanopt_rankadapt import ProjectedDescent, problems, strategies
 

@@ -26,7 +26,7 @@ import cvxpy as cp
 import numpy as np
 import pymanopt
 from common import print_machine, solve, table
-from convex_families import FAMILIES, Model, contradicted
+from optimizers.convex_families import FAMILIES, Model, contradicted
 from threadpoolctl import threadpool_limits
 
 from pymanopt_rankadapt import BoundedRank, BoundedRankPSD, ConstrainedProblem, Status

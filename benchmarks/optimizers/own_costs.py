@@ -8,10 +8,10 @@ from importlib import import_module
 from importlib.util import find_spec
 
 import autograd.numpy as anp
-import peers
 import pymanopt
-import race
+from applications.completion import peers
 from common import FIGURES, added_memory, print_machine, sampled, solve, table, timed
+from optimizers import race
 from pymanopt.manifolds import FixedRankEmbedded
 from pymanopt.optimizers import ConjugateGradient
 

@@ -14,9 +14,9 @@ import numpy as np
 import pymanopt
 import scipy.optimize
 from common import panels, save, solve, table
+from optimizers.race_costs import COSTS
 from pymanopt.manifolds import FixedRankEmbedded, PSDFixedRank
 from pymanopt.optimizers import ConjugateGradient
-from race_costs import COSTS
 from threadpoolctl import threadpool_limits
 
 from pymanopt_rankadapt import BoundedRank, BoundedRankPSD

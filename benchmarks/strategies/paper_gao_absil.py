@@ -4,11 +4,11 @@ import time
 from typing import NamedTuple
 from unittest import mock
 
-import movielens
 import numpy as np
+from applications.completion import movielens
 from common import panels, rmse, sampled, save, solve, table
-from comparators import Completion
 from pymanopt.optimizers import ConjugateGradient
+from strategies.comparators import Completion
 
 from pymanopt_rankadapt import Entries, problems
 from pymanopt_rankadapt.strategies import GaoAbsil, gao_absil

@@ -12,8 +12,8 @@ import time
 from functools import partial
 
 import numpy as np
-import peers
 import scipy.sparse
+from applications.completion import peers
 from common import (
     median_time,
     panels,

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 import pyrpca
 import tensorly.decomposition
+from applications.robust_pca.robust_cases import KINDS, draw
 from common import panels, print_machine, save, solve, table, timed
-from robust_cases import KINDS, draw
 from threadpoolctl import threadpool_limits
 
 from pymanopt_rankadapt import problems, robust_pca
