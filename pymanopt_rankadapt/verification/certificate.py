@@ -1,4 +1,8 @@
-"""How far a point is from the minimum of a convex cost, over all ranks."""
+"""How far a point is from the minimum of a convex cost, over all ranks.
+
+For a convex f, a stationary point of f + λ ‖X‖_* is a global minimum if no singular
+value of the normal part exceeds λ. The duality gap bounds the excess of any point.
+"""
 
 from __future__ import annotations
 
@@ -12,57 +16,69 @@ from . import convexity, rounding
 from .candidate import Candidate
 from .measurements import Measurements
 from .records import Certificate
-from .verdict import COARSEST, STEP_TOLERANCES, Verdict
+from .verdict import STEP_TOLERANCES, Verdict
 
-# Rounding errors that a sum over many terms may gather, in units of the last place.
+FlatterPoint = Callable[[], Candidate | None]
+"""Finds a point at which the gradient of f has a spectral norm below λ."""
+
+# Rounding errors that a sum over many terms may gather in double precision. Tuned.
 _ULPS = 1e3
-# A gap counts as closed within this many tolerances, if that is more than COARSEST.
+# The same in single precision, where the first would excuse too much. Tuned.
+_SINGLE_ULPS = 10
+# A gap counts as closed within this share of the cost scale. Tuned.
+_CLOSED_GAP = 1e-5
+# So it does within this many tolerances, if that is more. Tuned.
 _GAP_TOLERANCES = 10
-# The relative accuracy of the slope of a plane whose slope is well below the penalty.
-_PLANE_ACCURACY = 0.01
+# A linear cost's gap is held against its value, or this many typical entries. Tuned.
+_TYPICAL_ENTRIES = 100
+# The relative residual of the slope of a plane that is well below the penalty. Tuned.
+_PLANE_TOLERANCE = 0.01
 
 
 def certified(
     measured: Measurements,
     verdict: Verdict,
-    flatter: Callable[[], Candidate | None],
+    flatter: FlatterPoint,
     has_constraints: bool = False,
 ) -> Verdict:
-    """Add a certificate, if the cost is said or known to be convex.
+    """Add a certificate to a verdict, if the cost is said or known to be convex.
 
-    ``flatter`` finds a point at which the smooth part's gradient has a spectral norm
-    below the penalty. Under constraints, the measurements are of the Lagrangian.
+    Under constraints, the measurements are of the Lagrangian.
     """
     candidate = measured.candidate
     if not (measured.criteria.is_convex or candidate.claims_convexity):
         return verdict
-    normal_norm = max(float(measured.unscaled_top.triplets.values[:1].sum()), 0.0)
-    is_limited = exceeds_threshold(measured) and not measured.may_grow
+    top_value = measured.unscaled_spectrum.triplets.values[:1].sum()
+    normal_norm = max(float(top_value), 0.0)
+    is_rank_limited = exceeds_threshold(measured) and not measured.may_grow
+
     # On a curved factor, a stationary point proves nothing.
     is_flat = convexity.has_flat_factors(measured)
     is_known = candidate.is_convex or measured.unscaled.is_linear(measured.rng)
     is_refuted = is_flat and not is_known and convexity.is_refuted(measured)
     if is_refuted or not is_flat or not candidate.has_nuclear_penalty():
-        certificate = Certificate(False, math.inf, normal_norm, is_limited)
+        certificate = Certificate(False, math.inf, normal_norm, is_rank_limited)
         warning = convexity.WARNING if is_refuted else ""
         return verdict._replace(certificate=certificate, warning=warning)
 
-    gap = candidate.duality_gap(measured.top, measured.rng)
+    gap = candidate.duality_gap(measured.spectrum, measured.rng)
     if gap is None:
         gap = _penalized_gap(measured, flatter)
-    is_estimate = gap == math.inf and verdict.converged
-    is_estimate &= has_constraints or candidate.penalty > 0
+    has_dual = has_constraints or candidate.penalty > 0
+    is_estimate = has_dual and gap == math.inf and verdict.converged
     if is_estimate:
+        # This takes the minimum to be no further away than the point's own size.
         gap = float(measured.tangent_reductions.sum()) + measured.normal_reduction
-    is_global = verdict.converged and not (is_limited or verdict.rests_on_guess)
-    is_global &= candidate.acts_as_ball(measured.asked[0] / measured.scales.matrix_size)
-    is_global &= gap == math.inf or _is_closed(measured, gap)
+    is_sure = verdict.converged and not (is_rank_limited or verdict.rests_on_guess)
+    allowed_slope = measured.requested[0] / measured.scales.matrix_size
+    is_convex_set = candidate.acts_as_ball(allowed_slope)
+    is_closed = gap == math.inf or _is_closed(measured, gap)
     certificate = Certificate(
-        bool(is_global),
-        float(max(gap, 0.0) + rounding_of_gap(measured)),
-        normal_norm,
-        is_limited,
-        bool(is_estimate),
+        global_minimum=bool(is_sure and is_convex_set and is_closed),
+        duality_gap=float(max(gap, 0.0) + rounding_of_gap(measured)),
+        normal_norm=normal_norm,
+        rank_limited=is_rank_limited,
+        gap_is_estimate=bool(is_estimate),
     )
     return verdict._replace(certificate=certificate)
 
@@ -73,70 +89,74 @@ def exceeds_threshold(measured: Measurements) -> bool:
         return False
     if measured.normal_reduction <= STEP_TOLERANCES * measured.tangent_reductions[0]:
         return False
-    if measured.criteria.measures_only:
-        return bool(measured.normal_reduction > measured.asked[0])
-    return not measured.passes(np.array([measured.normal_reduction]))
+    if measured.criteria.measures_only:  # which leaves no calls to measure rounding
+        return bool(measured.normal_reduction > measured.requested[0])
+    return not measured.normal_part_passes()
 
 
 def rounding_of_gap(measured: Measurements) -> float:
-    candidate, terms = measured.candidate, float(measured.widest.max())
-    if (
-        candidate.iterate.residual is not None
-    ):  # a sum of squares errs as its misfit does
-        terms = min(terms, candidate.iterate.residual * terms**0.5)
-    share = max(_ULPS * thin.EPS, _GAP_TOLERANCES * candidate.precision)
+    """Return a bound on the rounding error of a duality gap."""
+    candidate = measured.candidate
+    terms = float(measured.largest_scales.max())
+    residual = candidate.iterate.residual
+    if residual is not None:  # a sum of squares errs as its misfit does
+        terms = min(terms, residual * terms**0.5)
+    share = max(_ULPS * thin.EPS, _SINGLE_ULPS * candidate.precision)
     if measured.is_linear:  # one huge entry of S need not enter the cost
         terms = min(terms, rounding.MARGIN * measured.rounding.cost / share)
     return share * (abs(candidate.cost) + terms)
 
 
 def _is_closed(measured: Measurements, gap: float) -> bool:
-    share = max(COARSEST, _GAP_TOLERANCES * measured.tolerance)
+    """Whether a gap is a small share of the cost scale, or is lost in rounding."""
+    share = max(_CLOSED_GAP, _GAP_TOLERANCES * measured.tolerance)
     scale = measured.cost_scales.max()
     if measured.is_linear and measured.criteria.cost_scale == math.inf:
         # One huge entry of S must not hide the rest of the cost.
         value = abs(measured.candidate.iterate.radial_slope)
-        scale = min(value, max(STEP_TOLERANCES * scale, abs(measured.candidate.cost)))
+        scale = min(value, max(_TYPICAL_ENTRIES * scale, abs(measured.candidate.cost)))
     return gap <= max(share * scale, rounding_of_gap(measured))
 
 
-def _penalized_gap(
-    measured: Measurements, flatter: Callable[[], Candidate | None]
-) -> float:
-    """The gap of f + λ‖X‖_*, for any convex f.
+def _penalized_gap(measured: Measurements, flatter: FlatterPoint) -> float:
+    """Return the gap of f + λ‖X‖_* for any convex f, or infinity if none is found.
 
     A plane below f whose slope has a spectral norm of at most λ bounds the minimum by
     its value at zero. The tangent plane at the point is a little too steep, so it is
     mixed with one that is flatter.
     """
-    candidate, penalty = measured.candidate, measured.candidate.penalty
+    candidate = measured.candidate
+    penalty = candidate.penalty
     if not penalty or candidate.iterate.other_factors or candidate.is_on_constraint_set:
         return math.inf
-    value, slope = _tangent_plane(candidate, measured.top.bound, 0.0)
+    value, slope = _tangent_plane(candidate, measured.spectrum.bound, 0.0)
     if slope <= penalty:
         return candidate.cost - value
-    other = flatter()
-    if other is None or other.cost == math.inf:
+
+    flat_point = flatter()
+    if flat_point is None or flat_point.cost == math.inf:
         return math.inf
-    top = other.normal_spectrum(1, _PLANE_ACCURACY, 0.0, measured.rng)
-    # Along its own components, the other point's smooth part has about this slope.
-    relief = float(np.mean(other.iterate.slopes)) if other.rank else 0.0
-    other_value, other_slope = _tangent_plane(other, top.bound, relief)
-    if not other_slope < penalty:
+    spectrum = flat_point.normal_spectrum(1, _PLANE_TOLERANCE, 0.0, measured.rng)
+    # That point is nearly stationary under a penalty that is lower by this much.
+    reduction = float(np.mean(flat_point.iterate.slopes)) if flat_point.rank else 0.0
+    flat_value, flat_slope = _tangent_plane(flat_point, spectrum.bound, reduction)
+    if not flat_slope < penalty:
         return math.inf
-    share = (penalty - other_slope) / (slope - other_slope)
-    return candidate.cost - max(share * value + (1 - share) * other_value, other_value)
+    share = (penalty - flat_slope) / (slope - flat_slope)
+    mixed_value = share * value + (1 - share) * flat_value
+    return candidate.cost - max(mixed_value, flat_value)
 
 
 def _tangent_plane(
-    candidate: Candidate, normal_norm: float, relief: float
+    candidate: Candidate, normal_norm: float, reduction: float
 ) -> tuple[float, float]:
-    """Of the smooth part's tangent plane: its value at zero, and its spectral norm.
+    """Return the value at zero of f's tangent plane, and a bound on its slope ‖G‖₂.
 
-    The slope is G = −(λ − relief) U Vᴴ + N + ξ, where ξ is the gradient of the cost
-    under the penalty λ − relief.
+    G = −(λ − reduction) U Vᴴ + N + ξ, where N is the normal part and ξ the fixed-rank
+    gradient under the penalty λ − reduction.
     """
     iterate = candidate.iterate
     value = iterate.cost - thin.dot(iterate.point.s, iterate.slopes)
-    inside = abs(candidate.penalty - relief) if iterate.rank else 0.0
-    return value, max(normal_norm, inside) + iterate.regularized(-relief).gradient_norm
+    inside = abs(candidate.penalty - reduction) if iterate.rank else 0.0
+    gradient_norm = iterate.regularized(-reduction).gradient_norm
+    return value, max(normal_norm, inside) + gradient_norm

@@ -1,4 +1,9 @@
-"""A sample of the claim that a cost is convex, by Jensen's inequality on segments."""
+"""A sample of the claim that a cost is convex, by Jensen's inequality on segments.
+
+    f((x + y) / 2) ≤ (f(x) + f(y)) / 2,
+
+for the point x and a few random y. One segment that breaks it refutes the claim.
+"""
 
 from __future__ import annotations
 
@@ -8,57 +13,62 @@ from contextlib import suppress
 from pymanopt.manifolds import Euclidean
 
 from ..linalg import thin
+from ..manifolds.points import Point
 from .measurements import Measurements
 
 WARNING = (
     "The cost is not convex in X, though it was said to be: on a segment from the "
     "point it rises above its chord. No certificate is given. Leave out convex=True."
 )
-# The sizes of the segments' far ends, over that of the point.
+# The sizes of the matrices that the segments head for, over that of the point. Tuned.
 _SIZES = 0.1, 1.0, 10.0
-# A segment stops short of its end, whose low rank a cost may be singular at.
+# A segment goes this share of the way, since a cost may be singular at low rank. Tuned.
 _SHARE = 0.9
-# The share of the costs and of their scale by which rounding may break the inequality.
+# The rounding errors of the costs by which the inequality may be broken. Tuned.
 _ULPS = 1e3
 
 
 def seems_to_hold(measured: Measurements) -> bool:
+    """Whether the problem is convex as far as the sample shows, but for the rank."""
     return has_flat_factors(measured) and not is_refuted(measured)
 
 
 def has_flat_factors(measured: Measurements) -> bool:
     """Whether the other factors of a product are convex sets."""
-    return all(
-        isinstance(x, Euclidean) for x in measured.candidate.layout.other_manifolds
-    )
+    manifolds = measured.candidate.layout.other_manifolds
+    return all(isinstance(manifold, Euclidean) for manifold in manifolds)
 
 
 def is_refuted(measured: Measurements) -> bool:
     """Whether the midpoint of some segment from the point is above the chord."""
-    candidate, rng = measured.unscaled, measured.rng
-    iterate, size = candidate.iterate, measured.scales.matrix_size
-    ends = [candidate.random_like(share * size, rng) for share in _SIZES]
-    if candidate.rank and candidate.is_general:  # a cost even in X peaks at zero
-        ends.append(iterate.point._replace(u=-iterate.point.u))
-    for end in ends:
-        moves = tuple(
-            rng.standard_normal(x.shape) * own / math.sqrt(x.size)
-            for x, own in zip(iterate.other_factors, measured.scales.sizes[1:])
-        )
-        # Outside its domain a cost may fail, and then says nothing.
-        with suppress(ValueError, ArithmeticError, RuntimeError):
-            middle, far = (
-                candidate.blended_cost(
-                    end,
-                    share,
-                    candidate.layout.retract_others(
-                        iterate.other_factors, moves, share
-                    ),
-                )
-                for share in (_SHARE / 2, _SHARE)
-            )
-            terms = abs(iterate.cost) + abs(far) + measured.widest.max()
-            rounding = max(_ULPS * candidate.precision, thin.EPS**0.5) * terms
-            if (iterate.cost + far) / 2 + rounding < middle < math.inf:
-                return True
+    candidate = measured.unscaled
+    size = measured.scales.matrix_size
+    targets = [candidate.random_like(share * size, measured.rng) for share in _SIZES]
+    if candidate.rank and candidate.is_general:
+        # A cost that is even in X peaks on the way to −X.
+        point = candidate.iterate.point
+        targets.append(point._replace(u=-point.u))
+    return any(_is_above_chord(measured, target) for target in targets)
+
+
+def _is_above_chord(measured: Measurements, target: Point) -> bool:
+    """Test one segment towards a matrix. The other factors move at random."""
+    candidate = measured.unscaled
+    other_factors = candidate.iterate.other_factors
+    moves = tuple(
+        measured.rng.standard_normal(x.shape) * size / math.sqrt(x.size)
+        for x, size in zip(other_factors, measured.scales.sizes[1:])
+    )
+
+    def cost_at(share: float) -> float:
+        moved = candidate.layout.retract_others(other_factors, moves, share)
+        return candidate.blended_cost(target, share, moved)
+
+    # Outside its domain a cost may fail, and then says nothing.
+    with suppress(ValueError, ArithmeticError, RuntimeError):
+        middle = cost_at(_SHARE / 2)
+        end = cost_at(_SHARE)
+        terms = abs(candidate.cost) + abs(end) + measured.largest_scales.max()
+        rounding = max(_ULPS * candidate.precision, thin.EPS**0.5) * terms
+        return bool((candidate.cost + end) / 2 + rounding < middle < math.inf)
     return False

@@ -1,4 +1,8 @@
-"""The tests of a local minimum, in order. The first that fails gives the verdict."""
+"""The tests of a local minimum, in order. The first that fails gives the verdict.
+
+``docs/verdict.md`` states each as a formula. Constraints beside the manifold's own are
+dealt with before, in ``constrained_minimum.py``.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +11,17 @@ import math
 import numpy as np
 
 from ..linalg import thin
-from ..objective.normal import Spectrum
-from . import convexity, descent, first_order, newton, recession, rounding, second_order
+from . import (
+    descent,
+    first_order,
+    gradient_check,
+    higher_rank,
+    newton,
+    recession,
+    rounding,
+    second_order,
+    sharp_minimum,
+)
 from .candidate import Candidate
 from .chart_hessian import Hessian
 from .descent import Margin
@@ -16,15 +29,13 @@ from .measurements import Measurements
 from .second_order import Curvature
 from .verdict import COARSEST, STEP_TOLERANCES, Finding, Verdict
 
-# The relative distance at which new components are tried. A quadratic term there is
-# 1e-6 of the cost's scale: far above rounding, and far above the next term.
-_NEW_RADIUS = 1e-3
-# The same along a direction of zero curvature, where a quartic term must show.
-_FLAT_RADIUS = 1e-2
-# The cost over new components of one size is a quartic form, with local minima of its
-# own. Unless the cost seems convex, the first start is followed by random ones.
-_RANDOM_STARTS = 3
+below_new_component = higher_rank.lower_by_curvature
 
+# The relative distance at which a direction of zero curvature is tried. Derived: a
+# quartic term is then 1e-8 of the cost scale, and so above rounding.
+_FLAT_RADIUS = 1e-2
+
+_SHARP = "It is a sharp minimum, around which the gradients cancel."
 _SINGLE_PRECISION = (
     "What more components could fit is below 1.2e-7 of the whole, and was taken for "
     "the rounding of single-precision data. Set tolerance to fit it."
@@ -48,79 +59,79 @@ def test(measured: Measurements) -> Verdict:
 
 def has_proof(measured: Measurements) -> bool:
     """Whether a stationary point is known to be a global minimum, by convexity."""
-    candidate = measured.candidate
-    if not (candidate.is_convex or measured.unscaled.is_linear(measured.rng)):
+    if not (measured.candidate.is_convex or measured.unscaled.is_linear(measured.rng)):
         return False
-    return measured.is_exact_fit or measured.passes(
-        np.array([measured.normal_reduction])
-    )
+    return measured.is_exact_fit or measured.normal_part_passes()
 
 
 def _first_failure(measured: Measurements) -> Verdict:
+    """Apply the tests of first order, and then those of second order."""
     candidate = measured.candidate
     if measured.criteria.measures_only:
         return Verdict(Finding.UNTESTED)
     if recession.has_underflowed(candidate):
         return Verdict(Finding.NO_MINIMUM)
     if not measured.passes(first_order.reductions(measured)):
-        if first_order.is_sharp_minimum(measured):
-            remark = "It is a sharp minimum, around which the gradients cancel."
-            return Verdict(Finding.CONVERGED, least_curvature=0.0, remark=remark)
+        if sharp_minimum.is_sharp_minimum(measured):
+            return Verdict(Finding.CONVERGED, least_curvature=0.0, remark=_SHARP)
         return first_order.failure(measured)
 
     remark = ""
     if not candidate.has_nuclear_penalty():
         remark = _ANOTHER_PENALTY if measured.spare else ""
-        lower = first_order.below_another_penalty(measured)
+        lower = higher_rank.lower_under_another_penalty(measured)
         if lower:
             return Verdict(Finding.SADDLE, lower=lower, remark=remark)
     if not candidate.trusts_gradient:
-        contradiction = first_order.contradiction(measured)
+        contradiction = gradient_check.contradiction(measured)
         if contradiction:
             return contradiction
+    return _second_order_verdict(measured, Verdict(Finding.CONVERGED, remark=remark))
 
+
+def _second_order_verdict(measured: Measurements, passed: Verdict) -> Verdict:
+    """Test the curvature and the Newton step at a stationary point.
+
+    ``passed`` is the verdict to give if they find nothing.
+    """
     is_proven = has_proof(measured)
-    is_value_enough = (
-        measured.is_linear or measured.criteria.min_gradient_norm is not None
-    )
+    is_absolute = measured.criteria.min_gradient_norm is not None
     is_fitted = measured.is_exact_fit and not measured.hints.is_stiff
-    if is_proven and (is_value_enough or is_fitted):
-        return Verdict(Finding.CONVERGED, least_curvature=0.0, remark=remark)
+    needs_no_step = measured.is_linear or is_absolute or is_fitted
+    if is_proven and needs_no_step:
+        return passed._replace(least_curvature=0.0)
 
     hessian, noise = _hessian(measured)
-    margin = Margin(
-        candidate.cost,
-        rounding.MARGIN * noise.cost,
-        float(
-            measured.tangent_reductions.sum()
-            + measured.may_grow * measured.normal_reduction
-        ),
-    )
-    curvature, least = None, 0.0
+    slope = measured.tangent_reductions.sum()
+    normal_reduction = measured.normal_reduction
+    if measured.may_grow:
+        slope += normal_reduction
+    margin = Margin(measured.candidate.cost, rounding.MARGIN * noise.cost, float(slope))
+
+    curvature = None
+    failure = None
     if not is_proven:
         curvature = second_order.search(hessian, margin, measured.rng)
-        least = curvature.least
-        if curvature.failure:
-            return curvature.failure._replace(least_curvature=least)
-        lower = first_order.below_false_limit(measured)
-        lower = lower or _below_degenerate_point(measured, hessian, curvature, margin)
-        if lower:
-            return Verdict(Finding.SADDLE, lower=lower, least_curvature=least)
-    verdict = Verdict(Finding.CONVERGED, remark=remark)
-    if measured.criteria.min_gradient_norm is None:
+        failure = curvature.failure
+        failure = failure or _degenerate_failure(measured, hessian, curvature, margin)
+    if not (failure or is_absolute):
         failure = _newton_failure(measured, hessian, noise, curvature)
-        verdict = failure or _new_component_failure(measured) or verdict
-    return verdict._replace(least_curvature=least)
+        failure = failure or _new_component_failure(measured)
+    least_curvature = curvature.least if curvature else 0.0
+    return (failure or passed)._replace(least_curvature=least_curvature)
 
 
 def _hessian(measured: Measurements) -> tuple[Hessian, rounding.Rounding]:
-    """That at the rank of the point, and along new components where N vanishes."""
+    """Return the Hessian at the point, and the rounding errors in its chart.
+
+    Where the normal part vanishes, the chart is flat and covers new components too.
+    """
     candidate, scales = measured.conditioned
     is_flat = candidate.has_flat_coordinates and (
-        measured.spare > 0 or measured.passes(np.array([measured.normal_reduction]))
+        measured.spare > 0 or measured.normal_part_passes()
     )
     if is_flat and not candidate.fits_to_rounding():
-        candidate = first_order.extended(measured, candidate)
+        candidate = higher_rank.with_null_component(measured, candidate)
     if candidate is measured.candidate and not is_flat:
         chart = measured.chart
     else:
@@ -129,51 +140,33 @@ def _hessian(measured: Measurements) -> tuple[Hessian, rounding.Rounding]:
     return Hessian(chart, noise, is_flat, measured.rng), noise
 
 
-def _below_degenerate_point(
+def _degenerate_failure(
     measured: Measurements, hessian: Hessian, curvature: Curvature, margin: Margin
+) -> Verdict | None:
+    """Look for a lower point where neither the gradient nor the Hessian decides."""
+    lower = higher_rank.lower_at_false_limit(measured)
+    if lower is None and curvature.is_nearly_singular:
+        lower = _lower_along_flat_direction(hessian, curvature, margin)
+    if lower is None:
+        lower = higher_rank.lower_by_curvature(measured, margin)
+    return Verdict(Finding.SADDLE, lower=lower) if lower else None
+
+
+def _lower_along_flat_direction(
+    hessian: Hessian, curvature: Curvature, margin: Margin
 ) -> Candidate | None:
-    """Descend where neither slopes nor the Hessian decide."""
-    if curvature.is_nearly_singular:
-        chart = hessian.chart
-        step = curvature.direction / chart.relative_changes(curvature.direction).max()
-        starts = [chart.moved(sign * _FLAT_RADIUS * step) for sign in (1, -1)]
-        lower = descent.descend_around(
-            chart.candidate,
-            min(starts, key=lambda x: x.cost),
-            _FLAT_RADIUS,
-            chart.scales,
-            margin,
-        )
-        if lower:
-            return lower
-    return below_new_component(measured, margin)
-
-
-def below_new_component(measured: Measurements, margin: Margin) -> Candidate | None:
-    """Minimize over new components of a fixed size, unless all of them rise at once."""
-    if not measured.spare:
-        return None
-    own, top = measured.scales, measured.top
-    rise = (top.penalty - top.triplets.values[0]) * own.matrix_size
-    if rise > COARSEST * max(own.costs[0], own.typical_costs[0]):
-        return None
-    candidate, scales = measured.conditioned
-    # At zero, the size is already that at which the cost begins to change.
-    radius = _NEW_RADIUS if candidate.rank else 1.0
-
-    def descend_from(near: Spectrum | None) -> Candidate | None:
-        new = candidate.random_component(measured.rng, near)
-        start = candidate.widened(new._replace(s=radius * scales.matrix_size * new.s))
-        return descent.descend_around(candidate, start, radius, scales, margin)
-
-    lower = descend_from(top if candidate is measured.candidate else None)
-    if lower or convexity.seems_to_hold(measured):
-        return lower
-    return next(filter(None, map(descend_from, [None] * _RANDOM_STARTS)), None)
+    """Descend from the lower end of the flattest direction, to see higher orders."""
+    chart = hessian.chart
+    direction = curvature.direction / chart.relative_changes(curvature.direction).max()
+    ends = [chart.moved(sign * _FLAT_RADIUS * direction) for sign in (1, -1)]
+    start = min(ends, key=lambda end: end.cost)
+    return descent.descend_around(
+        chart.candidate, start, _FLAT_RADIUS, chart.scales, margin
+    )
 
 
 def _new_component_failure(measured: Measurements) -> Verdict | None:
-    """The test of the Newton step, along the steepest new component alone.
+    """Test the length of the Newton step along the steepest new component alone.
 
     A stiff cost can be flat along it, and far from flat in any direction nearby.
     """
@@ -181,13 +174,13 @@ def _new_component_failure(measured: Measurements) -> Verdict | None:
         return None
     allowed = STEP_TOLERANCES * measured.tolerance
     # A quadratic is lower for twice the length of its Newton step.
-    lower = first_order.beyond_new_component(measured, 2 * allowed)
+    lower = higher_rank.lower_beyond(measured, 2 * allowed)
     if lower is None:
         return None
-    change = float(lower.iterate.singular_values[-1]) / measured.scales.matrix_size
-    if change <= thin.SINGLE_EPS and measured.may_be_single_precision:
+    length = float(lower.iterate.singular_values[-1]) / measured.scales.matrix_size
+    if length <= thin.SINGLE_EPS and measured.may_be_single_precision:
         return Verdict(Finding.CONVERGED, rests_on_guess=True)
-    return Verdict(Finding.LONG_STEP, lower=lower, excess=max(change / allowed, 1))
+    return Verdict(Finding.LONG_STEP, lower=lower, excess=max(length / allowed, 1))
 
 
 def _newton_failure(
@@ -196,23 +189,26 @@ def _newton_failure(
     noise: rounding.Rounding,
     curvature: Curvature | None,
 ) -> Verdict | None:
-    """Test ‖δ‖ ≤ 100 · tolerance · ‖x‖, for the Newton step δ of each factor x."""
-    chart, tolerance = hessian.chart, measured.tolerance
-    allowed = STEP_TOLERANCES * tolerance
-    step = newton.solve(hessian, chart.gradient, curvature, allowed)
-    change = newton.length(hessian, step, allowed)
-    if change <= allowed:
+    """Test ‖δ‖ ≤ 100 · tolerance · ‖x‖, for the Newton step δ of each factor x.
+
+    Return None if the step passes. If it passes only on the guess that the data are in
+    single precision, return a ``CONVERGED`` that says so.
+    """
+    allowed = STEP_TOLERANCES * measured.tolerance
+    step = newton.solve(hessian, hessian.chart.gradient, curvature, allowed)
+    length = newton.length(hessian, step, allowed)
+    if length <= allowed:
         return None
-    if change <= STEP_TOLERANCES * thin.SINGLE_EPS:
+    if length <= STEP_TOLERANCES * thin.SINGLE_EPS:
         if measured.candidate.fits_to_rounding():
             return None
         if measured.may_grow and measured.has_single_precision_floor:
             return Verdict(Finding.CONVERGED, rests_on_guess=True)
-    excess = change / allowed
-    if measured.is_linear:  # whose minimum need not be unique
-        excess = math.sqrt(
-            step.predicted_reduction / (tolerance * measured.cost_scales.min())
-        )
+    excess = length / allowed
+    if measured.is_linear:
+        # The minimum need not be unique, so only its value is asked for.
+        allowed_reduction = measured.tolerance * measured.cost_scales.min()
+        excess = math.sqrt(step.predicted_reduction / allowed_reduction)
         if not excess > 1:
             return None
 
@@ -220,19 +216,20 @@ def _newton_failure(
         return Verdict(Finding.NO_MINIMUM)
     verdict = newton.failure(hessian, noise, step, Finding.LONG_STEP)
     raises_rank = verdict.lower and verdict.lower.rank > measured.candidate.rank
-    if raises_rank and change <= thin.SINGLE_EPS and measured.may_be_single_precision:
+    if raises_rank and length <= thin.SINGLE_EPS and measured.may_be_single_precision:
         return Verdict(Finding.CONVERGED, rests_on_guess=True)
-    if verdict.finding is Finding.LONG_STEP and not (
-        verdict.lower and verdict.is_cost_lower
-    ):
-        # The step that rounding alone asks for is the accuracy that can be had.
-        blur = newton.solve(hessian, noise.gradient, curvature, 0.0)
-        bounds = np.maximum(
-            rounding.MARGIN * blur.changes, allowed * step.changes.max() / change
-        )
-        if (step.changes <= bounds).all():
-            is_default = measured.criteria.is_default
-            if step.is_flat or (is_default and change <= STEP_TOLERANCES * COARSEST):
-                return None
-            return Verdict(Finding.ROUNDING, excess=excess)
-    return verdict._replace(excess=excess)
+    leads_lower = verdict.lower is not None and verdict.is_cost_lower
+    if verdict.finding is not Finding.LONG_STEP or leads_lower:
+        return verdict._replace(excess=excess)
+
+    # The step that rounding alone asks for is the accuracy that can be had.
+    noise_step = newton.solve(hessian, noise.gradient, curvature)
+    bounds = np.maximum(
+        rounding.MARGIN * noise_step.changes, allowed * step.changes.max() / length
+    )
+    if not (step.changes <= bounds).all():
+        return verdict._replace(excess=excess)
+    is_excusable = measured.criteria.is_default and length <= STEP_TOLERANCES * COARSEST
+    if step.is_flat or is_excusable:
+        return None
+    return Verdict(Finding.ROUNDING, excess=excess)

@@ -1,8 +1,10 @@
 """What is measured at one candidate. Each quantity is taken once, when it is needed.
 
-Gradients are compared as **gains**: a slope times the size of its factor, which is what
-it would lower the cost by over a step of that size. They then have the units of the
-cost scale E, whatever the variety.
+Gradients are compared as **predicted reductions**: the norm of a factor's gradient
+times the size of that factor, ‖∇ₓf‖ ‖x‖. That is what a step of the factor's own size
+would take off the cost, to first order. It has the units of the cost scale E of
+``scales.py``, whatever the variety. Arrays have an entry for the matrix, and then one
+for each other factor of a product.
 """
 
 from __future__ import annotations
@@ -28,14 +30,19 @@ from .verdict import (
     Hints,
 )
 
-# The relative accuracy of a slope that is only compared with another.
-_COMPARED = 0.1
-# The slopes behind the stationarity of a point that is far from stationary, and their
-# relative accuracy.
-_REPORTED_SLOPES, _REPORTED_ACCURACY = 32, 1e-3
-# Four values in a row, of so many, are flat as those of noise are if the last has this
-# share of the first.
-_NOISE_VALUES, _FLAT = 8, 0.4
+# The relative residual of a slope that is only compared with another. Tuned.
+_ROUGH_TOLERANCE = 0.1
+# The most slopes behind the reported stationarity of a point that is far from
+# stationary. The last of them bounds the others. Tuned.
+_REPORTED_SLOPES = 32
+# Their relative residual. Derived: it gives three digits to report.
+_REPORTED_TOLERANCE = 1e-3
+# A point is far from stationary if it misses the tolerance by this factor. Tuned.
+_FAR = 100
+# The singular values of the normal part among which the look of noise is sought. Tuned.
+_NOISE_VALUES = 8
+# Four values in a row look like noise if the last has this share of the first. Tuned.
+_FLAT = 0.4
 
 
 class Measurements:
@@ -52,19 +59,23 @@ class Measurements:
         self.hints = hints
         self.rng = rng
         self.unscaled = candidate
+        """The point in the user's variable."""
         self.spare = candidate.layout.variety.max_rank - candidate.rank
+        """How much the rank may still grow."""
         self.is_linear = criteria.is_linear or candidate.is_linear(rng)
         default = LINEAR_TOLERANCE if candidate.is_linear(rng) else criteria.default
         self.tolerance = default if criteria.tolerance is None else criteria.tolerance
         self.is_exact_fit = candidate.is_exact_fit(STEP_TOLERANCES * TOLERANCE)
-        keeps_units = criteria.measures_only or criteria.min_gradient_norm is not None
-        if not (keeps_units or self.is_exact_fit):
+        # An absolute bound on the gradient holds in the user's variable alone.
+        is_absolute = criteria.min_gradient_norm is not None
+        if not (criteria.measures_only or is_absolute or self.is_exact_fit):
             candidate = scales.equilibrated(candidate, rng)
         self.candidate = candidate
-        """The point in the working variable."""
+        """The point in the working variable, whose rows are equilibrated."""
         self.scales = scales.measure(candidate, self.tolerance, rng)
         self.chart = self.scales.chart(candidate)
         self.tangent_reductions = self.chart.reductions(self.chart.gradient)
+        """The predicted reduction in each factor, at the rank of the point."""
 
     def change_cost(self, candidate: Candidate) -> None:
         """Go on with another cost that has the same gradient at the point."""
@@ -80,62 +91,68 @@ class Measurements:
 
     @cached_property
     def cost_scales(self) -> Array:
-        """The E of each factor."""
-        own, given = self.scales.costs, self.criteria.cost_scale
-        found = np.minimum(own, given)
-        if self.criteria.is_linear and given < math.inf:
-            found[:] = given
-        elif self.is_linear:  # whose curvature is that of the constraint set alone
-            found[0] = self._whole_gradient
+        """The E of each factor, without the terms that enforce any constraints."""
+        bound = self.criteria.cost_scale
+        cost_scales = np.minimum(self.scales.costs, bound)
+        if self.criteria.is_linear and bound < math.inf:
+            cost_scales[:] = bound
+        elif self.is_linear:
+            # The only curvature is that of the constraint set.
+            cost_scales[0] = self._whole_gradient
         if not self.candidate.rank:
-            found[0] = own[0]
-        return found
+            cost_scales[0] = self.scales.costs[0]
+        return cost_scales
 
     @cached_property
-    def asked(self) -> Array:
-        """The gain that the criteria let pass in each factor."""
+    def requested(self) -> Array:
+        """The predicted reduction that the criteria let pass in each factor."""
         relative = self.tolerance * self.cost_scales
-        absolute = self.criteria.min_gradient_norm
-        if absolute is None:
+        gradient_norm = self.criteria.min_gradient_norm
+        if gradient_norm is None:
             return relative
         sizes = np.append(self.scales.matrix_size, self.scales.sizes[1:])
         if self.criteria.tolerance is None:
-            return absolute * sizes
-        return np.maximum(relative, absolute * sizes)
+            return gradient_norm * sizes
+        return np.maximum(relative, gradient_norm * sizes)
 
     @cached_property
-    def top(self) -> Spectrum:
-        """The steepest new components."""
-        candidate, size = self.candidate, self.scales.matrix_size
+    def spectrum(self) -> Spectrum:
+        """The leading singular triplets of the normal part."""
+        candidate = self.candidate
         is_convex = self.criteria.is_convex or candidate.claims_convexity
-        if not (self.spare or is_convex or self.is_linear):  # only its order counts
-            return candidate.normal_spectrum(1, _COMPARED, math.inf, self.rng)
+        if not (self.spare or is_convex or self.is_linear):
+            # No test needs more than the order of magnitude.
+            return candidate.normal_spectrum(1, _ROUGH_TOLERANCE, math.inf, self.rng)
         # What is left of the tangent part leaks into the normal part.
-        slope = max(self.asked[0], self.tangent_reductions[0]) / size
-        floor = slope / math.sqrt(2 * max(self.spare, 1))
-        # A Ritz value errs by about the square of its residual.
-        share = min(max(slope / (candidate.penalty or math.inf), thin.EPS), 1)
-        tolerance = _COMPARED * (math.sqrt(share) if candidate.penalty else 1)
+        resolution = max(self.requested[0], self.tangent_reductions[0])
+        least_slope = resolution / self.scales.matrix_size
+        floor = least_slope / math.sqrt(2 * max(self.spare, 1))
+        tolerance = _ROUGH_TOLERANCE
+        if candidate.penalty:
+            # The slope is σ₁ − λ, and a Ritz value errs by its squared residual.
+            relative_error = min(max(least_slope / candidate.penalty, thin.EPS), 1)
+            tolerance *= math.sqrt(relative_error)
         is_rough = self.criteria.measures_only and not is_convex
         return candidate.normal_spectrum(1, tolerance, floor, self.rng, is_rough)
 
     @cached_property
     def normal_slope(self) -> float:
         """The steepest rate of descent along new components, even beyond rank k."""
-        return self.candidate.normal_slope(self.top, max(self.spare, 1))
+        return self.candidate.normal_slope(self.spectrum, max(self.spare, 1))
 
     @property
     def normal_reduction(self) -> float:
+        """The reduction that new components of the matrix's own size predict."""
         return self.normal_slope * self.scales.matrix_size
 
     @property
     def may_grow(self) -> bool:
-        """Whether the bound k is not in the way of any matrix."""
+        """Whether the bound k keeps the point from no matrix nearby."""
         return self.spare > 0 or self.candidate.rank == min(self.candidate.shape)
 
     @property
     def may_be_single_precision(self) -> bool:
-        """Whether the data cannot be seen, and the user asked for no accuracy."""
+        """Whether the cost's data are hidden, and the user asked for no accuracy."""
         return self.candidate.iterate.residual is None and self.criteria.is_default
 
     @cached_property
@@ -145,101 +162,120 @@ class Measurements:
         The data of a user's cost cannot be seen. Their rounding shows as a flat
         spectrum at that level. This is a guess, on which no certificate rests.
         """
-        candidate = self.candidate
         if not self.may_be_single_precision:
             return False
         most = thin.SINGLE_EPS * self.cost_scales[0]
-        least = STEP_TOLERANCES * self.tangent_reductions[0]  # or that would explain it
-        if self.top.penalty or not least < self.normal_reduction <= most:
+        # Any less, and the error at this rank would explain the normal part.
+        least = STEP_TOLERANCES * self.tangent_reductions[0]
+        if self.spectrum.penalty or not least < self.normal_reduction <= most:
             return False
-        top = candidate.normal_spectrum(_NOISE_VALUES, _COMPARED, 0.0, self.rng, True)
-        # Heavy weights on a few rows raise as many values, so look past the first.
-        values = top.triplets.values[:_NOISE_VALUES]
+        spectrum = self.candidate.normal_spectrum(
+            _NOISE_VALUES, _ROUGH_TOLERANCE, 0.0, self.rng, is_rough=True
+        )
+        values = spectrum.triplets.values[:_NOISE_VALUES]
         values = values[values > thin.EPS**0.5 * values.max(initial=0)]
+        # Heavy weights on a few rows raise as many values, so any four in a row count.
         return bool((values[3:] >= _FLAT * values[:-3]).any())
 
     @cached_property
     def rounding(self) -> Rounding:
+        """The rounding errors of the cost and the gradient."""
         return rounding.measure(self._noise_chart, self.rng)
 
     def rounding_in(self, chart: Chart) -> Rounding:
-        """The rounding errors in the coordinates of a given chart."""
+        """Return the rounding errors in the coordinates of a given chart."""
         if chart is self.chart and self.candidate.rank:
             return self.rounding
         return rounding.measure(chart, self.rng)
 
     @cached_property
     def noise_reductions(self) -> Array:
-        """The gain that rounding may account for in each factor."""
+        """The predicted reduction that rounding may account for in each factor."""
         reductions = self._noise_chart.reductions(self.rounding.gradient)
         reductions[0] += self.candidate.precision * self._whole_gradient
         return rounding.MARGIN * reductions
 
     @cached_property
-    def excused(self) -> Array:
-        """The gain that is let pass in each factor, with what rounding may excuse."""
-        return np.maximum(
-            self.asked, np.minimum(self.noise_reductions, self._excusable)
-        )
+    def allowed(self) -> Array:
+        """The predicted reduction that is let pass, with what rounding may excuse."""
+        excused = np.minimum(self.noise_reductions, self._excusable)
+        return np.maximum(self.requested, excused)
 
     def passes(self, reductions: Array) -> bool:
-        """Whether gains are small. Rounding is measured only if it has to be."""
+        """Whether the first few factors' predicted reductions are all ``allowed``.
+
+        Rounding is measured only if it could change the answer.
+        """
         count = len(reductions)
-        if (reductions <= self.asked[:count]).all():
+        if (reductions <= self.requested[:count]).all():
             return True
-        if (reductions > np.maximum(self.asked, self._excusable)[:count]).any():
+        if (reductions > np.maximum(self.requested, self._excusable)[:count]).any():
             return False
-        return bool((reductions <= self.excused[:count]).all())
+        return bool((reductions <= self.allowed[:count]).all())
+
+    def normal_part_passes(self) -> bool:
+        """Whether no new component descends by more than is ``allowed``."""
+        return self.passes(np.array([self.normal_reduction]))
 
     @cached_property
-    def widest(self) -> Array:
-        """The largest scale that each factor's gradient can take rounding from."""
-        own = np.maximum(self.scales.costs, self.scales.typical_costs)
-        radial = abs(
-            self.candidate.iterate.radial_slope
-        )  # which a constraint set takes up
-        own[0] = max(own[0], self._whole_gradient, self.normal_reduction, radial)
-        return np.sqrt(own) * np.sqrt(own.sum())
+    def largest_scales(self) -> Array:
+        """The size of the largest terms whose rounding enters each factor's gradient.
 
-    @cached_property
-    def unscaled_top(self) -> Spectrum:
-        candidate = self.unscaled
-        is_far = self.normal_reduction > STEP_TOLERANCES * self.asked[0]
-        count = (
-            min(self.spare, _REPORTED_SLOPES) if is_far and not candidate.penalty else 1
+        The factors are coupled, so it is the geometric mean of a factor's own largest
+        scale and the sum of those of all factors.
+        """
+        largest = np.maximum(self.scales.costs, self.scales.typical_costs)
+        # A constraint set takes up the radial slope, which is then in no other scale.
+        radial = abs(self.candidate.iterate.radial_slope)
+        largest[0] = max(
+            largest[0], self._whole_gradient, self.normal_reduction, radial
         )
-        if self.candidate is candidate and (count <= 1 or not candidate.is_general):
-            return self.top
+        return np.sqrt(largest) * np.sqrt(largest.sum())
+
+    @cached_property
+    def unscaled_spectrum(self) -> Spectrum:
+        """The leading triplets of the normal part in the user's variable, to report."""
+        candidate = self.unscaled
+        is_far = self.normal_reduction > _FAR * self.requested[0]
+        count = 1
+        if is_far and not candidate.penalty:
+            count = max(min(self.spare, _REPORTED_SLOPES), 1)
+        if self.candidate is candidate and (count == 1 or not candidate.is_general):
+            return self.spectrum
         return candidate.normal_spectrum(
-            max(count, 1), _REPORTED_ACCURACY, 0.0, self.rng, is_rough=True
+            count, _REPORTED_TOLERANCE, 0.0, self.rng, is_rough=True
         )
 
     @cached_property
     def stationarity(self) -> float:
-        """The norm of −∇f's projection on the tangent cone, in the user's units."""
-        candidate, slope = self.unscaled, 0.0
-        if self.may_grow and self.unscaled_top is self.top:
+        """The norm of −∇f's projection on the tangent cone, in the user's variable."""
+        if not self.may_grow:
+            slope = 0.0
+        elif self.unscaled_spectrum is self.spectrum:
             slope = self.normal_slope
-        elif self.may_grow:
-            slope = candidate.normal_slope(self.unscaled_top, self.spare)
-        return math.hypot(candidate.iterate.gradient_norm, slope)
+        else:
+            slope = self.unscaled.normal_slope(self.unscaled_spectrum, self.spare)
+        return math.hypot(self.unscaled.iterate.gradient_norm, slope)
 
     @cached_property
     def _excusable(self) -> Array:
-        """The most that rounding may excuse, however large it is."""
-        most = COARSEST if self.criteria.is_default else self.criteria.tolerance or 0.0
+        """The most that rounding may excuse in each factor, however large it is."""
+        share = COARSEST if self.criteria.is_default else self.criteria.tolerance or 0.0
         # A cost that is constant on the variety has no scale but that of its value.
-        return most * np.maximum(self.widest, thin.EPS**0.5 * abs(self.candidate.cost))
+        least_scale = thin.EPS**0.5 * abs(self.candidate.cost)
+        return share * np.maximum(self.largest_scales, least_scale)
 
     @cached_property
     def _whole_gradient(self) -> float:
+        """‖X‖ times the part of the gradient that need not vanish at a minimum."""
         return self.candidate.gradient_size(self.rng) * self.scales.matrix_size
 
     @cached_property
     def _noise_chart(self) -> Chart:
+        """The chart in which rounding is measured."""
         if self.candidate.rank:
             return self.chart
         # Zero has no tangent space in which to see the rounding of its gradient.
-        new = self.candidate.random_component(self.rng)
-        small = new._replace(s=self.scales.matrix_size * new.s)
+        component = self.candidate.random_component(self.rng)
+        small = component._replace(s=self.scales.matrix_size * component.s)
         return self.scales.chart(self.candidate.widened(small))

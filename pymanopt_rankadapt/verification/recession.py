@@ -21,26 +21,35 @@ from .rounding import MARGIN, Rounding
 Ray = Callable[[float], tuple[float, float]]
 """Gives the cost and its slope at a relative distance."""
 
-# The multiples of the point's own size at which a ray is examined.
-_FAR = 4.0 ** np.arange(-1, 6)
-# It has a plateau if the slope is under this share of the first, at so many in a row.
-_LEVEL, _PLATEAU = 0.1, 3
-# Bisections for the place at which a slope becomes zero. A hinge of degree p has a
-# slope of about 2⁻⁴⁰ᵖ there. One that has underflowed is near the least number.
+# The multiples of the point's own size at which a ray is examined. Tuned.
+_DISTANCES = 4.0 ** np.arange(-1, 6)
+# A ray is level where its slope times the distance is under this share of the first
+# slope. Tuned.
+_LEVEL = 0.1
+# It has a plateau if it is level at so many distances in a row. Tuned.
+_PLATEAU = 3
+# Bisections for the place at which a slope becomes zero. Derived: a hinge of degree p
+# has a slope of about 2⁻⁴⁰ᵖ there, which is far above underflow.
 _BISECTIONS = 40
-_UNDERFLOW, _SINGLE_UNDERFLOW = 1e-150, 1e-30
+# A slope below this is about to underflow. Derived: its square does.
+_UNDERFLOW = 1e-150
+# The same in single precision. Derived: its least normal number is 1e-38.
+_SINGLE_UNDERFLOW = 1e-30
 
 
 def along_radius(candidate: Candidate, noise: float, margin: Margin) -> bool:
-    """Whether the cost recedes as the point is scaled up. ``noise`` is of the slope."""
+    """Whether the cost recedes as the point is scaled up.
+
+    ``noise`` is the rounding error of the slope along that ray.
+    """
     slope = candidate.iterate.radial_slope
     if candidate.is_on_constraint_set or not slope < -noise:
         return False
-    return _levels_off(_radius(candidate), slope, margin, 0.0)
+    return _levels_off(_ray_through(candidate), slope, margin, drift=0.0)
 
 
 def along(hessian: Hessian, noise: Rounding, direction: Array, margin: Margin) -> bool:
-    """Whether it recedes along a direction that was computed with this Hessian."""
+    """Whether the cost recedes along a direction that this Hessian has given."""
     chart = hessian.chart
     direction = direction / (chart.relative_changes(direction).max() or 1.0)
     slope = thin.dot(chart.gradient, direction)
@@ -51,59 +60,76 @@ def along(hessian: Hessian, noise: Rounding, direction: Array, margin: Margin) -
         cost, gradient = chart.sample(distance * direction)
         return cost, thin.dot(gradient, direction)
 
-    # The error of the direction meets the typical curvature, which is one.
+    # The error of the direction meets the chart's typical curvature, which is one.
     drift = (hessian.accuracy * thin.norm(direction)) ** 2
     return _levels_off(ray, slope, margin, drift)
 
 
 def has_underflowed(candidate: Candidate) -> bool:
-    """Whether a gradient is zero only because a falling cost has underflowed."""
+    """Whether a gradient is zero only because a falling cost has underflowed.
+
+    Coming back along the ray, the first slope that is not zero is then tiny. At a true
+    minimum or at the end of a hinge, it is not.
+    """
     least = _UNDERFLOW if candidate.precision == thin.EPS else _SINGLE_UNDERFLOW
     slope = candidate.iterate.radial_slope
     if candidate.is_on_constraint_set or not candidate.rank:
         return False
     if candidate.iterate.gradient_norm > least or abs(slope) > least:
         return False
-    ray = _radius(candidate)
-    if ray(-(thin.EPS**0.5))[1] < -least:  # it is an exact minimum
+    ray = _ray_through(candidate)
+    _, slope_just_before = ray(-(thin.EPS**0.5))
+    if slope_just_before < -least:  # it is an exact minimum
         return False
-    sloped, level = -1.0, 0.0
-    for _ in range(0 if slope else _BISECTIONS):
-        middle = (sloped + level) / 2
-        found = ray(middle)[1]
-        if found:
-            sloped, slope = middle, found
-        else:
-            level = middle
+    if not slope:
+        slope = _last_slope(ray)
     return -least < slope < 0
 
 
-def _radius(candidate: Candidate) -> Ray:
-    iterate, layout = candidate.iterate, candidate.layout
-    rays = tuple(
-        m.projection(x, x)
-        for m, x in zip(layout.other_manifolds, iterate.other_factors)
-    )
+def _last_slope(ray: Ray) -> float:
+    """Bisect between zero and the point, for the last slope that is not zero."""
+    sloped = -1.0
+    level = 0.0
+    last = 0.0
+    for _ in range(_BISECTIONS):
+        middle = (sloped + level) / 2
+        _, slope = ray(middle)
+        if slope:
+            sloped = middle
+            last = slope
+        else:
+            level = middle
+    return last
+
+
+def _ray_through(candidate: Candidate) -> Ray:
+    """Return the ray t ↦ (1 + t) x, as far as the other factors can follow it."""
+    iterate = candidate.iterate
+    layout = candidate.layout
+    pairs = zip(layout.other_manifolds, iterate.other_factors)
+    directions = tuple(manifold.projection(x, x) for manifold, x in pairs)
 
     def ray(distance: float) -> tuple[float, float]:
         point = iterate.point._replace(s=(1 + distance) * iterate.point.s)
-        far = candidate.evaluate(
-            point, layout.retract_others(iterate.other_factors, rays, distance)
-        )
+        others = layout.retract_others(iterate.other_factors, directions, distance)
+        far = candidate.evaluate(point, others)
         return far.cost, far.iterate.radial_slope / (1 + distance)
 
     return ray
 
 
 def _levels_off(ray: Ray, slope: float, margin: Margin, drift: float) -> bool:
-    """``drift`` is the curvature that the error of the ray's direction may add."""
-    level = 0
-    for distance in _FAR:
+    """Whether a ray that starts at this slope never rises, and reaches a plateau.
+
+    ``drift`` is the curvature that the error of the ray's direction may add.
+    """
+    level_count = 0
+    for distance in _DISTANCES:
         cost, far_slope = ray(distance)
         if not cost <= margin.cost + margin.rounding + drift * distance**2:
             return False
         allowed = -_LEVEL * slope / (1 + distance) + drift * distance
-        level = level + 1 if abs(far_slope) <= allowed else 0
-        if level == _PLATEAU:
+        level_count = level_count + 1 if abs(far_slope) <= allowed else 0
+        if level_count == _PLATEAU:
             return True
     return False

@@ -24,25 +24,31 @@ from .chart_hessian import Hessian
 from .descent import Margin
 from .verdict import Finding, Verdict
 
-# The chance δ of missing a negative eigenvalue, where the search ends in a proof. It is
-# the first until so many steps have been taken. By then |p(λ)| is over 100 for any λ
-# beyond 1% of the largest eigenvalue, so that only a faint one has the second chance.
-_EARLY_CHANCE, _CHANCE, _EARLY_STEPS = 1e-6, 1e-2, 30
-# Without a proof it ends after this many steps, which resolve an eigenvalue to about
-# 1e-3 of the largest (Kuczyński and Woźniakowski 1992).
+# The chance δ of missing a negative eigenvalue, in a short search. Tuned.
+_EARLY_CHANCE = 1e-6
+# The steps of a short search. Derived: by then |p(λ)| is over 100 for any λ beyond 1%
+# of the largest eigenvalue, so that only a faint one runs the greater risk.
+_EARLY_STEPS = 30
+# The chance δ in a longer search. Tuned.
+_CHANCE = 1e-2
 MOST_STEPS = 120
-# Its vectors may hold this many numbers, 64 MB, or as many as L-BFGS's and a few more.
-_MOST_NUMBERS, _LEAST_STEPS = 8_000_000, 24
-# A Ritz value within this many errors of a product is not told from zero.
+"""The steps after which the search ends with no proof. Cited: they resolve an
+eigenvalue to about 1e-3 of the largest (Kuczyński and Woźniakowski 1992)."""
+# The numbers that its vectors may hold, which take 64 MB. Tuned.
+_MOST_NUMBERS = 8_000_000
+# The steps that it may take all the same: a few more than L-BFGS holds vectors. Tuned.
+_LEAST_STEPS = 24
+# A Ritz value within this many errors of a product is not told from zero. Tuned.
 _NOISE = 10
-# The error from a cubic term can be this many times what was expected.
+# The error from a cubic term can be this many times that noise. Tuned.
 _CUBIC = 100
-# A negative one has settled once a step lowers it by less than this share.
+# A negative Ritz value has settled once a step lowers it by under this share. Tuned.
 _SETTLED = 0.01
-# A step along it is first tried where it should gain this many margins.
+# A step along it is first tried where it should lower the cost by this many margins.
+# Tuned.
 _VISIBLE = 10
-# Slopes confirm it over at most this share of the chart's reach.
-_BY_SLOPES = 0.1
+# Slopes confirm it over at most this share of the chart's reach. Tuned.
+_SLOPE_RANGE = 0.1
 
 
 class Curvature(NamedTuple):
@@ -51,15 +57,19 @@ class Curvature(NamedTuple):
     least: float
     """The second derivative along ``direction``, for a step of unit length."""
     direction: Array
+    """The Ritz vector of the least Ritz value."""
     least_ritz_value: float
     noise: float
     """The Ritz value that is not told from zero."""
     is_proven: bool
+    """Whether the residual showed the Hessian to be semidefinite."""
     steps: int
     failure: Verdict | None
+    """The verdict, if a step along a negative curvature confirmed it."""
 
     @property
     def is_singular(self) -> bool:
+        """Whether the least Ritz value is lost in the errors of the products."""
         return self.least_ritz_value <= self.noise
 
     @property
@@ -69,40 +79,52 @@ class Curvature(NamedTuple):
 
 
 def search(hessian: Hessian, margin: Margin, rng: np.random.Generator) -> Curvature:
-    """Find a direction that curves down and leads lower, or fail to."""
+    """Take Lanczos steps until a proof, a confirmed negative curvature, or the last."""
     chart = hessian.chart
     start = chart.random(rng)
-    most = max(min(MOST_STEPS, _MOST_NUMBERS // max(len(start), 1)), _LEAST_STEPS)
-    lanczos = Lanczos(hessian, chart.precondition, start, most)
-    noise, last, is_proven, failure = 0.0, math.inf, False, None
-    while not (is_proven or failure or lanczos.is_exhausted or lanczos.steps == most):
+    affordable_steps = _MOST_NUMBERS // max(len(start), 1)
+    max_steps = max(min(MOST_STEPS, affordable_steps), _LEAST_STEPS)
+    lanczos = Lanczos(hessian, chart.precondition, start, max_steps)
+    if lanczos.is_exhausted:  # the tangent space is empty
+        return Curvature(0.0, start, 1.0, 0.0, is_proven=True, steps=0, failure=None)
+
+    noise = 0.0
+    least = math.inf
+    failure = None
+    while True:
+        previous = least
         lanczos.step()
         least = float(lanczos.values[0])
         noise = max(noise, _NOISE * hessian.accuracy * np.abs(lanczos.values).max())
-        is_last = lanczos.is_exhausted or lanczos.steps in (most, len(start))
-        if least < -noise and (is_last or last - least < -_SETTLED * least):
-            failure = _borne_out(hessian, lanczos.least_vector(), least, margin)
+        is_last = lanczos.is_exhausted or lanczos.steps == max_steps
+        is_complete = lanczos.steps == len(start)
+        has_settled = is_last or is_complete or previous - least < -_SETTLED * least
+        if least < -noise and has_settled:
+            failure = _confirmed(hessian, lanczos.least_vector(), least, margin)
             if failure is None:  # so the products are coarser than they seemed
                 noise = -2 * least
         chance = _EARLY_CHANCE if lanczos.steps < _EARLY_STEPS else _CHANCE
         is_proven = least > -noise and lanczos.residual(noise) <= chance
-        last = least
-    if not lanczos.steps:
-        return Curvature(0.0, start, 1.0, 0.0, True, 0, None)
+        if is_proven or failure or is_last:
+            break
     direction = lanczos.least_vector()
-    curvature = last / chart.length(direction) ** 2
+    curvature = least / chart.length(direction) ** 2
     return Curvature(
-        curvature, direction, last, noise, is_proven, lanczos.steps, failure
+        curvature, direction, least, noise, is_proven, lanczos.steps, failure
     )
 
 
-def _borne_out(
+def _confirmed(
     hessian: Hessian, direction: Array, curvature: float, margin: Margin
 ) -> Verdict | None:
-    """Test a negative curvature by a step each way, as short as should show a fall."""
+    """Test a negative curvature by a step each way, as short as should show a fall.
+
+    A step of relative length t should lower the cost by ``fall`` · t².
+    """
     chart = hessian.chart
     change = chart.relative_changes(direction).max()
-    unit, fall = direction / change, -curvature / change**2 / 2
+    unit = direction / change
+    fall = -curvature / change**2 / 2
     reach = chart.reach(unit)
     # Any shorter, and the gradient that was let pass could explain the fall.
     shortest = max(
@@ -111,25 +133,29 @@ def _borne_out(
     if shortest >= 1:
         return None
     step = max(math.sqrt(_VISIBLE * margin.rounding / fall), shortest)
-    lower = _lower_along(chart, unit, step, margin) if step < 1 else None
+    lower = _lower_either_way(chart, unit, step, margin) if step < 1 else None
     if lower:
         return Verdict(Finding.SADDLE, lower=lower)
+
     # The cost's own rounding, as under a large constant, may hide what slopes show.
-    step = max(min(step, _BY_SLOPES * reach), shortest)
-    (first, ahead), (second, behind) = (chart.sample(x * step * unit) for x in (1, -1))
-    if max(first, second) == math.inf:
+    step = max(min(step, _SLOPE_RANGE * reach), shortest)
+    cost_ahead, gradient_ahead = chart.sample(step * unit)
+    cost_behind, gradient_behind = chart.sample(-step * unit)
+    if max(cost_ahead, cost_behind) == math.inf:
         return None
-    if not thin.dot(ahead - behind, unit) / (2 * step) < -fall:
+    second_derivative = thin.dot(gradient_ahead - gradient_behind, unit) / (2 * step)
+    if not second_derivative < -fall:
         return None
-    if min(first, second) > margin.cost + margin.rounding:
+    if min(cost_ahead, cost_behind) > margin.cost + margin.rounding:
         return Verdict(Finding.WRONG_GRADIENT)
     return Verdict(Finding.SADDLE, lower=chart.moved(step * unit), is_cost_lower=False)
 
 
-def _lower_along(
+def _lower_either_way(
     chart: Chart, direction: Array, step: float, margin: Margin
 ) -> Candidate | None:
-    found = []
+    """Follow ± a direction wherever a first step is lower. Return the lower end."""
+    ends = []
     for way in direction, -direction:
 
         def curve(length: float, way: Array = way) -> Candidate:
@@ -137,5 +163,5 @@ def _lower_along(
 
         first = descent.tried(curve, step)
         if first and margin.is_beaten(first.cost, step):
-            found.append(descent.lengthened(curve, step, first))
-    return min(found, key=lambda x: x.cost, default=None)
+            ends.append(descent.lengthened(curve, step, first))
+    return min(ends, key=lambda end: end.cost, default=None)
