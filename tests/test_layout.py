@@ -22,7 +22,7 @@ LAYERS = [
     "solver",
     "strategies",
     "optimizers",
-    "applications.completion applications.sdp",
+    "applications.completion applications.sdp applications.progress",
     "applications.cluster",
     "applications.tables",
     "applications.robust_pca",

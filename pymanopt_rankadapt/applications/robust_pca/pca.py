@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import sys
-import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -17,8 +15,8 @@ from ..._checks import Array
 from ...linalg import thin
 from ...manifolds.points import Point, from_product
 from ..completion.observations import SINGLE_ERROR, is_single
+from ..progress import ProgressLog
 from ..tables.labels import PolarsLabels, labelled_frame
-from ..tables.validation import QUIET
 from .outlier_search import Search
 
 # A row is in a unit of its own if its median is this many times the typical one.
@@ -108,15 +106,10 @@ def robust_pca(
     bound = min(matrix.shape)
     if max_rank is not None:
         bound = min(_checks.integer("max_rank", max_rank, 1), bound)
-    started = time.perf_counter()
+    log = ProgressLog("robust_pca", verbosity)
 
     def report(rank: int, noise: float) -> None:
-        elapsed = time.perf_counter() - started
-        if verbosity > 1 or (verbosity and elapsed > QUIET):
-            line = (
-                f"robust_pca: {elapsed:5.1f} s, rank {rank:<4} noise {unit * noise:.3g}"
-            )
-            print(line, file=sys.stderr)
+        log.report(f"rank {rank:<4} noise {unit * noise:.3g}")
 
     is_rounded = dtype is np.float32 or is_single(matrix.ravel())
     # Powers of two change no digit. These keep all squares in range.

@@ -13,6 +13,7 @@ from ..completion.cells import Cells, sample, sums
 from ..completion.losses import Loss
 from ..completion.observations import Observations
 from ..completion.samples import LocalSamples
+from .reweighting import working_response
 
 # The most sweeps, and the change of the offsets, over the noise, that ends them.
 _SWEEPS, _SETTLED = 30, 1e-3
@@ -78,8 +79,7 @@ def reweighted_baseline(data: Cells, sides: tuple[bool, bool], loss: Loss) -> Ba
             fitted = np.full(block.size, centre)
         else:  # halfway to the mean, no value is at an end of the domain
             fitted = loss.link((block.values + middle) / 2)
-        weights = np.maximum(loss.stiffness(fitted, block.values), thin.EPS)
-        targets = fitted - loss.terms(fitted, block.values)[1] / weights
+        targets, weights = working_response(loss, fitted, block.values, thin.EPS)
         return block.reweighted(targets, block.masses * weights)
 
     found = fit_baseline(data.derived(partial(model, None)), sides)

@@ -8,13 +8,14 @@ from ..._checks import Array
 from ..completion.losses import Huber, Loss
 from ..completion.observations import Observations
 from .outcome import Factors
+from .reweighting import shortened, working_response
 
 # Numbers in the normal equations that are held at a time.
 _CHUNK = 2_000_000
 # Residuals understate the noise. A column's is at least this share of the held-out one.
 _LEAST_NOISE = 0.1
-# Newton's steps under a loss, and the most that one may change a logarithm by.
-_STEPS, _LONGEST = 30, 2.0
+# Newton's steps under a loss.
+_STEPS = 30
 
 
 class Folding:
@@ -73,13 +74,9 @@ class LossFolding(Folding):
     def rows(self, table: Array) -> Array:
         loss, fitted = self._loss, np.tile(self._centres, (len(table), 1))
         for _ in range(_STEPS):
-            weights = np.maximum(loss.stiffness(fitted, table), 1e-12)
-            targets = fitted - loss.terms(fitted, table)[1] / weights
+            targets, weights = working_response(loss, fitted, table, 1e-12)
             step = self._regressed(targets, weights / self._noise) - fitted
-            longest = np.abs(step).max(axis=1, keepdims=True, initial=0)
-            fitted += (
-                step if loss.is_plain else step / np.maximum(longest / _LONGEST, 1)
-            )
-            if (longest <= 1e-6 * self._noise**0.5).all():
+            fitted += step if loss.is_plain else shortened(step)
+            if (np.abs(step) <= 1e-6 * self._noise**0.5).all():
                 break
         return loss.mean(fitted)

@@ -21,10 +21,11 @@ from .gaps import Gaps
 from .gaussian import Gaussian, Table
 from .narrow import MAX_CELLS, NarrowSearch
 from .outcome import Factors
+from .reweighting import shortened
 from .validation import Path
 
-# Newton's steps for a column's line, and the most that one may change a logarithm by.
-_STEPS, _LONGEST = 25, 2.0
+# Newton's steps for a column's line.
+_STEPS = 25
 # The ridge on a line, which keeps it finite where a column is predicted perfectly.
 _RIDGE = 0.1
 
@@ -81,9 +82,7 @@ def fit_linked(
                     cols, curvatures * design[:, i] * design[:, j], n
                 )
         steps = np.linalg.solve(hessians, gradients[..., None])[..., 0]
-        lines -= steps / np.maximum(
-            np.abs(steps).max(axis=1, keepdims=True) / _LONGEST, 1
-        )
+        lines -= shortened(steps)
         if np.abs(steps).max() < 1e-4:
             break
     levels, slopes = start + lines[:, 0], lines[:, 1] / unit

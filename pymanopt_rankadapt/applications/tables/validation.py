@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
-import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Protocol, TypeVar
@@ -16,12 +14,11 @@ from ..._checks import Array
 from ..completion.cells import SAMPLE, Cells, lots, picked
 from ..completion.losses import Loss
 from ..completion.observations import Observations
+from ..progress import ProgressLog
 from .choices import Choices
 from .completion_model import PathStep
 from .gaps import Gaps, is_table, missing
 
-# Seconds after which a run counts as long, and shows its progress.
-QUIET = 10.0
 # Borrowed gaps that hide fewer cells than this say too little.
 _LEAST_HELD = 30
 # A lower rank is preferred if its loss is within a standard error and the first share,
@@ -34,17 +31,13 @@ class Path:
 
     def __init__(self, verbosity: int) -> None:
         self.steps: list[PathStep] = []
-        self._verbosity, self._started = verbosity, time.perf_counter()
+        self._log = ProgressLog("complete", verbosity)
 
     def add(self, penalty: float, rank: int, error: float) -> None:
         self.steps.append(PathStep(penalty, rank, error))
-        elapsed = time.perf_counter() - self._started
-        if self._verbosity > 1 or (self._verbosity and elapsed > QUIET):
-            print(
-                f"complete: {elapsed:5.1f} s, penalty {penalty:<9.4g} rank {rank:<4} "
-                f"validation error {error:.5g}",
-                file=sys.stderr,
-            )
+        self._log.report(
+            f"penalty {penalty:<9.4g} rank {rank:<4} validation error {error:.5g}"
+        )
 
 
 class Split:
