@@ -1,4 +1,4 @@
-"""What the verifier tells the user."""
+"""The records that the verifier returns to the user, and that results store."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ class Certificate:
             exceeds the penalty. By convexity the point is a global minimum.
         duality_gap: A bound on the cost's excess over that minimum, which holds for
             a run that ended early too. Infinity where no bound is known.
-        normal_norm: The spectral norm of the normal part. On ``BoundedRankPSD``, that
-            of its negative part.
+        normal_norm: The spectral norm of the gradient's normal part. On
+            ``BoundedRankPSD``, only its negative eigenvalues count.
         rank_limited: The bound k, not the penalty, is what stopped the rank.
         gap_is_estimate: The gap is no proven bound, but the usual estimate: it takes
             the minimum to be no larger in size than the point.
@@ -37,7 +37,7 @@ class Certificate:
 
 @dataclass(frozen=True, eq=False)
 class Verification:
-    """Whether a point is a local minimum, and the evidence.
+    """Whether a point is a local minimum, and the figures behind that verdict.
 
     Attributes:
         converged: The point passed every test.

@@ -1,4 +1,4 @@
-"""A user's point, checked and evaluated."""
+"""Checks a point in the user's form, and evaluates it as a candidate."""
 
 from __future__ import annotations
 
@@ -21,66 +21,99 @@ from .candidate import Candidate
 from .general_candidate import GeneralCandidate
 from .semidefinite_candidate import SemidefiniteCandidate
 
-# A direction of Y below this many rounding errors of the largest is no component.
-_ULPS = 16
+# A singular value of Y below this many rounding errors of the largest counts as zero.
+# Tuned.
+_NUMERICAL_RANK_ULPS = 16
 
 
 def candidate_at(problem: Problem, point: Any) -> Candidate:
-    """Evaluate the point of the problem's manifold that is nearest to the given one."""
+    """Evaluate the point of the problem's manifold that is nearest to the user's.
+
+    Raises:
+        thin.NotFinite: If the cost or its gradient is not finite there.
+    """
     layout = Layout(problem.manifold)
     candidate: Candidate
     if isinstance(layout.variety, BoundedRankPSD):
-        factors = factor_objective_of(problem)
-        iterate = factors.iterate_at(*checked_factor(layout, point), None)
-        candidate = SemidefiniteCandidate(factors, layout, iterate)
+        factor_objective = factor_objective_of(problem)
+        y, other_factors = checked_factor(layout, point)
+        iterate = factor_objective.iterate_at(y, other_factors, scaling=None)
+        candidate = SemidefiniteCandidate(factor_objective, layout, iterate)
     else:
         objective = objective_of(problem)
-        matrix, other_factors = layout.checked_start(point, _like(layout), "point")
+        templates = _other_factor_templates(layout)
+        matrix, other_factors = layout.checked_start(point, templates, "point")
         matrix = matrix.select(matrix.s >= SMALLEST)
-        candidate = GeneralCandidate(
-            objective, objective.evaluate(matrix, other_factors)
-        )
+        evaluation = objective.evaluate(matrix, other_factors)
+        candidate = GeneralCandidate(objective, evaluation)
     if candidate.cost == math.inf:
         raise thin.NotFinite
     return candidate
 
 
 def checked_factor(layout: Layout, point: Any) -> tuple[Array, OtherFactors]:
-    """A factor Y of full column rank, and the other factors."""
-    y, other_factors = layout.checked_factor(point, _like(layout), "point")
-    _, roots, turn = thin.svd(y)
-    is_kept = roots > _ULPS * thin.EPS * roots.max(initial=0)
-    is_kept &= roots**2 >= SMALLEST
-    return y if is_kept.all() else y @ turn[is_kept].conj().T, other_factors
+    """Split a user's point into a factor Y of full column rank and the other factors.
+
+    A rank-deficient Y is replaced by a narrower factor of the same X = Y Yᴴ.
+    """
+    templates = _other_factor_templates(layout)
+    y, other_factors = layout.checked_factor(point, templates, "point")
+    _, s, vt = thin.svd(y)
+    is_above_rounding = s > _NUMERICAL_RANK_ULPS * thin.EPS * s.max(initial=0)
+    is_kept = is_above_rounding & (s**2 >= SMALLEST)
+    if not is_kept.all():
+        y = y @ vt[is_kept].conj().T
+    return y, other_factors
 
 
 def distance_from_manifold(layout: Layout, point: Any) -> tuple[float, float]:
-    """The most by which a point breaks its manifold's own constraints.
+    """Measure how far a user's point breaks its manifold's own constraints.
 
-    Return that, and the same over the size of what is fixed.
+    These are a fixed norm, trace or diagonal of the matrix, and the manifolds of the
+    other factors. Return the absolute and the relative violation of the one whose
+    relative violation is largest.
     """
-    matrix, other_factors = layout.split_start(point, _like(layout), "point")
-    variety, found = layout.variety, [(0.0, 1.0)]
+    templates = _other_factor_templates(layout)
+    matrix, other_factors = layout.split_start(point, templates, "point")
+    variety = layout.variety
+    # Each pair holds a violation, and the size of the quantity that is fixed.
+    violations = [(0.0, 1.0)]
     if isinstance(variety, BoundedRankSphere):
-        s = best_approximation(
-            "point", matrix, variety.shape, variety.max_rank, variety.dtype
-        ).s
-        found.append((abs(thin.norm(s) - variety.radius), variety.radius))
+        violations.append(_violation_of_sphere(variety, matrix))
     elif isinstance(variety, BoundedRankPSD) and variety.constraint.min_rank:
-        y = np.asarray(matrix)
-        errors = variety.constraint.radial(y, y) - variety.constraint.radial(
-            *[variety.feasible("point", y)] * 2
-        )
-        assert variety.constraint.squares is not None
-        size = float(variety.constraint.squares.max())
-        found.append((float(np.abs(errors).max()) * size, size))
+        violations.append(_violation_of_row_norms(variety, np.asarray(matrix)))
     for manifold, x in zip(layout.other_manifolds, other_factors):
         if not isinstance(manifold, Euclidean):
             nearest = manifold.retraction(x, manifold.zero_vector(x))
-            found.append((thin.norm(nearest - x), thin.norm(nearest)))
-    distance, size = max(found, key=lambda pair: pair[0] / pair[1])
+            violations.append((thin.norm(nearest - x), thin.norm(nearest)))
+    distance, size = max(violations, key=lambda pair: pair[0] / pair[1])
     return distance, distance / size
 
 
-def _like(layout: Layout) -> OtherFactors:
-    return layout.origin(np.random.default_rng(0))[1]
+def _violation_of_sphere(sphere: BoundedRankSphere, matrix: Any) -> tuple[float, float]:
+    """Return | ‖X‖ − radius | and the radius, with X truncated to rank k."""
+    s = best_approximation(
+        "point", matrix, sphere.shape, sphere.max_rank, sphere.dtype
+    ).s
+    return abs(thin.norm(s) - sphere.radius), sphere.radius
+
+
+def _violation_of_row_norms(variety: BoundedRankPSD, y: Array) -> tuple[float, float]:
+    """Return the error in the fixed trace or diagonal of Y Yᴴ, and the size of that.
+
+    The size is the largest fixed value, and the error is the largest relative error
+    times the size.
+    """
+    constraint = variety.constraint
+    ratios = constraint.radial(y, y)
+    feasible = variety.feasible("point", y)
+    relative_errors = ratios - constraint.radial(feasible, feasible)
+    assert constraint.squares is not None
+    size = float(constraint.squares.max())
+    return float(np.abs(relative_errors).max()) * size, size
+
+
+def _other_factor_templates(layout: Layout) -> OtherFactors:
+    """Return a point of each other factor, whose shape the user's must have."""
+    _, other_factors = layout.origin(np.random.default_rng(0))
+    return other_factors

@@ -1,4 +1,4 @@
-"""The verifier's entrance, for users and for optimizers."""
+"""The entry points of the verifier: ``verify`` for users, ``judge`` for optimizers."""
 
 from __future__ import annotations
 
@@ -21,7 +21,11 @@ from .conic_problem import ConicProblem
 from .measurements import Measurements
 from .records import Certificate, Verification
 from .user_points import candidate_at, distance_from_manifold
-from .verdict import STEP_TOLERANCES, TOLERANCE, Criteria, Finding, Hints, Verdict
+from .verdict import TOLERANCE, Criteria, Finding, Hints, Verdict
+
+# A point is on its manifold if its relative distance is within this many tolerances.
+# Tuned.
+_MANIFOLD_TOLERANCES = 100
 
 
 def verify(
@@ -31,7 +35,7 @@ def verify(
     tolerance: float | None = None,
     convex: bool = False,
     multipliers: Any = None,
-    seed: Any = 0,
+    seed: int | np.random.Generator | None = 0,
 ) -> Verification:
     """Judge whether a point, from any solver, is a local minimum.
 
@@ -80,22 +84,26 @@ def verify(
     has_constraints = isinstance(problem, ConstrainedProblem | ConicProblem)
     if multipliers is not None and not has_constraints:
         raise ValueError("multipliers is for a problem with constraints. Leave it out.")
+
     criteria = Criteria(tolerance, is_convex=bool(convex))
+    hints = Hints(multipliers, is_unchecked=True)
+    allowed_distance = _MANIFOLD_TOLERANCES * max(tolerance or 0.0, TOLERANCE)
     with np.errstate(all="ignore"), thread_limits(problem):
-        distance, share = distance_from_manifold(Layout(problem.manifold), point)
-        is_off = share > STEP_TOLERANCES * max(tolerance or 0.0, TOLERANCE)
-        criteria = criteria._replace(measures_only=is_off)
-        hints = Hints(multipliers, is_unchecked=True)
+        layout = Layout(problem.manifold)
+        distance, relative_distance = distance_from_manifold(layout, point)
+        is_off_manifold = relative_distance > allowed_distance
+        criteria = criteria._replace(measures_only=is_off_manifold)
         verdict = judge(problem, point, criteria, hints, np.random.default_rng(seed))
-    is_sloped = verdict.finding is Finding.NOT_STATIONARY
-    if is_off:
+
+    has_estimated_multipliers = has_constraints and multipliers is None
+    if is_off_manifold:
         verdict = verdict._replace(
             finding=Finding.VIOLATED,
             violation=max(verdict.violation, distance),
             remark="It is not on the manifold. The other figures are those of the "
             "nearest point that is. A semidefinite X is passed as its factor Y.",
         )
-    elif has_constraints and multipliers is None and is_sloped:
+    elif has_estimated_multipliers and verdict.finding is Finding.NOT_STATIONARY:
         remark = "The multipliers were estimated, and may be to blame: pass them."
         verdict = verdict._replace(remark=remark)
     if verdict.warning:
@@ -110,7 +118,11 @@ def judge(
     hints: Hints,
     rng: np.random.Generator,
 ) -> Verdict:
-    """``verify``, with all that an optimizer can say and needs to know."""
+    """Apply the tests that suit the kind of problem to a point in its public form.
+
+    Unlike ``verify``, this takes an optimizer's hints, and returns a ``Verdict``, from
+    which a search can go on.
+    """
     try:
         if isinstance(problem, ConstrainedProblem):
             return constrained_problem.judge(problem, point, criteria, hints, rng)
@@ -124,12 +136,25 @@ def judge(
 def unmeasured(
     finding: Finding, problem: Problem | ConstrainedProblem, criteria: Criteria
 ) -> Verdict:
-    """The verdict on a point of which nothing could be measured."""
-    objective = getattr(problem, "_objective", None)
-    is_convex = criteria.is_convex or isinstance(problem, ConicProblem)
-    if not (is_convex or getattr(objective, "is_convex", False)):
+    """Return the verdict on a point at which nothing could be measured.
+
+    A convex problem still gets a certificate, which claims nothing.
+    """
+    builtin_objective = getattr(problem, "_objective", None)
+    is_convex = (
+        criteria.is_convex
+        or isinstance(problem, ConicProblem)
+        or getattr(builtin_objective, "is_convex", False)
+    )
+    if not is_convex:
         return Verdict(finding)
-    return Verdict(finding, certificate=Certificate(False, math.inf, math.inf, False))
+    certificate = Certificate(
+        global_minimum=False,
+        duality_gap=math.inf,
+        normal_norm=math.inf,
+        rank_limited=False,
+    )
+    return Verdict(finding, certificate=certificate)
 
 
 def _judge_unconstrained(
@@ -139,12 +164,20 @@ def _judge_unconstrained(
     hints: Hints,
     rng: np.random.Generator,
 ) -> Verdict:
-    def flatter() -> Candidate | None:
-        found = hints.flatter_point and hints.flatter_point()
-        return found and candidate.evaluate(found, ())
-
+    """Judge a point of a problem whose only constraints are its manifold's."""
     candidate = candidate_at(problem, point)
     if hints.is_unchecked:
         candidate.check(rng)
+
+    def flatter_candidate() -> Candidate | None:
+        """Evaluate the point that ``hints.flatter_point`` finds, if there is one."""
+        if hints.flatter_point is None:
+            return None
+        flatter_point = hints.flatter_point()
+        if flatter_point is None:
+            return None
+        return candidate.evaluate(flatter_point, other_factors=())
+
     measured = Measurements(candidate, criteria, hints, rng)
-    return certified(measured, local.test(measured), flatter)
+    verdict = local.test(measured)
+    return certified(measured, verdict, flatter_candidate)
