@@ -1,9 +1,12 @@
-"""Products with the Hessian in a chart, as forward differences of the gradient.
+"""Products with the Hessian in a chart, as forward differences of the gradient g:
 
-A difference of length t errs by ν / t from rounding and by t / R from curvature, where
-ν is the length of a step that rounding hides, and R that over which the Hessian
-changes. The best t is √(ν R) (Nocedal and Wright 2006, section 8.1). A quadratic has no
-second error, and gets a long difference.
+    H v ≈ (g(h v) − g(0)) / h.
+
+A difference of length t = h ‖v‖ has the relative error ν / t from rounding, and t / R
+from the third derivative. Here ν is the length of a step that rounding hides, and R the
+length over which the Hessian changes, taken from ``Chart.reach``. The best t is √(ν R)
+(Nocedal and Wright 2006, section 8.1). A quadratic has no error of the second kind, and
+gets a long difference.
 """
 
 from __future__ import annotations
@@ -16,48 +19,68 @@ from .._checks import Array
 from ..linalg import thin
 from .chart import Chart
 from .rounding import MARGIN, Rounding
-from .scales import MOVE
+
+# The longest difference, as a fraction of R. Tuned.
+_LONGEST_DIFFERENCE = 0.01
 
 
 class Hessian:
-    """The Hessian at the origin of a chart."""
+    """The Hessian at the origin of a chart, as a function that multiplies a vector.
+
+    Args:
+        chart: The coordinates.
+        rounding: The rounding errors in that chart.
+        is_flat: Whether the chart is flat. Only then is the cost tested for being a
+            quadratic, by two evaluations.
+        rng: The source of the direction in which the accuracy is estimated.
+
+    Attributes:
+        accuracy: The relative error ν / t of a product.
+    """
 
     def __init__(
         self, chart: Chart, rounding: Rounding, is_flat: bool, rng: np.random.Generator
     ) -> None:
         self.chart = chart
-        self._hidden = rounding.length
+        self._rounding_length = rounding.length
         direction = chart.random(rng)
-        direction *= chart.reach(direction) if direction.any() else 0.0
-        self._is_quadratic = is_flat and self._has_constant_slope(direction, rounding)
-        step = (
-            self._multiple(direction) * thin.norm(direction) if direction.any() else 1
-        )
-        self.accuracy = max(self._hidden / step, thin.EPS)
-        """The relative error of a product."""
+        if direction.any():
+            direction *= chart.reach(direction)
+        self._is_quadratic = is_flat and self._is_quadratic_along(direction, rounding)
+        difference_length = 1.0
+        if direction.any():
+            difference_length = self._increment(direction) * thin.norm(direction)
+        self.accuracy = max(self._rounding_length / difference_length, thin.EPS)
 
     def __call__(self, vector: Array) -> Array:
+        """Return H v. Where the cost is not finite ahead, take a backward difference.
+
+        Raises:
+            thin.NotFinite: If the cost is not finite on either side.
+        """
         if not vector.any():
             return vector
-        multiple = self._multiple(vector)
-        for sign in 1, -1:  # the cost may be undefined on one side
-            cost, gradient = self.chart.sample(sign * multiple * vector)
+        increment = self._increment(vector)
+        for h in (increment, -increment):
+            cost, gradient = self.chart.sample(h * vector)
             if cost < math.inf:
-                return (gradient - self.chart.gradient) / (sign * multiple)
+                return (gradient - self.chart.gradient) / h
         raise thin.NotFinite
 
-    def _multiple(self, vector: Array) -> float:
+    def _increment(self, vector: Array) -> float:
+        """Return the multiple h of a vector over which to take the difference."""
         reach = self.chart.reach(vector)
-        if self._is_quadratic or not self._hidden:
-            return MOVE * reach
-        return min(math.sqrt(self._hidden / thin.norm(vector) * reach), MOVE * reach)
+        longest = _LONGEST_DIFFERENCE * reach
+        if self._is_quadratic or not self._rounding_length:
+            return longest
+        best = math.sqrt(self._rounding_length / thin.norm(vector) * reach)
+        return min(best, longest)
 
-    def _has_constant_slope(self, direction: Array, rounding: Rounding) -> bool:
-        """Whether long differences, forward and back, agree to rounding."""
-        (first, ahead), (second, behind) = (
-            self.chart.sample(sign * MOVE * direction) for sign in (1, -1)
-        )
-        if max(first, second) == math.inf:
+    def _is_quadratic_along(self, direction: Array, rounding: Rounding) -> bool:
+        """Whether a long second difference of the gradient vanishes, to rounding."""
+        cost_ahead, ahead = self.chart.sample(_LONGEST_DIFFERENCE * direction)
+        cost_behind, behind = self.chart.sample(-_LONGEST_DIFFERENCE * direction)
+        if max(cost_ahead, cost_behind) == math.inf:
             return False
-        difference = ahead + behind - 2 * self.chart.gradient
-        return thin.norm(difference) <= MARGIN * thin.norm(rounding.gradient)
+        second_difference = ahead + behind - 2 * self.chart.gradient
+        return thin.norm(second_difference) <= MARGIN * thin.norm(rounding.gradient)
