@@ -1,9 +1,10 @@
-"""Candidates on positive semidefinite matrices X = Y Yᴴ.
+"""Candidates on positive semidefinite matrices X = Y Yᴴ, with Y of shape (n, r).
 
-The working variable is the factor D⁻¹ Y, for a diagonal matrix D of units. A step W
-leads to Y + D W, scaled to any fixed trace or diagonal. The gradient in W is 2 D S Y,
-for the dual slack S. A new component w wᴴ has the slope wᴴ D S D w (Journée, Bach,
-Absil and Sepulchre 2010).
+The working variable is Z = D⁻¹ X D⁻¹, for a diagonal scaling D. The dual slack S is the
+gradient in X, less the multipliers of any fixed trace or diagonal. A new component w wᴴ
+of Z has the slope wᴴ D S D w (Journée, Bach, Absil and Sepulchre 2010), so the
+eigenvalues of −D S D take the place of the singular values of the normal part.
+``semidefinite_coordinates.py`` parametrizes the matrices nearby.
 """
 
 from __future__ import annotations
@@ -11,7 +12,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,17 +26,34 @@ from ..objective.factor_objective import FactorObjective
 from ..objective.layout import Layout, OtherFactors
 from ..objective.metering import count_call
 from ..objective.normal import Spectrum
-from .candidate import Candidate, Coordinates, Sample, orthogonal_to
+from .candidate import (
+    PERTURBATION,
+    SKETCH_COLUMNS,
+    Candidate,
+    Coordinates,
+    orthogonal_to,
+)
+from .semidefinite_coordinates import SemidefiniteCoordinates, relative_change_at
 
 Preconditioning = Callable[[FactorIterate], dual_slack.Map | None]
-"""Builds a guess at the inverse of S, for the search for its least eigenvalues."""
+"""A function that builds an approximate inverse of S at an iterate, or returns None."""
 
-# Random columns behind the response of a row. With four, chance seldom hides a row.
-_RESPONSE_COLUMNS = 4
+# The relative residual of the least eigenvalue of S, where it is computed anew for a
+# duality gap. The gap allows for the residual. Tuned.
+_GAP_EIGENVALUE_TOLERANCE = 0.1
 
 
 class SemidefiniteCandidate(Candidate):
-    """A point of ``BoundedRankPSD``."""
+    """A point of ``BoundedRankPSD``.
+
+    Args:
+        objective: The cost as a function of Y.
+        layout: The place of the matrix in the problem's manifold.
+        iterate: The evaluation at Y. Its ``scaling`` is the diagonal of D, or None.
+        preconditioning: Serves the search for the least eigenvalues of S.
+        data_scaling: If the objective is a rescaled program, the column that multiplies
+            the rows of Y to give the user's factor.
+    """
 
     iterate: FactorIterate
     is_general = False
@@ -49,15 +66,15 @@ class SemidefiniteCandidate(Candidate):
         preconditioning: Preconditioning = lambda iterate: None,
         data_scaling: Array | None = None,
     ) -> None:
-        """``data_units`` are those in which a program's rows were restated, if any."""
-        self._data_scaling = data_scaling
         self.iterate = iterate
         self.layout = layout
-        self.is_convex = self.claims_convexity = objective.is_builtin
+        self.is_convex = objective.is_builtin
+        self.claims_convexity = objective.is_builtin
         self.trusts_gradient = objective.is_builtin
         self.objective = objective
         self._preconditioning = preconditioning
-        self._is_linear: bool | None = None
+        self._data_scaling = data_scaling
+        self._is_linear: bool | None = None  # None until it has been tested
 
     @property
     def precision(self) -> float:
@@ -67,45 +84,48 @@ class SemidefiniteCandidate(Candidate):
     def size(self) -> float:
         return self.iterate.trace
 
+    @property
+    def _has_fixed_trace(self) -> bool:
+        """Whether all matrices of the manifold have the same trace."""
+        return self.layout.variety.constraint.trace < math.inf
+
     def check(self, rng: np.random.Generator) -> None:
         if self.rank and not self.objective.is_builtin:
-            self.objective.check_rotation(
-                self.iterate.y, self.iterate.other_factors, rng
-            )
+            iterate = self.iterate
+            self.objective.check_rotation(iterate.y, iterate.other_factors, rng)
 
     def public_point(self) -> Any:
-        y = (
-            self.iterate.y
-            if self._data_scaling is None
-            else self.iterate.y * self._data_scaling
-        )
+        y = self.iterate.y
+        if self._data_scaling is not None:
+            y = y * self._data_scaling
         return self.layout.join(y, self.iterate.other_factors)
 
     def arguments(self, point: Point) -> list[Array]:
-        return [self.objective.padded(self._factor(point))]
+        return [self.objective.padded(self._factor_of(point))]
 
     def evaluate(
         self, point: Point, other_factors: OtherFactors
     ) -> SemidefiniteCandidate:
-        return self.at_factor(self._factor(point), other_factors)
+        return self.at_factor(self._factor_of(point), other_factors)
 
     def at_factor(self, y: Array, other_factors: OtherFactors) -> SemidefiniteCandidate:
-        """The candidate nearest to a Y in the user's units."""
+        """Evaluate an unscaled factor Y, after projecting it on any constraint set."""
         if self.objective.is_builtin:  # a user's cost counts its own calls
             count_call()
         constraint = self.layout.variety.constraint
         iterate = self.objective.iterate_at(
             constraint.nearest(y), other_factors, self.iterate.scaling
         )
-        return self._with(iterate)
+        return self._with_iterate(iterate)
 
     def again(self) -> SemidefiniteCandidate:
-        return self._with(
-            self.objective.iterate_at(self.iterate.y, self.iterate.other_factors, None)
+        iterate = self.objective.iterate_at(
+            self.iterate.y, self.iterate.other_factors, scaling=None
         )
+        return self._with_iterate(iterate)
 
     def coordinates(self, is_flat: bool = False) -> Coordinates:
-        return _Coordinates(self)
+        return SemidefiniteCoordinates(self)
 
     def normal_spectrum(
         self,
@@ -123,109 +143,129 @@ class SemidefiniteCandidate(Candidate):
             tolerance=tolerance,
             floor=floor,
             is_dense=self.objective.is_dense,
-            is_rough=is_rough and self.layout.variety.constraint.trace == math.inf,
+            # Under a fixed trace, a duality gap rests on the least eigenvalue.
+            is_rough=is_rough and not self._has_fixed_trace,
             preconditioner=lambda: self._preconditioning(self.iterate),
         )
 
-    def normal_slope(self, top: Spectrum, spare: int) -> float:
-        return -dual_slack.least_eigenvalue(self.slack_times, self.iterate.point.u, top)
+    def normal_slope(self, spectrum: Spectrum, spare: int) -> float:
+        """Bound −λ_min(D S D). Per unit of trace, one component is as steep as many."""
+        basis = self.iterate.point.u
+        return -dual_slack.least_eigenvalue(self.slack_times, basis, spectrum)
 
     def random_component(
         self, rng: np.random.Generator, near: Spectrum | None = None
     ) -> Point:
-        vector = self.layout.random_factors(rng, 1)[0]
+        vector = self._random_block(rng, width=1)
         if near is not None:
-            vector = 0.1 * vector / thin.norm(vector) + near.triplets.right[:, :1]
+            steepest = near.triplets.right[:, :1]
+            vector = PERTURBATION * vector / thin.norm(vector) + steepest
         vector = orthogonal_to(self.iterate.point.u, vector)
         return Point(vector, np.ones(1), vector.conj().T)
 
-    def row_responses(
-        self, reach: float, rng: np.random.Generator
+    def hessian_row_norms(
+        self, move: float, rng: np.random.Generator
     ) -> list[Array] | None:
-        # The rows of a block share one unit. A program's units come from its data.
+        """Return the row norms of the change of 2 D S Y from Y to [Y + D W, D P].
+
+        The step W and the new columns P are random. At Y = 0, return those of D S D P.
+        """
+        # The rows of an orthonormal block cannot be scaled apart. A preconditioner does
+        # better than a scaling, and a built-in program is scaled by its data.
         has_blocks = isinstance(self.layout.variety.constraint, Frames)
         if has_blocks or self.objective.preconditioner or self.objective.is_builtin:
             return []
-        iterate = self.iterate
-        new = self.layout.random_factors(rng, _RESPONSE_COLUMNS)[0]
+        new_columns = self._random_block(rng, SKETCH_COLUMNS)
         if not self.rank:
-            return [np.linalg.norm(self.slack_times(new), axis=1)]
+            return [np.linalg.norm(self.slack_times(new_columns), axis=1)]
+
+        iterate = self.iterate
         scaling = 1.0 if iterate.scaling is None else iterate.scaling
-        step = self.layout.random_factors(rng, self.rank)[0]
-        step *= reach / _relative_change(iterate, step)
-        new *= reach**0.5 / _relative_change(iterate, new)  # X changes by its square
+        step = self._random_block(rng, self.rank)
+        step *= move / relative_change_at(iterate, step)
+        # X changes by the square of a new column.
+        new_columns *= move**0.5 / relative_change_at(iterate, new_columns)
         moved = self.at_factor(
-            np.hstack([iterate.y + scaling * step, scaling * new]),
+            np.hstack([iterate.y + scaling * step, scaling * new_columns]),
             iterate.other_factors,
         ).iterate
         if moved.cost == math.inf:
             return None
-        change = moved.riemannian_gradient - np.hstack(
-            [iterate.riemannian_gradient, 0 * new]
+        gradient_change = moved.riemannian_gradient - np.hstack(
+            [iterate.riemannian_gradient, 0 * new_columns]
         )
-        return [np.linalg.norm(scaling * change, axis=1)]
+        return [np.linalg.norm(scaling * gradient_change, axis=1)]
 
     def with_scaling(self, scaling: list[Array] | None) -> SemidefiniteCandidate:
-        column = None if scaling is None else scaling[0][:, None]
-        if column is not None and self.rank:  # Z gets the trace of X
-            column = (
-                column * thin.norm(self.iterate.y / column) / thin.norm(self.iterate.y)
-            )
-        same = self._with(self.iterate.with_scaling(column))
-        same._is_linear = self._is_linear
-        return same
+        diagonal = None
+        if scaling is not None:
+            diagonal = scaling[0][:, None]
+            if self.rank:  # Z gets the trace of X
+                y = self.iterate.y
+                diagonal = diagonal * thin.norm(y / diagonal) / thin.norm(y)
+        rescaled = self._with_iterate(self.iterate.with_scaling(diagonal))
+        rescaled._is_linear = self._is_linear
+        return rescaled
 
     def gradient_size(self, rng: np.random.Generator) -> float:
-        block = self.layout.random_factors(rng, 1)[0]
-        return thin.norm(self.slack_times(block)) / thin.norm(block)
+        vector = self._random_block(rng, width=1)
+        return thin.norm(self.slack_times(vector)) / thin.norm(vector)
 
     def blended_cost(
-        self, other: Point, share: float, other_factors: OtherFactors
+        self, end: Point, share: float, other_factors: OtherFactors
     ) -> float:
-        own = self.iterate.y * (1 - share) ** 0.5
-        y = np.hstack([own, other.u * (other.s * share) ** 0.5])
-        return self.objective.iterate_at(y, other_factors, None).cost
+        shrunk = self.iterate.y * (1 - share) ** 0.5
+        y = np.hstack([shrunk, end.u * (end.s * share) ** 0.5])
+        return self.objective.iterate_at(y, other_factors, scaling=None).cost
 
     def random_like(self, size: float, rng: np.random.Generator) -> Point:
         constraint = self.layout.variety.constraint
-        y = self.layout.random_factors(rng, max(constraint.min_rank, 1))[0]
+        y = self._random_block(rng, width=max(constraint.min_rank, 1))
         if self.rank:
             y = y * np.linalg.norm(self.iterate.y, axis=1, keepdims=True)
         y = constraint.nearest(y * size**0.5 / thin.norm(y))
         return Point(y, np.ones(y.shape[1]), y.conj().T)
 
-    def duality_gap(self, top: Spectrum, rng: np.random.Generator) -> float | None:
-        """⟨S, X − W⟩ ≤ −λ_min(S) trace(W), for any W of the set, since ⟨S, X⟩ = 0."""
-        constraint = self.layout.variety.constraint
-        if constraint.trace == math.inf or self.iterate.other_factors:
+    def duality_gap(self, spectrum: Spectrum, rng: np.random.Generator) -> float | None:
+        """Return −λ_min(S) trace(X) under a fixed trace, and otherwise None.
+
+        For any feasible W, convexity gives f(X) − f(W) ≤ ⟨S, X − W⟩. That is at most
+        −λ_min(S) trace(W), since ⟨S, X⟩ = 0.
+        """
+        if not self._has_fixed_trace or self.iterate.other_factors:
             return None
-        if constraint.codimension == 1 and self.iterate.scaling is not None:
-            plain = self.with_scaling(None)  # in which alone the trace is fixed
-            return plain.duality_gap(plain.normal_spectrum(1, 0.1, 0.0, rng), rng)
-        return self.size * self.normal_slope(top, 1)
+        # A fixed diagonal fixes the trace of Z too. A fixed trace of X does not.
+        fixes_trace_alone = self.layout.variety.constraint.codimension == 1
+        if fixes_trace_alone and self.iterate.scaling is not None:
+            unscaled = self.with_scaling(None)
+            unscaled_spectrum = unscaled.normal_spectrum(
+                count=1, tolerance=_GAP_EIGENVALUE_TOLERANCE, floor=0.0, rng=rng
+            )
+            return unscaled.duality_gap(unscaled_spectrum, rng)
+        return self.size * self.normal_slope(spectrum, spare=1)
 
     def is_linear(self, rng: np.random.Generator) -> bool:
-        if self._is_linear is None:
-            self._is_linear = False
-            is_bounded = self.layout.variety.constraint.trace < math.inf
-            is_visible = not (
-                self.objective.is_riemannian or self.iterate.other_factors
-            )
-            if is_bounded and is_visible and not self.objective.is_builtin:
-                # The cost need not work at zero, as a logarithm shows.
-                with suppress(ValueError, ArithmeticError, RuntimeError):
-                    self._is_linear = dual_slack.has_gradient_of_zero(
-                        self.objective, self.iterate, rng
-                    )
+        """Test, on the first call, whether the gradient in X is what it is at zero."""
+        if self._is_linear is not None:
+            return self._is_linear
+        self._is_linear = False
+        objective = self.objective
+        is_testable = not (objective.is_riemannian or self.iterate.other_factors)
+        if self._has_fixed_trace and is_testable and not objective.is_builtin:
+            # The cost need not work at zero, as a logarithm shows.
+            with suppress(ValueError, ArithmeticError, RuntimeError):
+                self._is_linear = dual_slack.has_gradient_of_zero(
+                    objective, self.iterate, rng
+                )
         return self._is_linear
 
     def slack_times(self, block: Array) -> Array:
-        """D S D times a block."""
-        return dual_slack.times(
-            self.objective, self.iterate, bool(self._is_linear), block
-        )
+        """Multiply a block of columns by the scaled dual slack D S D."""
+        is_known_linear = bool(self._is_linear)
+        return dual_slack.times(self.objective, self.iterate, is_known_linear, block)
 
-    def _with(self, iterate: FactorIterate) -> SemidefiniteCandidate:
+    def _with_iterate(self, iterate: FactorIterate) -> SemidefiniteCandidate:
+        """Return the candidate of the same problem at another iterate."""
         return SemidefiniteCandidate(
             self.objective,
             self.layout,
@@ -234,98 +274,11 @@ class SemidefiniteCandidate(Candidate):
             self._data_scaling,
         )
 
-    def _factor(self, point: Point) -> Array:
+    def _factor_of(self, point: Point) -> Array:
+        """Return the factor Y = D U diag(s)^½ of X, for Z = U diag(s) Uᴴ."""
         y = point.u * np.sqrt(point.s)
         return y if self.iterate.scaling is None else y * self.iterate.scaling
 
-
-def _relative_change(iterate: FactorIterate, step: Array) -> float:
-    """That of X, which is twice that of its factor: scaled, or in the user's units."""
-    scaled = thin.norm(step) / thin.norm(iterate.scaled)
-    if iterate.scaling is None:
-        return 2 * scaled
-    return 2 * max(scaled, thin.norm(iterate.scaling * step) / thin.norm(iterate.y))
-
-
-class _Coordinates(Coordinates):
-    def __init__(self, candidate: SemidefiniteCandidate) -> None:
-        self._candidate = candidate
-        self._at = iterate = candidate.iterate
-        self._scaling = 1.0 if iterate.scaling is None else iterate.scaling
-        self._constraint = candidate.layout.variety.constraint
-        self.unit_length = thin.norm(iterate.scaled) / 2
-        self.gradient = self.project(
-            thin.as_reals(self._scaling * iterate.riemannian_gradient)
-        )
-
-    def sample(self, step: Array, other_factors: OtherFactors) -> Sample:
-        iterate = self.moved(step, other_factors).iterate
-        gradient = self.project(
-            thin.as_reals(self._scaling * iterate.riemannian_gradient)
-        )
-        return Sample(iterate.cost, gradient, iterate.other_gradients)
-
-    def moved(self, step: Array, other_factors: OtherFactors) -> SemidefiniteCandidate:
-        y = self._at.y + self._scaling * self._shaped(step)
-        return self._candidate.at_factor(y, other_factors)
-
-    def project(self, vector: Array) -> Array:
-        """Remove what only rescales the rows of Y, or only rotates its columns."""
-        step, z = self._shaped(vector), self._at.scaled
-        if not step.size:
-            return vector
-        if self._at.scaling is None:
-            step = self._constraint.tangent(z, step)
-        elif self._constraint.min_rank:
-            radial = self._constraint.radial
-            step = step - radial(z, step) / radial(z, z) * z
-        # The rotation Ω solves the Lyapunov equation Ω ZᴴZ + ZᴴZ Ω = ZᴴW − WᴴZ.
-        values, axes = self._at.axes
-        overlap = axes.conj().T @ (z.conj().T @ step) @ axes
-        rotation = (overlap - overlap.conj().T) / (values + values[:, None])
-        return thin.as_reals(step - z @ (axes @ rotation @ axes.conj().T))
-
-    def norm(self, step: Array) -> float:
-        return thin.norm(self._scaling * self._shaped(step))
-
-    def relative_change(self, step: Array) -> float:
-        return _relative_change(self._at, self._shaped(step)) if len(step) else 0.0
-
-    def away_from(self, point: Point) -> Array:
-        z, (u, s, _) = self._at.scaled, point
-        direction = z @ self._at.gram - (u * s) @ (u.conj().T @ z)
-        return self.project(thin.as_reals(direction))
-
-    def beyond(self, point: Point, step: Array) -> tuple[float, Array]:
-        z = self._at.scaled + self._shaped(step)
-        z = z - point.u @ (point.u.conj().T @ z)
-        trace = thin.dot(z, z)
-        return trace**2, self.project(thin.as_reals(4 * trace * z))
-
-    def precondition(
-        self, vector: Array, other_factors: OtherFactors, curvature: float
-    ) -> tuple[Array, OtherFactors | None]:
-        iterate, layout = self._at, self._candidate.layout
-        step = self._shaped(vector)
-        if not step.size:
-            return vector, None
-        given = self._candidate.objective.preconditioner
-        if given is not None:
-            whole = given(
-                layout.join(iterate.y, iterate.other_factors),
-                layout.join_vector(step, other_factors),
-            )
-            step, other_factors = layout.split(whole)
-            return thin.as_reals(step), other_factors
-        # The Hessian is about W ↦ 2 S W + κ W ZᴴZ, for the curvature κ in X.
-        values, axes = iterate.axes
-        least = max(self._slack_size, self._candidate.precision**0.5 * curvature)
-        by_column = least + curvature * values / values[0]
-        return thin.as_reals((step @ axes / by_column) @ axes.conj().T), None
-
-    @cached_property
-    def _slack_size(self) -> float:
-        return 2 * self._candidate.gradient_size(np.random.default_rng(0))
-
-    def _shaped(self, vector: Array) -> Array:
-        return thin.shaped_like(vector, self._at.y)
+    def _random_block(self, rng: np.random.Generator, width: int) -> Array:
+        """Draw a standard normal array of shape (n, width), complex if X is."""
+        return self.layout.random_factors(rng, width)[0]
