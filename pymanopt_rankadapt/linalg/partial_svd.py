@@ -1,4 +1,17 @@
-"""The largest singular triplets of an operator, by block Lanczos bidiagonalization."""
+"""The largest singular triplets of an operator, by block Lanczos bidiagonalization.
+
+For an m×n matrix A, the process builds orthonormal bases P of shape (m, size) and Q of
+shape (n, size), a block of columns at a time, such that
+
+    A Q = P B,    Aᵀ P = Q Bᵀ + Q₊ C Eᵀ.
+
+Here Q₊ is the next block of Q, C = Q₊ᵀ Aᵀ P E, and E selects the last block (Golub, Luk
+and Overton 1981). Each singular triplet (x, σ, y) of the small matrix B gives a Ritz
+triplet (P x, σ, Q y) of A, with the residual ‖Aᵀ P x − σ Q y‖ = ‖C Eᵀ x‖.
+
+Every block is orthogonalized against all earlier ones. When the bases are full, they
+restart from their leading Ritz vectors (Baglama and Reichel 2006).
+"""
 
 from __future__ import annotations
 
@@ -11,12 +24,27 @@ from .._checks import Array
 from .operators import Operator
 from .thin import normal_like, orthonormalize, svd
 
-# Up to this order, applying the operator to a whole basis is as cheap as iterating.
-_SMALL = 40
-# Blocks held before a restart. Memory is this many times (m + n) times the block.
-_DEPTH = 6
-# Only four are held where more would take over this many numbers.
-_BASIS = 16_000_000
+# Up to this order, applying A to a whole basis is as cheap as iterating. Tuned.
+_DENSE_ORDER = 40
+# The iteration needs an order of more than this many blocks. Derived: a restart needs
+# two blocks in Q, and Q₊ is a third.
+_MIN_ORDER_IN_BLOCKS = 3
+# The most blocks that a basis holds before a restart. Tuned.
+_MAX_BLOCKS = 6
+# Fewer blocks are held where P and Q would take over this many numbers. Tuned.
+_MAX_BASIS_SIZE = 16_000_000
+# That limit on memory never reduces a basis to fewer blocks than this. Tuned.
+_MIN_BLOCKS = 4
+# A run limited to fewer steps than this orthonormalizes in a single pass where it can,
+# since the errors have few steps in which to grow. Tuned.
+_SHORT_RUN = 6
+# The expected norm of the random vector that is added to a guess. Tuned.
+_GUESS_NOISE = 0.01
+# A value is safely below the floor if it is so by this many residuals. Tuned.
+_FLOOR_MARGIN = 2
+# Early Ritz values are less reliable, so that margin is at least this number divided
+# by the steps taken. Tuned.
+_EARLY_FLOOR_MARGIN = 6
 
 
 class Triplets(NamedTuple):
@@ -31,9 +59,11 @@ class Triplets(NamedTuple):
     residuals: Array
 
     def leading(self, count: int) -> Triplets:
+        """Return the first ``count`` triplets."""
         return Triplets(*(part[..., :count] for part in self))
 
     def transposed(self) -> Triplets:
+        """Return the triplets of the transposed matrix."""
         return Triplets(self.right, self.values, self.left, self.residuals)
 
 
@@ -65,77 +95,163 @@ def partial_svd(
         is_enough: Sees the values and their residuals, and may end the search early.
     """
     m, n = operator.shape
-    u, v = exclude or (np.zeros((size, 0), operator.dtype) for size in (m, n))
-    room = min(m, n) - u.shape[1]
+    if exclude:
+        u, v = exclude
+    else:
+        u = np.zeros((m, 0), operator.dtype)
+        v = np.zeros((n, 0), operator.dtype)
+    order = min(m, n) - u.shape[1]
     width = count + extra
-    if room <= max(_SMALL, 3 * width):
-        return _whole_svd(operator, u, v, rng).leading(width)
+    if order <= max(_DENSE_ORDER, _MIN_ORDER_IN_BLOCKS * width):
+        return _dense_svd(operator, u, v, rng).leading(width)
 
-    block = normal_like(rng, (n, width), v)
-    if start is not None:
-        # The random part stays in: a guess can be orthogonal to the top vector.
-        known = min(count, start.shape[1])
-        block[:, :known] = start[:, :known] + 0.01 / n**0.5 * block[:, :known]
-    rank = u.shape[1]
-    depth = min(max(_BASIS // ((m + n) * width), 4), _DEPTH)
-    capacity = min(depth, room // width - 1, max_steps) * width
-    lefts = np.empty((m, rank + capacity), u.dtype, order="F")
-    rights = np.empty((n, rank + capacity), v.dtype, order="F")
-    lefts[:, :rank], rights[:, :rank] = u, v
-    core = np.zeros((capacity, capacity), u.dtype)
-    size, single_pass = 0, max_steps < _DEPTH
-    block = orthonormalize(block, v, rng, single_pass)
+    process = _Bidiagonalization(operator, u, v, width, max_steps, rng)
+    process.begin(None if start is None else start[:, :count])
     for step in range(1, max_steps + 1):
-        old, size = size, size + width
-        new, held = slice(rank + old, rank + size), slice(rank, rank + size)
-        rights[:, new] = block
-        image = operator.matmat(block)
-        lefts[:, new] = block = orthonormalize(
-            image, lefts[:, : new.start], rng, single_pass
-        )
-        core[:size, old:size] = lefts[:, held].conj().T @ image
-        del image  # this is the peak of a solve's memory
-        image = operator.rmatmat(block)
-        block = orthonormalize(image, rights[:, : new.stop], rng, single_pass)
-        if step == 1 < max_steps:
-            continue  # one step proves nothing
+        process.extend()
+        is_last = step == max_steps
+        if step == 1 and not is_last:
+            continue  # the Ritz values of a single block prove nothing
 
-        left, values, right_t = svd(core[:size, :size])
-        residuals = np.linalg.norm(
-            (block.conj().T @ image) @ left[old:, :width], axis=0
-        )
-        wanted, errors = values[:count], residuals[:count]
-        settled = errors <= tolerance * values[0]
-        # A value just under the floor must be earned by a longer look.
-        settled |= wanted + errors * max(_DEPTH / step, 2) <= floor
-        if step == max_steps or settled.all():
+        x, values, yt = process.projected_svd()
+        residuals = process.residuals(x)
+        is_accurate = residuals[:count] <= tolerance * values[0]
+        margin = max(_EARLY_FLOOR_MARGIN / step, _FLOOR_MARGIN)
+        is_below_floor = values[:count] + residuals[:count] * margin <= floor
+        if is_last or (is_accurate | is_below_floor).all():
             break
         if is_enough is not None and is_enough(values[:width], residuals):
             break
-        if size == capacity:
-            size = capacity // width // 2 * width
-            lefts[:, rank : rank + size] = lefts[:, held] @ left[:, :size]
-            rights[:, rank : rank + size] = rights[:, held] @ right_t[:size].conj().T
-            core[:] = 0
-            core[:size, :size] = np.diag(values[:size])
+        if process.is_full:
+            process.restart(x, values, yt)
     return Triplets(
-        lefts[:, held] @ left[:, :width],
+        process.left_basis @ x[:, :width],
         values[:width],
-        rights[:, held] @ right_t[:width].conj().T,
+        process.right_basis @ yt[:width].conj().T,
         residuals,
     )
 
 
-def _whole_svd(
+class _Bidiagonalization:
+    """The bases P and Q, kept orthogonal to U and V, and the matrix B = Pᵀ A Q."""
+
+    _block: Array
+    """Q₊ between steps. Within a step it is replaced by the new block of P."""
+    _image: Array
+    """Aᵀ times the last block of P between steps, and A Q₊ within a step. Like
+    ``_block`` it is reused, so that only one such array is held."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        u: Array,
+        v: Array,
+        width: int,
+        max_steps: int,
+        rng: np.random.Generator,
+    ) -> None:
+        m, n = operator.shape
+        rank = u.shape[1]
+        self._operator = operator
+        self._v = v
+        self._rank = rank
+        self._width = width
+        self._rng = rng
+        self._single_pass = max_steps < _SHORT_RUN
+
+        blocks_in_memory = max(_MAX_BASIS_SIZE // ((m + n) * width), _MIN_BLOCKS)
+        blocks_in_space = (min(m, n) - rank) // width - 1  # one is left for Q₊
+        blocks = min(blocks_in_memory, _MAX_BLOCKS, blocks_in_space, max_steps)
+        self._capacity = blocks * width
+        self._size = 0
+        # These hold [U P] and [V Q], so that one product orthogonalizes against both.
+        self._lefts = np.empty((m, rank + self._capacity), u.dtype, order="F")
+        self._rights = np.empty((n, rank + self._capacity), v.dtype, order="F")
+        self._lefts[:, :rank] = u
+        self._rights[:, :rank] = v
+        self._projected = np.zeros((self._capacity, self._capacity), u.dtype)
+
+    @property
+    def left_basis(self) -> Array:
+        """A view of P."""
+        return self._lefts[:, self._rank : self._rank + self._size]
+
+    @property
+    def right_basis(self) -> Array:
+        """A view of Q."""
+        return self._rights[:, self._rank : self._rank + self._size]
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the bases have no room for another block."""
+        return self._size == self._capacity
+
+    def begin(self, guesses: Array | None) -> None:
+        """Draw the first block of Q, with its first columns near any guesses."""
+        n = len(self._v)
+        block = normal_like(self._rng, (n, self._width), self._v)
+        if guesses is not None:
+            # Some noise stays in: the guesses can be orthogonal to the leading vector.
+            guessed = slice(guesses.shape[1])
+            block[:, guessed] = guesses + _GUESS_NOISE / n**0.5 * block[:, guessed]
+        self._block = self._orthonormalize(block, self._v)
+
+    def extend(self) -> None:
+        """Add a block to Q and to P, by one product with A and one with Aᵀ."""
+        old_size = self._size
+        self._size += self._width
+        first = self._rank + old_size
+        last = self._rank + self._size
+
+        self._rights[:, first:last] = self._block
+        self._image = self._operator.matmat(self._block)
+        self._block = self._orthonormalize(self._image, self._lefts[:, :first])
+        self._lefts[:, first:last] = self._block
+        new_columns = self.left_basis.conj().T @ self._image
+        self._projected[: self._size, old_size : self._size] = new_columns
+        del self._image  # this is the peak of a solve's memory
+
+        self._image = self._operator.rmatmat(self._block)
+        self._block = self._orthonormalize(self._image, self._rights[:, :last])
+
+    def projected_svd(self) -> tuple[Array, Array, Array]:
+        """Return X, the singular values and Yᵀ of B = X Σ Yᵀ."""
+        return svd(self._projected[: self._size, : self._size])
+
+    def residuals(self, x: Array) -> Array:
+        """Return ‖C Eᵀ x‖ for the leading block of B's left singular vectors."""
+        coupling = self._block.conj().T @ self._image
+        last_rows = x[self._size - self._width :, : self._width]
+        return np.linalg.norm(coupling @ last_rows, axis=0)
+
+    def restart(self, x: Array, values: Array, yt: Array) -> None:
+        """Shrink the bases to half as many blocks of Ritz vectors, from B's SVD."""
+        size = self._capacity // self._width // 2 * self._width
+        kept = slice(self._rank, self._rank + size)
+        self._lefts[:, kept] = self.left_basis @ x[:, :size]
+        self._rights[:, kept] = self.right_basis @ yt[:size].conj().T
+        self._projected[:] = 0
+        self._projected[:size, :size] = np.diag(values[:size])
+        self._size = size
+
+    def _orthonormalize(self, block: Array, against: Array) -> Array:
+        return orthonormalize(block, against, self._rng, single_pass=self._single_pass)
+
+
+def _dense_svd(
     operator: Operator, u: Array, v: Array, rng: np.random.Generator
 ) -> Triplets:
+    """Return all triplets of (I − UUᵀ) A (I − VVᵀ) that are orthogonal to U and V.
+
+    A is applied once, to a basis of the complement on its shorter side.
+    """
     m, n = operator.shape
     if m < n:
-        return _whole_svd(operator.transposed(), v, u, rng).transposed()
+        return _dense_svd(operator.transposed(), v, u, rng).transposed()
     if u.shape[1] == n:
         return Triplets(u[:, :0], np.zeros(0), v[:, :0], np.zeros(0))
     right = np.linalg.qr(v, mode="complete")[0][:, v.shape[1] :]
     image = operator.matmat(right)
     left = orthonormalize(image, u, rng)
-    a, values, bt = svd(left.conj().T @ image)
-    return Triplets(left @ a, values, right @ bt.conj().T, np.zeros_like(values))
+    x, values, yt = svd(left.conj().T @ image)
+    return Triplets(left @ x, values, right @ yt.conj().T, np.zeros_like(values))
