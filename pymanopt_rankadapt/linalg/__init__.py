@@ -1,1 +1,1 @@
-"""Thin factors, and the partial SVD of an operator."""
+"""Linear algebra: operators, thin factorizations, Krylov methods and L-BFGS."""

@@ -20,11 +20,16 @@ from .._checks import Array
 from . import thin
 
 # The vectors are kept orthogonal while both sets fit in this many numbers, 16 MB.
-_REORTHOGONALIZED = 2_000_000
+# Tuned.
+_MAX_BASIS_SIZE = 2_000_000
 
 
 class Lanczos:
-    """Takes steps from a start r₁, and keeps the vectors qⱼ."""
+    """The process from a start that is a multiple of r₁.
+
+    It keeps all the vectors qⱼ. If memory allows ``max_steps`` of them, it also keeps
+    their duals rⱼ, and reorthogonalizes.
+    """
 
     def __init__(
         self,
@@ -35,7 +40,7 @@ class Lanczos:
     ) -> None:
         self._multiply = multiply
         self._precondition = precondition
-        self._keeps_duals = 2 * max_steps * len(start) <= _REORTHOGONALIZED
+        self._keeps_duals = 2 * max_steps * len(start) <= _MAX_BASIS_SIZE
         self._vectors: list[Array] = []
         self._duals: list[Array] = []
         self._alphas: list[float] = []
@@ -46,15 +51,19 @@ class Lanczos:
 
     @property
     def steps(self) -> int:
+        """The number of steps taken."""
         return len(self._alphas)
 
     @property
     def is_exhausted(self) -> bool:
+        """Whether the next β is zero, so that the Krylov space is invariant."""
         return not self._betas[-1] > 0
 
     def step(self) -> None:
+        """Add a vector by one product with H, and update the Ritz values."""
         beta = self._betas[-1]
-        vector, dual = self._next / beta, self._remainder / beta
+        vector = self._next / beta
+        dual = self._remainder / beta
         image = self._multiply(vector)
         alpha = thin.dot(vector, image)
         if not math.isfinite(alpha):
@@ -67,32 +76,37 @@ class Lanczos:
         if self._keeps_duals:
             remainder -= (np.array(self._vectors) @ remainder) @ np.array(self._duals)
         self._alphas.append(alpha)
-        self.values = self._tridiagonal(True)
+        self.values = scipy.linalg.eigh_tridiagonal(
+            *self._diagonals(), eigvals_only=True, lapack_driver="stev"
+        )
         self._prepare(remainder)
 
     def residual(self, shift: float) -> float:
-        """‖r₁ − (H + shift P⁻¹) x‖, for the x that conjugate gradients would now have.
+        """Return ‖b − (H + shift P⁻¹) x‖, where b is the start.
 
-        The shift must make all Ritz values positive.
+        x is the iterate of conjugate gradients after as many steps. The shift must
+        make all Ritz values positive.
         """
         logarithm = np.sum(np.log(self._betas[:-1]) - np.log(self.values + shift))
         return float(np.exp(logarithm)) * thin.norm(self._remainder)
 
     def least_vector(self) -> Array:
-        """The Ritz vector of the least Ritz value, of norm one under P⁻¹."""
-        weights = self._tridiagonal(False)[1][:, 0]
+        """Return the Ritz vector of the least Ritz value, of norm one under P⁻¹."""
+        _, eigenvectors = scipy.linalg.eigh_tridiagonal(
+            *self._diagonals(), lapack_driver="stev"
+        )
+        weights = eigenvectors[:, 0]
         vector = np.zeros_like(self._vectors[0])
         for weight, part in zip(weights, self._vectors):
             vector += weight * part
         return vector
 
     def _prepare(self, remainder: Array) -> None:
+        """Take the remainder βⱼ₊₁ rⱼ₊₁, and compute βⱼ₊₁ qⱼ₊₁ and βⱼ₊₁ from it."""
         self._remainder = remainder
         self._next = self._precondition(remainder)
         self._betas.append(math.sqrt(max(thin.dot(remainder, self._next), 0.0)))
 
-    def _tridiagonal(self, values_only: bool) -> Array:
-        diagonals = np.array(self._alphas), np.array(self._betas[1 : self.steps])
-        return scipy.linalg.eigh_tridiagonal(
-            *diagonals, values_only, lapack_driver="stev"
-        )
+    def _diagonals(self) -> tuple[Array, Array]:
+        """Return the diagonal and the off-diagonal of the tridiagonal matrix."""
+        return np.array(self._alphas), np.array(self._betas[1 : self.steps])

@@ -1,6 +1,6 @@
 """One view of dense, sparse, factored and implicit matrices.
 
-Here and in the floors above, a transpose in a docstring is the conjugate one for
+Here and in the layers above, a transpose in a docstring is the conjugate one for
 complex matrices.
 """
 
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from .._checks import Array, within_field
@@ -25,15 +26,16 @@ class Operator(NamedTuple):
     rmatmat: Callable[[Array], Array]
     norm: Callable[[], float] | None = None
     """The Frobenius norm, where it is cheap."""
-    dtype: Any = float
+    dtype: DTypeLike = float
 
     def transposed(self) -> Operator:
+        """Return the adjoint."""
         m, n = self.shape
         return Operator((n, m), self.rmatmat, self.matmat, self.norm, self.dtype)
 
 
 def product(left: Array, right: Array) -> Operator:
-    """The matrix ``left @ right.T``."""
+    """Return the operator of ``left @ right.conj().T``."""
     return Operator(
         (len(left), len(right)),
         lambda block: left @ (right.conj().T @ block),
@@ -59,19 +61,29 @@ def as_factors(name: str, factors: Any, dtype: type = float) -> tuple[Array, Arr
     ``(U, S, V)`` with a matrix ``S``.
     """
     parts = [within_field(name, factor, dtype) for factor in factors]
-    left, right = parts[0], parts[-1]
+    left = parts[0]
+    right = parts[-1]
     middle = parts[1] if len(parts) == 3 else np.ones(left.shape[1])
     if len(parts) == 3 and middle.ndim == 1:
         right = right.conj().T
-    if right.ndim != 2 or middle.shape not in {
-        (left.shape[1], right.shape[1]),
-        (left.shape[1],) if left.shape[1] == right.shape[1] else None,
-    }:
+    if not _are_conformable(left, middle, right):
         raise ValueError(
             f"The factors of {name} have shapes {[part.shape for part in parts]}. "
             "Give (u, s, vt) with shapes (m, r), (r,) and (r, n)."
         )
-    return (left * middle if middle.ndim == 1 else left @ middle), right
+    if middle.ndim == 1:
+        return left * middle, right
+    return left @ middle, right
+
+
+def _are_conformable(left: Array, middle: Array, right: Array) -> bool:
+    """Whether ``left @ middle @ right.T`` exists, with a vector taken as a diagonal."""
+    if right.ndim != 2:
+        return False
+    inner_shape = (left.shape[1], right.shape[1])
+    if middle.ndim == 1:
+        return inner_shape == (len(middle), len(middle))
+    return inner_shape == middle.shape
 
 
 def as_operator(
@@ -88,12 +100,13 @@ def as_operator(
 
 
 def _view(name: str, matrix: Any, dtype: type) -> Operator:
+    """Wrap a matrix as an operator. A complex one is refused if ``dtype`` is real."""
     if isinstance(matrix, Operator):
         return matrix
     if is_factored(matrix):
         return product(*as_factors(name, matrix, dtype))
     if isinstance(matrix, LinearOperator):
-        within_field(name, np.empty(0, matrix.dtype), dtype)
+        within_field(name, np.empty(0, matrix.dtype), dtype)  # checks the type alone
         return Operator(matrix.shape, _guard(matrix.matmat), _guard(matrix.rmatmat))
     if scipy.sparse.issparse(matrix):
         kind = within_field(name, np.empty(0, matrix.dtype), dtype).dtype
@@ -114,7 +127,10 @@ def _view(name: str, matrix: Any, dtype: type) -> Operator:
 
 
 def _guard(multiply: Callable[[Array], Any]) -> Callable[[Array], Array]:
-    """SciPy's operators fail on blocks with no columns, which rank zero has."""
+    """Wrap the product of a SciPy operator so that it returns double precision.
+
+    The wrapper also takes the empty blocks of rank zero, on which SciPy fails.
+    """
 
     def guarded(block: Array) -> Array:
         width = block.shape[1]

@@ -7,7 +7,7 @@ turn makes their thread pools fight, which slowed whole solves sixfold.
 from __future__ import annotations
 
 import math
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import scipy.linalg
@@ -16,6 +16,18 @@ from .._checks import Array
 
 EPS = float(np.finfo(float).eps)
 SINGLE_EPS = float(np.finfo(np.float32).eps)
+
+# Columns Q count as orthonormal if no entry of QᵀQ − I exceeds this. Tuned.
+_ORTHONORMALITY_TOLERANCE = 1e-13
+# Orthonormalization gives up after this many passes. Tuned.
+_MAX_PASSES = 8
+# Cholesky QR is used below this growth, whose square must stay well under 1 / EPS.
+# Tuned.
+_MAX_CHOLESKY_GROWTH = 1e6
+# A pass with less growth than this needs no other after it. Tuned.
+_FINAL_GROWTH = 1.5
+# This looser bound replaces that one if the caller asks for a single pass. Tuned.
+_SINGLE_PASS_GROWTH = 10
 
 
 class NotFinite(FloatingPointError):
@@ -26,22 +38,27 @@ class NotFinite(FloatingPointError):
 
 
 def dot(a: Array, b: Array) -> float:
-    """The Frobenius inner product, of which complex arrays give the real part."""
+    """Return the real part of the Frobenius inner product."""
     return float(np.vdot(a, b).real)
 
 
 def norm(a: Array) -> float:
-    """The Frobenius norm."""
+    """Return the Frobenius norm."""
     return math.sqrt(dot(a, a))
 
 
 def column_dots(a: Array, b: Array) -> Array:
-    """The inner product of each column of one array with that of the other."""
+    """Return the real inner product of each column of a with the same column of b."""
     return np.einsum("ij,ij->j", a.conj(), b).real
 
 
-def normal_like(rng: Any, shape: tuple[int, ...], like: Array) -> Array:
-    """Standard normal numbers, which are complex if ``like`` is."""
+def normal_like(
+    rng: np.random.Generator | ModuleType, shape: tuple[int, ...], like: Array
+) -> Array:
+    """Draw standard normal numbers, which are complex if ``like`` is.
+
+    ``rng`` is a generator, or the module ``numpy.random`` for the global state.
+    """
     draw = rng.standard_normal(shape)
     if like.dtype.kind == "c":
         return (draw + 1j * rng.standard_normal(shape)) / math.sqrt(2)
@@ -49,23 +66,23 @@ def normal_like(rng: Any, shape: tuple[int, ...], like: Array) -> Array:
 
 
 def rows_as_reals(array: Array) -> Array:
-    """The array, with each complex number as two real ones side by side."""
+    """Return the array with each complex number as two real ones side by side."""
     kind = complex if array.dtype.kind == "c" else float
     return np.ascontiguousarray(array, kind).view(float)
 
 
 def as_reals(array: Array) -> Array:
-    """The real numbers of an array in one dimension: a view, if it is contiguous."""
+    """Flatten an array to real numbers. The result is a view if it is contiguous."""
     return rows_as_reals(array).reshape(-1)
 
 
 def shaped_like(reals: Array, like: Array) -> Array:
-    """The inverse of ``as_reals``."""
+    """Undo ``as_reals``, for an array with the shape and the field of ``like``."""
     return reals.view(complex if like.dtype.kind == "c" else float).reshape(like.shape)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD ``u, s, vt``, of a matrix that is checked to be finite."""
+    """Return the thin SVD ``u, s, vt`` of a matrix that is checked to be finite."""
     if matrix.size == 0:
         return matrix[:, :0], np.zeros(0), matrix[:0]
     if not math.isfinite(abs(matrix.sum())):
@@ -78,7 +95,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenpairs of a Hermitian matrix that is checked to be finite."""
+    """Return the eigenpairs of a Hermitian matrix that is checked to be finite."""
     if not np.isfinite(matrix).all():
         raise NotFinite
     try:
@@ -89,7 +106,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def triangular(matrix: Array) -> Array:
-    """The factor R of a QR factorization, which has the matrix's inner products."""
+    """Return the factor R of A = Q R, for which RᵀR = AᵀA."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
@@ -111,30 +128,36 @@ def svd_of_product(left: Array, right: Array) -> tuple[Array, Array, Array]:
 
 
 def extension(basis: Array, block: Array) -> Array:
-    """Orthonormal columns that extend a basis to hold a block, as many as fit."""
+    """Return orthonormal columns, as many as fit, to extend a basis by a block."""
     return np.linalg.qr(np.hstack([basis, block]))[0][:, basis.shape[1] :]
 
 
 def polished(basis: Array) -> Array:
-    """Remove a small loss of orthonormality, moving the basis as little as can be."""
+    """Remove a small loss of orthonormality, moving the basis as little as can be.
+
+    This is one Newton–Schulz step towards the polar factor, Q (3 I − QᵀQ) / 2.
+    """
     return basis @ (1.5 * np.eye(basis.shape[1]) - 0.5 * (basis.conj().T @ basis))
 
 
 def is_orthonormal(basis: Array) -> bool:
     """Whether the columns are orthonormal to rounding."""
     defect = basis.conj().T @ basis - np.eye(basis.shape[1])
-    return bool(np.abs(defect).max(initial=0) <= 1e-13)
+    return bool(np.abs(defect).max(initial=0) <= _ORTHONORMALITY_TOLERANCE)
 
 
 def orthonormalize(
     block: Array, against: Array, rng: np.random.Generator, single_pass: bool = False
 ) -> Array:
-    """An orthonormal basis for ``block`` with the span of ``against`` removed.
+    """Return an orthonormal basis for ``block`` with the span of ``against`` removed.
 
-    The result has the width of ``block``: random directions replace lost ones.
-    Being ``single_pass`` saves a pass, but errors then grow along a chain of calls.
+    Each pass projects out the orthonormal ``against``, and then applies Cholesky QR,
+    or Householder QR if the remainder is nearly rank deficient. The result has the
+    width of ``block``: random directions replace lost ones. ``single_pass`` usually
+    saves the second pass, but errors then grow along a chain of calls.
     """
-    for _ in range(8):
+    final_growth = _SINGLE_PASS_GROWTH if single_pass else _FINAL_GROWTH
+    for _ in range(_MAX_PASSES):
         overlap = against.conj().T @ block
         remainder = block - against @ overlap if overlap.size else block
         gram = remainder.conj().T @ remainder
@@ -142,11 +165,14 @@ def orthonormalize(
         if not math.isfinite(lengths.sum()):
             break
         factors = inverse_cholesky(gram)
-        # Rounding errors grow by the square of this.
-        growth = np.abs(lengths[:, None] * factors[1]).max() if factors else math.inf
-        if factors and growth < 1e6:
-            block = remainder @ factors[1]
-            if growth < (10 if single_pass else 1.5):
+        growth = math.inf
+        if factors is not None:
+            _, inverse = factors
+            # Rounding errors grow by the square of this.
+            growth = np.abs(lengths[:, None] * inverse).max()
+        if growth < _MAX_CHOLESKY_GROWTH:
+            block = remainder @ inverse
+            if growth < final_growth:
                 return block
         else:
             noise = rng.standard_normal(block.shape) / math.sqrt(len(block))
