@@ -11,6 +11,15 @@ from .. import _checks
 from .._checks import Array
 from .pattern import Pattern
 
+# Floats below this may be read as indices. Derived: they fit in a 64-bit integer.
+_FLOAT_INDEX_BOUND = 2**62
+# A dimension may be this large however few the entries are. Tuned.
+_BASE_EXTENT = 1_000_000
+# Each entry allows a dimension to be larger by this much. Tuned.
+_EXTENT_PER_ENTRY = 100
+# No dimension may exceed this. Derived: the kernels take 32-bit indices.
+_MAX_EXTENT = 2**31 - 1
+
 
 def index_array(name: str, indices: Any, size: int | None = None) -> Array:
     """Return whole numbers from 0 to below ``size`` as an integer array."""
@@ -19,10 +28,10 @@ def index_array(name: str, indices: Any, size: int | None = None) -> Array:
         raise ValueError(f"{name} is a mask. Give indices, as numpy.nonzero does.")
     if array.dtype.kind not in "iu":
         array = _checks.real_array(name, indices)
-        whole = (array == np.floor(array)) & (np.abs(array) < 2**62)
-        if not whole.all():
+        is_integer = (array == np.floor(array)) & (np.abs(array) < _FLOAT_INDEX_BOUND)
+        if not is_integer.all():
             raise ValueError(
-                f"{name} holds {array[~whole].flat[0]}, which is not an integer. "
+                f"{name} holds {array[~is_integer].flat[0]}, which is not an integer. "
                 "Indices must be whole numbers."
             )
         array = array.astype(np.int64)
@@ -40,7 +49,7 @@ def index_array(name: str, indices: Any, size: int | None = None) -> Array:
 
 def check_extent(shape: tuple[int, int], count: int) -> None:
     """Refuse a shape so far beyond the entries that its indices must be labels."""
-    if max(shape) > min(1_000_000 + 100 * count, 2**31 - 1):
+    if max(shape) > min(_BASE_EXTENT + _EXTENT_PER_ENTRY * count, _MAX_EXTENT):
         raise ValueError(
             f"The shape {shape} is far beyond the {count} entries given, and memory "
             "grows with it. If the indices are ids, renumber them from 0 with "
@@ -52,15 +61,19 @@ def check_extent(shape: tuple[int, int], count: int) -> None:
 def checked_cells(
     rows: Any, cols: Any, shape: Any
 ) -> tuple[Array, Array, tuple[int, int]]:
-    """Return valid 32-bit indices and the shape, which None infers from them."""
+    """Return valid 32-bit indices and the shape, which is inferred if it is None."""
     m, n = (None, None) if shape is None else _checks.matrix_shape(shape)
-    rows, cols = index_array("rows", rows, m), index_array("cols", cols, n)
+    rows = index_array("rows", rows, m)
+    cols = index_array("cols", cols, n)
     if rows.ndim != 1 or rows.shape != cols.shape:
         raise ValueError(
             "rows and cols must be one-dimensional and of the same length, got "
             f"shapes {rows.shape} and {cols.shape}."
         )
-    extent = m or int(rows.max(initial=0)) + 1, n or int(cols.max(initial=0)) + 1
+    if m is None or n is None:
+        m = int(rows.max(initial=0)) + 1
+        n = int(cols.max(initial=0)) + 1
+    extent = (m, n)
     check_extent(extent, len(rows))
     return rows.astype(np.int32, copy=False), cols.astype(np.int32, copy=False), extent
 
@@ -68,9 +81,12 @@ def checked_cells(
 def sort_cells(
     rows: Array, cols: Array, shape: tuple[int, int]
 ) -> tuple[Pattern, Array | None]:
-    """Return the pattern of valid cells, and the order that sorts them if needed."""
-    down = rows[1:] > rows[:-1]
-    if (down | ((rows[1:] == rows[:-1]) & (cols[1:] >= cols[:-1]))).all():
+    """Return the pattern of valid cells, and the order that sorts them by rows.
+
+    The order is None if they are sorted already. Repeated cells are kept.
+    """
+    in_later_row = rows[1:] > rows[:-1]
+    if (in_later_row | ((rows[1:] == rows[:-1]) & (cols[1:] >= cols[:-1]))).all():
         indptr = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype))
         return Pattern(indptr, cols, shape), None
     positions = np.arange(len(rows), dtype=np.int32 if len(rows) < 2**31 else np.int64)
@@ -82,19 +98,25 @@ def sort_cells(
 
 
 def first_repeat(pattern: Pattern) -> tuple[int, int] | None:
-    """The row of the first cell that is given twice, and its second place."""
+    """Return the row and position of the first cell that repeats another, if any."""
     repeats = np.flatnonzero(pattern.cols[1:] == pattern.cols[:-1]) + 1
     rows = np.searchsorted(pattern.indptr, repeats, side="right") - 1
-    inside = np.flatnonzero(pattern.indptr[rows] != repeats)
-    return (int(rows[inside[0]]), int(repeats[inside[0]])) if len(inside) else None
+    # An equal column is no repeat at the start of a row.
+    within_row = np.flatnonzero(pattern.indptr[rows] != repeats)
+    if len(within_row) == 0:
+        return None
+    first = within_row[0]
+    return int(rows[first]), int(repeats[first])
 
 
 def refuse_repeats(pattern: Pattern, order: Array | None) -> None:
-    """Refuse a cell given twice."""
-    if repeat := first_repeat(pattern):
+    """Refuse a cell given twice. The arguments are the results of ``sort_cells``."""
+    repeat = first_repeat(pattern)
+    if repeat is not None:
         row, entry = repeat
-        a, b = (entry - 1, entry) if order is None else order[entry - 1 : entry + 1]
+        first = entry - 1 if order is None else order[entry - 1]
+        second = entry if order is None else order[entry]
         raise ValueError(
             f"data gives the cell ({row}, {pattern.cols[entry]}) twice, at positions "
-            f"{a} and {b}. Drop or average duplicate entries."
+            f"{first} and {second}. Drop or average duplicate entries."
         )

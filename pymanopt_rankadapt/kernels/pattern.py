@@ -1,40 +1,66 @@
-"""The positions of observed entries, and the passes over them."""
+"""The positions of observed entries, and the passes over them.
+
+A pattern is a set of cells of an m×n matrix. A vector of ``values``, one for each cell,
+defines a sparse matrix S. For factors L and R (``left`` and ``right``) of shapes (m, r)
+and (n, r), a pass takes O(r) operations for each cell, and computes
+
+- the entries of L Rᵀ on the pattern,
+- the products S R and Sᵀ L, or
+- a loss between L Rᵀ and S on the pattern, with its gradients in L and R.
+
+A pass runs a compiled kernel on several threads, or else NumPy and SciPy. Complex data
+take two real passes, over factors of twice the width. Transposes here do not conjugate,
+except in ``least_squares``.
+"""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
 
 from .._checks import Array
-from .compiler import compiled_kernels, kernel, or_in_numpy
+from .compiler import EntryLoss, compiled_kernels, kernel, or_in_numpy
+from .padding import (
+    MAX_WIDTH,
+    aligned,
+    column_blocks,
+    map_column_blocks,
+    padded,
+    padded_width,
+)
 from .threads import get_num_threads, in_parallel
 
-# The widths for which kernels are compiled. Wider factors go in several passes.
-_WIDTHS = (4, 8, 12, 16, 20, 24, 32, 40, 48, 64)
+T = TypeVar("T")
+
 # Fewer entries than this would not repay the compiler's few hundredths of a second. The
-# choice goes by size alone, so that a run repeats exactly.
+# choice goes by size alone, so that a run repeats exactly. Tuned.
 _LEAST_COMPILED = 4000
-# Multiplications that repay the waking of one more thread.
+# This many multiplications repay the waking of one more thread. Tuned.
 _WORK_PER_THREAD = 1_000_000
-# The columns of a panel, and the entries that a row must find there to repay a visit.
+# A panel has about this many columns, so that its rows of R stay in the cache. Tuned.
 _PANEL_COLUMNS = 16_000
+# A row needs this many entries in a panel, on average, to repay a visit. Tuned.
 _PANEL_ENTRIES = 9
-# Numbers that the NumPy path gathers at a time.
+# The most panels, whose numbers must fit in a byte. Tuned.
+_MAX_PANELS = 64
+# The NumPy path gathers about this many numbers of a factor at a time. Tuned.
 _CHUNK = 1 << 16
 LOOK_AHEAD = 64
-"""The spare cells that the kernels need at the end of an array of indices."""
+"""The spare cells at the end of an array of indices. The kernels read ahead in order to
+prefetch, by no more than this. Tuned."""
 
-_Visit = Callable[..., float]
-"""Runs the kernel for the arrays that it is given, on one thread's rows."""
+_RunKernel = Callable[..., float]
+"""Runs a kernel on one thread's rows, and returns its sum. The keywords are arrays,
+``is_fitting`` and ``loss``, which choose the kernel as ``compiled.py`` describes."""
 
 
 def describe_kernels(size: int) -> str:
-    """Which kernels serve this many entries, for the printed header."""
+    """Say which kernels serve this many entries, for the printed header."""
     if size < _LEAST_COMPILED:
         return "NumPy kernels"
     if compiled_kernels() is None:
@@ -42,111 +68,64 @@ def describe_kernels(size: int) -> str:
     return f"compiled kernels, up to {get_num_threads()} threads"
 
 
-def aligned(rows: int, width: int, make: Callable[[int], Array] = np.zeros) -> Array:
-    """An array that starts on a cache line, so that its rows straddle the fewest."""
-    buffer = make(rows * width + 8)
-    start = -buffer.ctypes.data % 64 // 8
-    return buffer[start : start + rows * width].reshape(rows, width)
-
-
-def padded_width(rank: int) -> int:
-    """The width at which the kernels take factors of this rank without a copy."""
-    return next((width for width in _WIDTHS if width >= rank), rank)
-
-
-def _padded(factor: Array, width: int) -> Array:
-    is_ready = factor.flags.c_contiguous and factor.dtype == np.float64
-    if factor.shape[1] == width and is_ready and factor.ctypes.data % 32 == 0:
-        return factor
-    result = aligned(len(factor), width)
-    result[:, : factor.shape[1]] = factor
-    return result
-
-
-def _slices(factor: Array) -> list[Array]:
-    step = _WIDTHS[-1]
-    return [factor[:, i : i + step] for i in range(0, max(factor.shape[1], 1), step)]
-
-
-def _joined_slices(function: Callable[[Array], Array], factor: Array) -> Array:
-    parts = list(map(function, _slices(factor)))
-    return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.hstack(parts)
-
-
-def _is_complex(*arrays: Array) -> bool:
-    """Complex data take two real passes, over factors of twice the width."""
-    return any(array.dtype.kind == "c" for array in arrays)
-
-
-def _reals(factor: Array) -> Array:
-    return np.ascontiguousarray(factor, complex).view(float)
-
-
-def _parts(values: Array) -> tuple[Array, Array]:
-    return np.array(values.real), np.array(values.imag)
-
-
-def _joined(real: Array, imag: Array) -> Array:
-    """The complex sum of two products with ``_reals`` of a factor."""
-    a, b = (np.ascontiguousarray(x).view(complex) for x in (real, imag))
-    return a + 1j * b
-
-
-def _sum(parts: list[Array]) -> Array:
-    for part in parts[1:]:
-        parts[0] += part
-    return parts[0]
-
-
 class Pattern:
-    """Valid cells of an m×n matrix in CSR order. S is a matrix on these cells."""
+    """Cells of an m×n matrix in CSR order. The indices must be known to be valid."""
 
     def __init__(self, indptr: Array, indices: Array, shape: tuple[int, int]) -> None:
-        self.shape, self.size = shape, len(indices)
+        self.shape = shape
+        self.size = len(indices)
         self.indptr = indptr.astype(np.int64)
         self._indices = np.zeros(self.size + LOOK_AHEAD, np.int32)
         self._indices[: self.size] = indices
         self._panels = [self.indptr]
-        """Where each row starts, in each block of columns."""
+        """Where each row starts, for each panel. A panel is a block of columns."""
 
     @property
     def _is_compiled(self) -> bool:
+        """Whether the passes use the compiled kernels."""
         return self.size >= _LEAST_COMPILED and compiled_kernels() is not None
 
     @property
     def cols(self) -> Array:
+        """The column of each cell."""
         return self._indices[: self.size]
 
     @property
     def rows(self) -> Array:
+        """The row of each cell, which is computed on each use."""
         numbers = np.arange(self.shape[0], dtype=np.int32)
         parts = [np.repeat(numbers, np.diff(starts)) for starts in self._panels]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def in_panels(self) -> tuple[Pattern, Array | slice]:
-        """The cells stored one block of columns after another, and their order.
+        """Return the pattern stored panel by panel, and the index that reorders values.
 
-        The factors of one block can stay in the cache. In this layout ``indptr``
-        gives only the rows' lengths.
+        The rows of R for one panel can stay in the cache. In this layout ``indptr``
+        gives only the rows' lengths. If panels would not pay, nothing is reordered.
         """
         m, n = self.shape
-        count = min(round(n / _PANEL_COLUMNS), self.size // (_PANEL_ENTRIES * m), 64)
+        count = min(
+            round(n / _PANEL_COLUMNS), self.size // (_PANEL_ENTRIES * m), _MAX_PANELS
+        )
         if count < 2 or not self._is_compiled:
             return self, slice(None)
-        numbers = (self.cols // (n // count + 1)).astype(np.uint8)
-        members = [np.flatnonzero(numbers == index) for index in range(count)]
-        twin, first = copy.copy(self), 0
-        twin._panels = []
-        for cells in members:
+        columns_per_panel = n // count + 1
+        panel_of_cell = (self.cols // columns_per_panel).astype(np.uint8)
+        panel_cells = [np.flatnonzero(panel_of_cell == k) for k in range(count)]
+        reordered = copy.copy(self)
+        reordered._panels = []
+        offset = 0
+        for cells in panel_cells:
             starts = np.searchsorted(cells, self.indptr).astype(np.int64)
-            twin._panels.append(first + starts)
-            first += len(cells)
-        order = np.concatenate(members)
-        twin._indices = np.concatenate([self.cols[order], self._indices[self.size :]])
-        return twin, order
+            reordered._panels.append(offset + starts)
+            offset += len(cells)
+        order = np.concatenate(panel_cells)
+        spare_cells = self._indices[self.size :]
+        reordered._indices = np.concatenate([self.cols[order], spare_cells])
+        return reordered, order
 
     def matrix(self, values: Array) -> scipy.sparse.csr_array:
-        """S as a SciPy array."""
+        """Return S as a SciPy array."""
         if len(self._panels) > 1:
             return scipy.sparse.csr_array((values, (self.rows, self.cols)), self.shape)
         indptr = self.indptr.astype(np.int32 if self.size < 2**31 else np.int64)
@@ -154,16 +133,16 @@ class Pattern:
 
     @or_in_numpy
     def entries(self, left: Array, right: Array, order: Array | None = None) -> Array:
-        """The entries of ``left @ right.T``, placed at ``order`` if that is given.
+        """Return the entries of L Rᵀ, with that of cell e at ``order[e]`` if given.
 
         An order has 64-bit integers, and ``LOOK_AHEAD`` spare ones at its end.
         """
         self._check(left=left, right=right)
         if _is_complex(left, right):
-            right = _reals(right.conj())
-            real, imag = (
-                self.entries(_reals(x), right, order) for x in (left, -1j * left)
-            )
+            # Re(l r) is the real inner product of l and r̄, and Im(l r) = Re(−i l r).
+            right = _as_real(right.conj())
+            real = self.entries(_as_real(left), right, order)
+            imag = self.entries(_as_real(-1j * left), right, order)
             return real + 1j * imag
         if not self._is_compiled:
             values = gathered_entries(self.rows, self.cols, left, right)
@@ -171,88 +150,97 @@ class Pattern:
                 values[order[: self.size]] = values.copy()
             return values
 
-        def part(left: Array, right: Array) -> Array:
-            width, out = padded_width(left.shape[1]), np.empty(self.size)
-            a, b = _padded(left, width), _padded(right, width)
-            self._run(width, lambda visit: visit(order=order, left=a, right=b, out=out))
+        def block_entries(left: Array, right: Array) -> Array:
+            width = padded_width(left.shape[1])
+            out = np.empty(self.size)
+            left = padded(left, width)
+            right = padded(right, width)
+            self._run(
+                width, lambda run: run(order=order, left=left, right=right, out=out)
+            )
             return out
 
-        return _sum(list(map(part, _slices(left), _slices(right))))
+        pairs = zip(column_blocks(left), column_blocks(right))
+        return _sum_in_place([block_entries(*pair) for pair in pairs])
 
     @or_in_numpy
     def products(
         self, values: Array, left: Array, right: Array, order: Array | None = None
     ) -> tuple[Array, Array]:
-        """``S @ right`` and ``S.T @ left``, with S made of ``values[order]``."""
+        """Return S R and Sᵀ L, with S made of ``values[order]`` if that is given."""
         self._check(values=values, left=left, right=right)
         if _is_complex(values, left, right):
-            factors = _reals(left), _reals(right)
-            real, imag = (self.products(x, *factors, order) for x in _parts(values))
-            return _joined(real[0], imag[0]), _joined(real[1], imag[1])
-        if not self._is_compiled or left.shape[1] > _WIDTHS[-1]:
-            values = values if order is None else values[order[: self.size]]
+            left = _as_real(left)
+            right = _as_real(right)
+            real = self.products(np.array(values.real), left, right, order)
+            imag = self.products(np.array(values.imag), left, right, order)
+            return _combine(real[0], imag[0]), _combine(real[1], imag[1])
+        if not self._is_compiled or left.shape[1] > MAX_WIDTH:
+            if order is not None:
+                values = values[order[: self.size]]
             return self.matmat(values, right), self.rmatmat(values, left)
-        return self._both_sides(left, right, values=values, order=order)[1:]
+        _, by_row, by_column = self._both_sides(left, right, values=values, order=order)
+        return by_row, by_column
 
     @or_in_numpy
     def matmat(self, values: Array, right: Array) -> Array:
-        """``S @ right``."""
+        """Return S R."""
         self._check(values=values, right=right)
         if _is_complex(values, right):
-            return _joined(*(self.matmat(x, _reals(right)) for x in _parts(values)))
+            real = self.matmat(np.array(values.real), _as_real(right))
+            imag = self.matmat(np.array(values.imag), _as_real(right))
+            return _combine(real, imag)
         if not self._is_compiled:
             return self.matrix(values) @ right
 
-        def part(right: Array) -> Array:
-            width = padded_width(right.shape[1])
-            factor, out = _padded(right, width), aligned(self.shape[0], width)
+        def block_product(block: Array) -> Array:
+            width = padded_width(block.shape[1])
+            factor = padded(block, width)
+            by_row = aligned(self.shape[0], width)
             self._run(
-                width, lambda visit: visit(values=values, right=factor, by_row=out)
+                width, lambda run: run(values=values, right=factor, by_row=by_row)
             )
-            return out[:, : right.shape[1]]
+            return by_row[:, : block.shape[1]]
 
-        return _joined_slices(part, right)
+        return map_column_blocks(block_product, right)
 
     @or_in_numpy
     def rmatmat(self, values: Array, left: Array) -> Array:
-        """``S.T @ left``."""
+        """Return Sᵀ L."""
         self._check(values=values, left=left)
         if _is_complex(values, left):
-            return _joined(*(self.rmatmat(x, _reals(left)) for x in _parts(values)))
+            real = self.rmatmat(np.array(values.real), _as_real(left))
+            imag = self.rmatmat(np.array(values.imag), _as_real(left))
+            return _combine(real, imag)
         if not self._is_compiled:
             return self.matrix(values).T @ left
 
-        def part(left: Array) -> Array:
-            width = padded_width(left.shape[1])
-            factor = _padded(left, width)
+        def block_product(block: Array) -> Array:
+            width = padded_width(block.shape[1])
+            factor = padded(block, width)
 
-            def task(visit: _Visit) -> Array:
-                out = aligned(self.shape[1], width)
-                visit(values=values, left=factor, by_column=out)
-                return out
+            def task(run: _RunKernel) -> Array:
+                # Threads meet in the same columns, so each has a sum of its own.
+                by_column = aligned(self.shape[1], width)
+                run(values=values, left=factor, by_column=by_column)
+                return by_column
 
-            return _sum(self._run(width, task))[:, : left.shape[1]]
+            return _sum_in_place(self._run(width, task))[:, : block.shape[1]]
 
-        return _joined_slices(part, left)
+        return map_column_blocks(block_product, left)
 
     @or_in_numpy
     def least_squares(
         self, values: Array, weights: Array | None, left: Array, right: Array
     ) -> tuple[float, Array, Array]:
-        """Return Σ w r², ``G @ right`` and ``G.T @ left``, in one pass if it can.
+        """Return Σ w |e|², G R and Gᴴ L, in one pass if possible.
 
-        Here r is ``left @ right.T`` minus the values, and G = w r. Unlike in the
-        other passes, these transposes conjugate.
+        The residuals e are the entries of L Rᴴ − S on the pattern, and G holds w e.
         """
         self._check(values=values, left=left, right=right)
         if _is_complex(values, left, right):
-            real, imag = (
-                self.least_squares(part, weights, _reals(x), _reals(right))
-                for part, x in zip(_parts(values), (left, -1j * left))
-            )
-            by_column = np.ascontiguousarray(real[2] + imag[2]).view(complex)
-            return real[0] + imag[0], _joined(real[1], imag[1]), by_column
-        if not self._is_compiled or left.shape[1] > _WIDTHS[-1]:
+            return self._complex_least_squares(values, weights, left, right)
+        if not self._is_compiled or left.shape[1] > MAX_WIDTH:
             residual = self.entries(left, right) - values
             slope = residual if weights is None else weights * residual
             return float(slope @ residual), *self.products(slope, left, right)
@@ -262,64 +250,126 @@ class Pattern:
 
     @or_in_numpy
     def losses(
-        self, loss: Any, values: Array, weights: Array | None, left: Array, right: Array
+        self,
+        loss: EntryLoss,
+        values: Array,
+        weights: Array | None,
+        left: Array,
+        right: Array,
     ) -> tuple[float, Array, Array]:
-        """The same for another loss: its weighted sum, and G of its slopes."""
+        """Return Σ w ℓ(x, a), G R and Gᵀ L, for a loss ℓ on real data.
+
+        x and a are the entries of L Rᵀ and S on the pattern, and G holds w ℓ′(x, a).
+        """
         self._check(values=values, left=left, right=right)
-        if self._is_compiled and left.shape[1] <= _WIDTHS[-1]:
+        if self._is_compiled and left.shape[1] <= MAX_WIDTH:
             return self._both_sides(
                 left, right, loss=loss, values=values, weights=weights
             )
-        terms = loss.terms(self.entries(left, right), values)
-        value, slope = (x if weights is None else weights * x for x in terms)
+        value, slope = loss.terms(self.entries(left, right), values)
+        if weights is not None:
+            value = weights * value
+            slope = weights * slope
         return float(value.sum()), *self.products(slope, left, right)
 
-    def _both_sides(
-        self, left: Array, right: Array, **data: Any
+    def _complex_least_squares(
+        self, values: Array, weights: Array | None, left: Array, right: Array
     ) -> tuple[float, Array, Array]:
-        """Run a kernel that sums by row and by column, and add up its parts."""
-        rank, width = left.shape[1], padded_width(left.shape[1])
-        a, b = _padded(left, width), _padded(right, width)
+        """Do ``least_squares`` in two real passes, for Re(S) and for Im(S).
+
+        They are fitted by Re(L Rᴴ) and Re(−i L Rᴴ), both products of real factors.
+        """
+        real_total, real_by_row, real_by_column = self.least_squares(
+            np.array(values.real), weights, _as_real(left), _as_real(right)
+        )
+        imag_total, imag_by_row, imag_by_column = self.least_squares(
+            np.array(values.imag), weights, _as_real(-1j * left), _as_real(right)
+        )
+        # Gᴴ L = Re(G)ᵀ L + Im(G)ᵀ (−i L), so the second pass already has its factor −i.
+        by_column = _as_complex(real_by_column + imag_by_column)
+        return real_total + imag_total, _combine(real_by_row, imag_by_row), by_column
+
+    def _both_sides(
+        self, left: Array, right: Array, **data: Array | EntryLoss | bool | None
+    ) -> tuple[float, Array, Array]:
+        """Return the sum, G R and Gᵀ L from one pass of a compiled kernel.
+
+        ``data`` holds the keywords of a ``_RunKernel`` that define G.
+        """
+        rank = left.shape[1]
+        width = padded_width(rank)
+        left = padded(left, width)
+        right = padded(right, width)
         by_row = aligned(self.shape[0], width)
 
-        def task(visit: _Visit) -> tuple[float, Array]:
-            out = aligned(self.shape[1], width)
-            return visit(**data, left=a, right=b, by_row=by_row, by_column=out), out
-
-        totals, by_column = zip(*self._run(width, task))
-        return sum(totals), by_row[:, :rank], _sum(list(by_column))[:, :rank]
-
-    def _run(self, width: int, task: Callable[[_Visit], Any]) -> list[Any]:
-        """Split the rows among threads, by entries since rows can be very uneven."""
-        # Each thread may need its own n×width sum, which must stay the lesser cost.
-        count = min(self.size * width // _WORK_PER_THREAD, self.size // self.shape[1])
-        count = min(count, get_num_threads()) if count > 1 else 1
-        cuts = [0, self.shape[0]]
-        if count > 1:
-            shares = np.arange(1, count, dtype=np.int64) * self.size // count
-            cuts[1:1] = np.searchsorted(self.indptr, shares).tolist()
-
-        def visit(
-            thread: int, is_fitting: bool = False, loss: Any = None, **arrays: Any
-        ) -> float:
-            given = {name: x for name, x in arrays.items() if x is not None}
-            for name in given.keys() & ("values", "weights"):
-                given[name] = np.ascontiguousarray(given[name], float)
-            compiled = kernel(width, frozenset(given), is_fitting, loss)
-            addresses = [
-                given[name].ctypes.data if name in given else None
-                for name in compiled.arrays
-            ]
-            span, indices = cuts[thread : thread + 2], self._indices.ctypes.data
-            return sum(
-                compiled(*span, starts.ctypes.data, indices, *addresses)
-                for starts in self._panels
+        def task(run: _RunKernel) -> tuple[float, Array]:
+            # Threads meet in the same columns, so each has a sum of its own.
+            by_column = aligned(self.shape[1], width)
+            total = run(
+                **data, left=left, right=right, by_row=by_row, by_column=by_column
             )
+            return total, by_column
 
-        return in_parallel(lambda thread: task(partial(visit, thread)), count)
+        totals, column_sums = zip(*self._run(width, task))
+        by_column = _sum_in_place(list(column_sums))
+        return sum(totals), by_row[:, :rank], by_column[:, :rank]
+
+    def _run(self, width: int, task: Callable[[_RunKernel], T]) -> list[T]:
+        """Call ``task`` once on each thread, and return the results in order.
+
+        Its argument runs a kernel of this width on that thread's rows.
+        """
+        boundaries = self._row_boundaries(width)
+
+        def run_task(thread: int) -> T:
+            first, last = boundaries[thread : thread + 2]
+            return task(partial(self._run_kernel, width, first, last))
+
+        return in_parallel(run_task, len(boundaries) - 1)
+
+    def _row_boundaries(self, width: int) -> list[int]:
+        """Choose the number of threads, and return the first row of each, and then m.
+
+        The threads get about equal numbers of entries, since rows can be very uneven.
+        """
+        m, n = self.shape
+        # Each thread may need its own n×width sum, which must stay the lesser cost.
+        count = min(self.size * width // _WORK_PER_THREAD, self.size // n)
+        if count > 1:
+            count = min(count, get_num_threads())
+        if count <= 1:
+            return [0, m]
+        first_entries = np.arange(1, count, dtype=np.int64) * self.size // count
+        return [0, *np.searchsorted(self.indptr, first_entries).tolist(), m]
+
+    def _run_kernel(
+        self,
+        width: int,
+        first: int,
+        last: int,
+        is_fitting: bool = False,
+        loss: EntryLoss | None = None,
+        **arrays: Any,
+    ) -> float:
+        """Run a kernel on ``range(first, last)`` of the rows, and return its sum.
+
+        The kernel is the one for those ``arrays`` that are not None.
+        """
+        used = {name: array for name, array in arrays.items() if array is not None}
+        for name in used.keys() & ("values", "weights"):
+            used[name] = np.ascontiguousarray(used[name], float)
+        compiled = kernel(width, frozenset(used), is_fitting, loss)
+        addresses = [
+            used[name].ctypes.data if name in used else None for name in compiled.arrays
+        ]
+        indices = self._indices.ctypes.data
+        return sum(
+            compiled.run(first, last, starts.ctypes.data, indices, *addresses)
+            for starts in self._panels
+        )
 
     def _check(self, **arrays: Array) -> None:
-        """The last guard before kernels that do not check bounds."""
+        """Refuse arrays of the wrong shapes, since the kernels check no bounds."""
         lengths = {"left": self.shape[0], "right": self.shape[1], "values": self.size}
         widths = {array.shape[1:] for array in arrays.values()} - {()}
         if len(widths) > 1 or any(len(arrays[x]) != lengths[x] for x in arrays):
@@ -330,12 +380,43 @@ class Pattern:
 
 
 def gathered_entries(rows: Array, cols: Array, left: Array, right: Array) -> Array:
-    """Chosen entries of ``left @ right.T``, in NumPy and in bounded memory."""
+    """Return ``(left @ right.T)[rows, cols]``, in NumPy and in bounded memory."""
     out = np.empty(len(rows))
-    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+    left = np.ascontiguousarray(left)
+    right = np.ascontiguousarray(right)
     step = _CHUNK // max(left.shape[1], 1) + 1
     for start in range(0, len(rows), step):
-        part = slice(start, start + step)
-        a, b = left.take(rows[part], axis=0), right.take(cols[part], axis=0)
-        np.einsum("ij,ij->i", a, b, out=out[part])
+        chunk = slice(start, start + step)
+        left_rows = left.take(rows[chunk], axis=0)
+        right_rows = right.take(cols[chunk], axis=0)
+        np.einsum("ij,ij->i", left_rows, right_rows, out=out[chunk])
     return out
+
+
+def _is_complex(*arrays: Array) -> bool:
+    """Whether any of the arrays is complex."""
+    return any(array.dtype.kind == "c" for array in arrays)
+
+
+def _as_real(factor: Array) -> Array:
+    """Return a factor at twice its width, with real and imaginary parts alternating."""
+    return np.ascontiguousarray(factor, complex).view(float)
+
+
+def _as_complex(factor: Array) -> Array:
+    """Undo ``_as_real``."""
+    return np.ascontiguousarray(factor).view(complex)
+
+
+def _combine(real: Array, imag: Array) -> Array:
+    """Return S F from the products of Re(S) and of Im(S) with ``_as_real(F)``."""
+    real = _as_complex(real)
+    imag = _as_complex(imag)
+    return real + 1j * imag
+
+
+def _sum_in_place(terms: list[Array]) -> Array:
+    """Add all the arrays into the first one, and return it."""
+    for term in terms[1:]:
+        terms[0] += term
+    return terms[0]

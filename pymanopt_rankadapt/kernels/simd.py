@@ -9,103 +9,159 @@ compiles to code three times slower unless that is a power of two.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 from llvmlite import ir
 
-DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
-_FAST = ("reassoc", "contract")
+DOUBLE = ir.DoubleType()
+INT32 = ir.IntType(32)
+INT64 = ir.IntType(64)
 
-Row = list[Any]
+# These flags let LLVM reorder sums, and fuse a product with a sum.
+_FAST_MATH = ("reassoc", "contract")
+# One prefetch fetches this many doubles. Derived: a cache line has 64 bytes.
+_DOUBLES_PER_LINE = 8
+
+Row = list[ir.Value]
+"""A row of a factor, as the vectors that are its pieces."""
 
 
 class Writer:
-    """Writes the body of one function, for factors of one width."""
+    """Emits the body of one function, for factors of one width.
 
-    def __init__(self, function: Any, width: int) -> None:
+    Each method appends instructions, and returns the values that they will compute.
+    The width must be a multiple of four.
+    """
+
+    def __init__(self, function: ir.Function, width: int) -> None:
         self.code = ir.IRBuilder(function.append_basic_block())
-        self._width, self._size = width, 8 if width % 8 == 0 else 4
-        self._piece = ir.VectorType(DOUBLE, self._size)
-        kind = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer(), *[INT32] * 3])
-        self._prefetch = ir.Function(function.module, kind, "llvm.prefetch.p0")
+        self._width = width
+        self._piece_size = 8 if width % 8 == 0 else 4
+        self._piece_type = ir.VectorType(DOUBLE, self._piece_size)
+        signature = ir.FunctionType(
+            ir.VoidType(), [DOUBLE.as_pointer(), INT32, INT32, INT32]
+        )
+        self._prefetch = ir.Function(function.module, signature, "llvm.prefetch.p0")
 
     def loop(
-        self, first: Any, last: Any, start: list[Any], body: Callable[..., list[Any]]
-    ) -> list[Any]:
-        """Carry values through ``body(index, *values)``, and return the last ones."""
+        self,
+        first: ir.Value,
+        last: ir.Value,
+        start: list[ir.Value],
+        body: Callable[..., list[ir.Value]],
+    ) -> list[ir.Value]:
+        """Emit a loop that carries values from ``start``, and return the final ones.
+
+        For each index in ``range(first, last)``, the loop replaces the values by
+        ``body(index, *values)``. Python calls ``body`` once, to emit its instructions.
+        """
         code = self.code
         before = code.block
-        head, inside, after = (code.append_basic_block() for _ in range(3))
+        head = code.append_basic_block()
+        inside = code.append_basic_block()
+        after = code.append_basic_block()
         code.branch(head)
+
+        # A phi node takes its initial value on entry, and its updated one on a repeat.
         code.position_at_end(head)
-        index, *carried = nodes = [code.phi(x.type) for x in (first, *start)]
+        index = code.phi(first.type)
+        carried = [code.phi(value.type) for value in start]
         code.cbranch(code.icmp_signed("<", index, last), inside, after)
+
         code.position_at_end(inside)
-        new = [*body(index, *carried)]
-        new.insert(0, self.plus(index, 1))
-        for node, old, value in zip(nodes, (first, *start), new):
-            node.add_incoming(old, before)
+        updated = body(index, *carried)
+        index.add_incoming(first, before)
+        index.add_incoming(self.plus(index, 1), code.block)
+        for node, initial, value in zip(carried, start, updated):
+            node.add_incoming(initial, before)
             node.add_incoming(value, code.block)
         code.branch(head)
+
         code.position_at_end(after)
         return carried
 
-    def plus(self, index: Any, step: int) -> Any:
+    def plus(self, index: ir.Value, step: int) -> ir.Value:
+        """Add a constant to a 64-bit integer."""
         return self.code.add(index, INT64(step))
 
-    def at(self, array: Any, index: Any) -> Any:
-        """The address of ``array[index]``."""
+    def address(self, array: ir.Value, index: ir.Value) -> ir.Value:
+        """Return the address of ``array[index]``."""
         return self.code.gep(array, [index])
 
-    def item(self, array: Any, index: Any) -> Any:
-        """``array[index]``, with an integer widened to 64 bits."""
-        value = self.code.load(self.at(array, index))
+    def item(self, array: ir.Value, index: ir.Value) -> ir.Value:
+        """Load ``array[index]``, and widen an integer to 64 bits."""
+        value = self.code.load(self.address(array, index))
         return self.code.zext(value, INT64) if value.type == INT32 else value
 
-    def load(self, matrix: Any, index: Any) -> Row:
-        return [self.code.load(x, align=8) for x in self._pieces(matrix, index)]
+    def load(self, matrix: ir.Value, index: ir.Value) -> Row:
+        """Load the row ``matrix[index]``."""
+        addresses = self._piece_addresses(matrix, index)
+        return [self.code.load(address, align=8) for address in addresses]
 
-    def store(self, matrix: Any, index: Any, row: Iterable[Any]) -> None:
-        for piece, address in zip(row, self._pieces(matrix, index)):
+    def store(self, matrix: ir.Value, index: ir.Value, row: Row) -> None:
+        """Store a row in ``matrix[index]``."""
+        for piece, address in zip(row, self._piece_addresses(matrix, index)):
             self.code.store(piece, address, align=8)
 
-    def prefetch(self, address: Any) -> None:
-        self.code.call(self._prefetch, [address, INT32(0), INT32(3), INT32(1)])
+    def prefetch(self, address: ir.Value) -> None:
+        """Ask the processor to bring an address into its cache."""
+        for_reading = INT32(0)
+        highest_locality = INT32(3)
+        data_cache = INT32(1)
+        arguments = [address, for_reading, highest_locality, data_cache]
+        self.code.call(self._prefetch, arguments)
 
-    def prefetch_row(self, matrix: Any, index: Any) -> None:
-        for address in self._addresses(matrix, index, 8):
+    def prefetch_row(self, matrix: ir.Value, index: ir.Value) -> None:
+        """Prefetch the row ``matrix[index]``."""
+        for address in self._addresses(matrix, index, step=_DOUBLES_PER_LINE):
             self.prefetch(address)
 
-    def times(self, a: Any, b: Any) -> Any:
-        return self.code.fmul(a, b, flags=_FAST)
+    def times(self, a: ir.Value, b: ir.Value) -> ir.Value:
+        """Multiply two numbers, or two vectors lane by lane."""
+        return self.code.fmul(a, b, flags=_FAST_MATH)
 
-    def sum(self, a: Any, b: Any) -> Any:
-        return self.code.fadd(a, b, flags=_FAST)
+    def sum(self, a: ir.Value, b: ir.Value) -> ir.Value:
+        """Add two numbers, or two vectors."""
+        return self.code.fadd(a, b, flags=_FAST_MATH)
 
-    def axpy(self, factor: Any, row: Row, total: Iterable[Any]) -> Row:
-        """``factor * row + total``."""
-        first = self.code.insert_element(self._piece(None), factor, INT32(0))
-        spread = self._pick(first, [0] * self._size)
-        return [self.sum(self.times(spread, x), y) for x, y in zip(row, total)]
+    def axpy(self, a: ir.Value, x: Row, y: Iterable[ir.Value]) -> Row:
+        """Return a x + y, for a number a and rows x and y."""
+        in_first_lane = self.code.insert_element(self._piece_type(None), a, INT32(0))
+        in_all_lanes = self._select_lanes(in_first_lane, [0] * self._piece_size)
+        return [
+            self.sum(self.times(in_all_lanes, x_piece), y_piece)
+            for x_piece, y_piece in zip(x, y)
+        ]
 
-    def dot(self, a: Row, b: Row) -> Any:
-        total, size = self.times(a[0], b[0]), self._size
-        for x, y in zip(a[1:], b[1:]):
-            total = self.sum(total, self.times(x, y))
-        while size := size // 2:
-            halves = (self._pick(total, range(i, i + size)) for i in (0, size))
-            total = self.code.fadd(*halves)
+    def dot(self, x: Row, y: Row) -> ir.Value:
+        """Return the inner product of two rows."""
+        total = self.times(x[0], y[0])
+        for x_piece, y_piece in zip(x[1:], y[1:]):
+            total = self.sum(total, self.times(x_piece, y_piece))
+        # Add the two halves of the vector until one lane is left.
+        size = self._piece_size
+        while size > 1:
+            half = size // 2
+            lower = self._select_lanes(total, range(half))
+            upper = self._select_lanes(total, range(half, size))
+            total = self.code.fadd(lower, upper)
+            size = half
         return self.code.extract_element(total, INT32(0))
 
-    def _pick(self, vector: Any, lanes: Iterable[int]) -> Any:
-        chosen = list(lanes)
-        mask = ir.Constant(ir.VectorType(INT32, len(chosen)), chosen)
+    def _select_lanes(self, vector: ir.Value, lanes: Iterable[int]) -> ir.Value:
+        """Return ``vector[lanes]``."""
+        selected = list(lanes)
+        mask = ir.Constant(ir.VectorType(INT32, len(selected)), selected)
         return self.code.shuffle_vector(vector, vector, mask)
 
-    def _addresses(self, matrix: Any, index: Any, step: int) -> list[Any]:
-        first = self.at(matrix, self.code.mul(index, INT64(self._width)))
-        return [self.at(first, INT64(i)) for i in range(0, self._width, step)]
+    def _addresses(
+        self, matrix: ir.Value, index: ir.Value, step: int
+    ) -> list[ir.Value]:
+        """Return the addresses of the numbers ``matrix[index, ::step]``."""
+        first = self.address(matrix, self.code.mul(index, INT64(self._width)))
+        return [self.address(first, INT64(i)) for i in range(0, self._width, step)]
 
-    def _pieces(self, matrix: Any, index: Any) -> list[Any]:
-        addresses = self._addresses(matrix, index, self._size)
-        return [self.code.bitcast(x, self._piece.as_pointer()) for x in addresses]
+    def _piece_addresses(self, matrix: ir.Value, index: ir.Value) -> list[ir.Value]:
+        """Return pointers to the pieces of the row ``matrix[index]``."""
+        addresses = self._addresses(matrix, index, step=self._piece_size)
+        pointer_type = self._piece_type.as_pointer()
+        return [self.code.bitcast(address, pointer_type) for address in addresses]

@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 class _Pool:
-    """Threads where they can be had, and otherwise the caller's own."""
+    """A thread pool that runs a task on the caller's thread if no other can start."""
 
     def __init__(self, size: int | None, name: str) -> None:
         self._new = partial(ThreadPoolExecutor, size, name)
@@ -33,7 +33,8 @@ class _Pool:
 
     def start(self, task: Callable[[], T]) -> Callable[[], T]:
         """Start a task, and return a function that waits for its result."""
-        claim, result = threading.Lock(), Future[T]()
+        claim = threading.Lock()  # whichever thread takes this runs the task
+        result = Future[T]()
 
         def run_once() -> None:
             if claim.acquire(blocking=False):
@@ -60,7 +61,9 @@ class _Shared:
 
     def __init__(self) -> None:
         self.requested: int | None = None
+        """The count that ``set_num_threads`` was given."""
         self.limit = ExitStack()
+        """Holds the process-wide limit on BLAS while any solve runs."""
         self.reset()
 
     def reset(self) -> None:
@@ -68,8 +71,9 @@ class _Shared:
         self.lock = threading.Lock()
         self.pool = _Pool(os.cpu_count(), "rankadapt")
         self.keeper = _Pool(1, "rankadapt-limit")
-        """Only the thread that set a process-wide limit may lift it."""
+        """One thread sets and lifts that limit, since no other may lift it."""
         self.solves = 0
+        """The number of solves that are inside ``single_threaded_blas``."""
         self.limit.close()
 
 
@@ -102,7 +106,7 @@ def set_num_threads(count: int | None) -> None:
 
 
 def get_num_threads() -> int:
-    """The most threads that the sparse kernels use.
+    """Return the most threads that the sparse kernels use.
 
     Returns:
         The count that ``set_num_threads`` describes.
@@ -116,37 +120,63 @@ def get_num_threads() -> int:
     else:
         cores = os.cpu_count() or 1
     cores = min(cores, _quota() or cores)
-    count = _local_count.get() or _shared.requested
+    for count in (_local_count.get(), _shared.requested, _count_in_environment()):
+        if count:
+            return min(count, cores)
+    return cores
+
+
+def _count_in_environment() -> int | None:
+    """Return the first positive thread count that an environment variable sets."""
     for name in ("RANKADAPT_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         # OpenMP takes a list, with a count for each level of nesting.
         first = os.environ.get(name, "").partition(",")[0].strip()
-        if not count and first.isdecimal():
-            count = int(first)
-    return min(count or cores, cores)
+        if first.isdecimal() and int(first) > 0:
+            return int(first)
+    return None
 
 
 @cache
 def _quota(root: Path = Path("/")) -> int | None:
-    """The cores that Linux's control groups allow this process, if they limit it."""
+    """Return the cores that Linux's control groups allow this process, if limited.
 
-    def read(path: Path) -> str:
-        try:
-            return path.read_text()
-        except OSError:
-            return ""
-
-    limits, mount = [], root / "sys/fs/cgroup"
-    for line in ["0::/", "1:cpu:/", *read(root / "proc/self/cgroup").splitlines()]:
+    This is the least quota of the process's groups and their ancestors.
+    """
+    mount = root / "sys/fs/cgroup"
+    # A line is "id:controllers:group". The first two are the roots of versions 2 and 1.
+    lines = ["0::/", "1:cpu:/", *_read(root / "proc/self/cgroup").splitlines()]
+    quotas = []
+    for line in lines:
         _, controllers, name = line.split(":", 2)
         if controllers and "cpu" not in controllers.split(","):
             continue
         group = Path(name.lstrip("/"))
-        for folder in (mount / controllers / x for x in (group, *group.parents)):
-            old = read(folder / "cpu.cfs_quota_us"), read(folder / "cpu.cfs_period_us")
-            words = (read(folder / "cpu.max") or " ".join(old)).split()
-            if len(words) == 2 and all(x.isdecimal() and int(x) for x in words):
-                limits.append(math.ceil(int(words[0]) / int(words[1])))
-    return min(limits, default=None)
+        for ancestor in (group, *group.parents):
+            quota = _group_quota(mount / controllers / ancestor)
+            if quota is not None:
+                quotas.append(quota)
+    return min(quotas, default=None)
+
+
+def _group_quota(folder: Path) -> int | None:
+    """Return ⌈CPU time / period⌉ for one control group, or None if it has no limit."""
+    text = _read(folder / "cpu.max")
+    if not text:  # version 1 keeps the two numbers in separate files
+        time = _read(folder / "cpu.cfs_quota_us")
+        period = _read(folder / "cpu.cfs_period_us")
+        text = f"{time} {period}"
+    words = text.split()
+    if len(words) == 2 and all(word.isdecimal() and int(word) > 0 for word in words):
+        return math.ceil(int(words[0]) / int(words[1]))
+    return None
+
+
+def _read(path: Path) -> str:
+    """Return the text of a file, or an empty string if it cannot be read."""
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
 
 
 @contextmanager
@@ -160,13 +190,14 @@ def kernel_threads(count: int) -> Iterator[None]:
 
 
 def in_parallel(task: Callable[[int], T], count: int) -> list[T]:
-    """Run ``task(0)`` to ``task(count - 1)`` at once."""
-    others = [_shared.pool.start(partial(task, index)) for index in range(1, count)]
-    return [task(0), *(wait() for wait in others)]
+    """Run ``task(0)`` to ``task(count - 1)`` at once, and return their results."""
+    pending = [_shared.pool.start(partial(task, index)) for index in range(1, count)]
+    return [task(0), *(wait() for wait in pending)]
 
 
 @cache
 def _controller() -> ThreadpoolController:
+    """Find the loaded BLAS libraries, which is slow enough to do only once."""
     return ThreadpoolController()
 
 
@@ -178,11 +209,15 @@ def single_threaded_blas() -> Iterator[None]:
         with _shared.lock:
             _shared.solves += 1
             if _shared.solves == 1:
-                _shared.keeper.start(lambda: _shared.limit.enter_context(limit()))()
+                wait = _shared.keeper.start(
+                    lambda: _shared.limit.enter_context(limit())
+                )
+                wait()
         with limit():  # for the libraries whose limits are per thread
             yield
     finally:
         with _shared.lock:
             _shared.solves = max(_shared.solves - 1, 0)
             if not _shared.solves:
-                _shared.keeper.start(_shared.limit.close)()
+                wait = _shared.keeper.start(_shared.limit.close)
+                wait()
