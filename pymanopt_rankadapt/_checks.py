@@ -15,6 +15,10 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# A column of text is reported as numbers read wrongly if at most this many distinct
+# strings in it, such as "NA", are not numbers. Tuned.
+_MAX_NULL_MARKERS = 2
+
 
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     """Return ``value`` as an int from ``low`` to ``high``."""
@@ -63,13 +67,19 @@ def matrix_shape(shape: Any) -> tuple[int, int]:
 
 
 def library(value: Any) -> str:
-    """The package that an object's class, or one of its bases, comes from."""
+    """Return the name of the package that an object's class comes from.
+
+    A subclass of a class of dask, pandas or polars counts as theirs.
+    """
     packages = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
-    return next((x for x in ("dask", "pandas", "polars") if x in packages), packages[0])
+    for package in ("dask", "pandas", "polars"):
+        if package in packages:
+            return package
+    return packages[0]
 
 
 def frame_columns(frame: Any) -> list[Any]:
-    """The columns of a pandas or polars frame."""
+    """Return the columns of a pandas or polars frame."""
     if library(frame) == "polars":
         return frame.get_columns()
     return [column for _, column in frame.items()]
@@ -107,6 +117,7 @@ def real_array(name: str, value: Any) -> Array:
 
 
 def _complex_refusal(name: str) -> str:
+    """Return the error message for a complex argument that must be real."""
     return (
         f"{name} is complex, but must be real here. Complex matrices need a manifold "
         "with dtype=complex, problems.completion or problems.weighted_approximation."
@@ -114,6 +125,7 @@ def _complex_refusal(name: str) -> str:
 
 
 def _without_nulls(array: Array) -> Array:
+    """Replace the nulls of pandas by NaN in an array of objects that has no mask."""
     pandas = sys.modules.get("pandas")  # without it imported, there is no pandas.NA
     if pandas is None or np.ma.isMA(array):
         return array
@@ -121,8 +133,9 @@ def _without_nulls(array: Array) -> Array:
 
 
 def _real_column(name: str, column: Any) -> Array:
-    """A column of pandas or polars, whose nullable types have no NumPy twin."""
-    kind, title = column.dtype, getattr(column, "name", None)
+    """Return a column of pandas or polars as float64, with NaN for its nulls."""
+    kind = column.dtype
+    title = getattr(column, "name", None)
     where = name if title in (None, "") else f"The column {title!r} of {name}"
     if str(kind) == "category":
         raise ValueError(
@@ -133,14 +146,7 @@ def _real_column(name: str, column: Any) -> Array:
         if kind.is_numeric() or str(kind) in ("Boolean", "Null"):
             return column.cast(float).to_numpy()
         if str(kind) == "String":
-            marks = column.filter(
-                column.cast(float, strict=False).is_null()
-            ).drop_nulls()
-            if marks.n_unique() <= 2 and len(marks) < column.count():
-                raise ValueError(
-                    f"{where} holds numbers as text. Read it with null_values="
-                    f"{sorted(marks.unique())}, or use .cast(float, strict=False)."
-                )
+            _refuse_numbers_as_text(where, column)
     elif kind.kind in "biuf":
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     elif kind.kind == "O":
@@ -153,6 +159,17 @@ def _real_column(name: str, column: Any) -> Array:
         f"{where} holds values of type {kind} that are not real numbers. Drop it, make "
         "it the index, or convert it to numbers."
     )
+
+
+def _refuse_numbers_as_text(where: str, column: Any) -> None:
+    """Refuse a polars column of text that is all numbers but for markers of nulls."""
+    is_not_number = column.cast(float, strict=False).is_null()
+    markers = column.filter(is_not_number).drop_nulls()
+    if markers.n_unique() <= _MAX_NULL_MARKERS and len(markers) < column.count():
+        raise ValueError(
+            f"{where} holds numbers as text. Read it with null_values="
+            f"{sorted(markers.unique())}, or use .cast(float, strict=False)."
+        )
 
 
 def field(dtype: Any) -> tuple[type, bool]:
@@ -168,7 +185,11 @@ def field(dtype: Any) -> tuple[type, bool]:
 
 
 def number_array(name: str, value: Any, dtype: Any = None) -> Array:
-    """As ``real_array``, but of this type, or by default complex if ``value`` is."""
+    """Return ``value`` as a real or complex array, with NaN for masked and null cells.
+
+    ``dtype`` is ``float``, ``complex``, or None to follow ``value``. The result may
+    share memory with ``value``.
+    """
     if type(value) is np.ndarray and dtype is not None and value.dtype == dtype:
         return value
     if dtype is not None and np.dtype(dtype).kind == "f":
@@ -181,11 +202,12 @@ def number_array(name: str, value: Any, dtype: Any = None) -> Array:
 
 
 def within_field(name: str, value: Any, dtype: type) -> Array:
-    """Return a real array, or a complex one if it is so and ``dtype`` allows it."""
+    """Return ``value`` as an array, which may be complex only if ``dtype`` is."""
     return number_array(name, value, None if dtype is complex else float)
 
 
 def _is_complex(value: Any) -> bool:
+    """Whether an array has a complex type, or a frame has a complex column."""
     if library(value) == "pandas" and hasattr(value, "columns"):
         return any(kind.kind == "c" for kind in value.dtypes)
     try:

@@ -36,45 +36,54 @@ class BaseOptimizer(Optimizer):
         return Settings(*(getattr(self, f"_{name}") for name in Settings._fields))
 
     def _new_log(self, **parameters: Any) -> dict[str, Any]:
+        """Return an empty log in Pymanopt's format, which records ``parameters``."""
         # On a copy, so that one optimizer can run in two threads.
-        twin = copy.copy(self)
-        twin._initialize_log(optimizer_parameters=parameters)
-        return twin._log
+        clone = copy.copy(self)
+        clone._initialize_log(optimizer_parameters=parameters)
+        return clone._log
 
     def _reason_to_stop(self, **progress: float) -> str | None:
+        """Return Pymanopt's message for a stopping criterion that is met, if any."""
         return self._check_stopping_criterion(**progress)
 
 
 def as_inner(optimizer: Optimizer) -> Optimizer:
-    """A silent copy of an optimizer that leaves the tolerances to its caller."""
-    twin = copy.copy(optimizer)
-    twin._verbosity = twin._log_verbosity = 0
-    twin._min_gradient_norm = 0.0
-    return twin
+    """Return a silent copy of an optimizer, with no tolerance on the gradient."""
+    clone = copy.copy(optimizer)
+    clone._verbosity = 0
+    clone._log_verbosity = 0
+    clone._min_gradient_norm = 0.0
+    return clone
 
 
 def backend_name(problem: Problem) -> str:
-    """The name of the cost's backend: "Autograd", "Jax", "NumPy" and so on."""
+    """Return the name of the cost's backend: "Autograd", "Jax", "NumPy" and so on."""
     return str(problem._original_cost._backend)
 
 
 def _is_generated(function: Any, generated: Any) -> bool:
-    """Whether Pymanopt made ``function``: it stores its own beside the user's."""
+    """Whether a derivative of a problem was made by Pymanopt, and not by the user.
+
+    It was if it is or wraps ``generated``, the backend's automatic derivative, or if
+    ``Problem`` defined it.
+    """
     while function is not generated and hasattr(function, "__wrapped__"):
         function = function.__wrapped__
     return function is generated or function.__module__ == Problem.__module__
 
 
 def written_derivatives(problem: Problem) -> set[str]:
-    """The keywords of ``Problem`` under which the user gave a derivative."""
+    """Return the keywords of ``Problem`` under which the user gave a derivative."""
     cost = problem._original_cost
-    return {
-        f"{kind}_{order}"
-        for kind in ("euclidean", "riemannian")
-        for order in ("gradient", "hessian")
-        if (function := getattr(problem, f"_{kind}_{order}")) is not None
-        and not _is_generated(function, getattr(cost, f"_{order}"))
-    }
+    keywords = set()
+    for kind in ("euclidean", "riemannian"):
+        for order in ("gradient", "hessian"):
+            function = getattr(problem, f"_{kind}_{order}")
+            if function is None:
+                continue
+            if not _is_generated(function, getattr(cost, f"_{order}")):
+                keywords.add(f"{kind}_{order}")
+    return keywords
 
 
 def has_preconditioner(problem: Problem) -> bool:
@@ -83,10 +92,10 @@ def has_preconditioner(problem: Problem) -> bool:
 
 
 def plain_cost(problem: Problem) -> Callable[..., Any]:
-    """The cost as the user wrote it."""
+    """Return the cost as the user wrote it."""
     return plain_function(problem._original_cost)
 
 
 def plain_function(function: Any) -> Callable[..., Any]:
-    """The function that one of Pymanopt's decorators was given, or else itself."""
+    """Return a function without its Pymanopt decorator, if it has one."""
     return getattr(function, "_original_function", function)
