@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -13,69 +14,90 @@ from ...objective.matrix_objective import Evaluation, NormalPart, Objective
 from ..variety import Budget
 from .difference_hessian import Hessian
 
-# Two readings of one penalty agree to this share, in single precision too.
+# Two measurements of one penalty agree to this relative error, even in single
+# precision. Tuned.
 _SAME_PENALTY = 1e-3
 
 
 class CountedObjective:
-    """An objective, with what has been learned of it."""
+    """An objective whose evaluations are charged to a run's budget.
+
+    It also holds what the run has learned of the cost: whether it is quadratic, and the
+    weight of any nuclear norm in it.
+    """
 
     def __init__(
         self, objective: Objective, budget: Budget, rng: np.random.Generator
     ) -> None:
-        self.objective, self.budget, self.rng = objective, budget, rng
+        self.objective = objective
+        self.budget = budget
+        self.rng = rng
         self.layout = objective.layout
-        self.is_quadratic: bool | None = (
-            objective.is_quadratic if objective.is_builtin else None
-        )
-        """None until a Hessian has been asked for."""
-        self._normal: tuple[Evaluation, NormalPart] | None = None
-        self._penalty: float | None = None
-        self._is_nuclear = True
+        self.is_quadratic: bool | None = None
+        """Whether the cost is quadratic but for its penalty. For a user's cost it is
+        None until a Hessian has been asked for."""
+        if objective.is_builtin:
+            self.is_quadratic = objective.is_quadratic
+        self._last_normal_part: tuple[Evaluation, NormalPart] | None = None
+        self._last_penalty: float | None = None
+        self._is_penalty_nuclear = True
 
     def evaluate(
         self, point: Point, other_factors: OtherFactors, is_free: bool = False
     ) -> Evaluation:
-        """Evaluate the nearest point of the constraint set, unless it is free."""
+        """Evaluate a point, projected on the constraint set unless ``is_free``."""
         self.budget.spend_evaluation()
         if not is_free:
             point = point._replace(s=self.layout.variety.constraint.nearest(point.s))
         return self.objective.evaluate(point, other_factors)
 
     def normal_part(self, iterate: Evaluation) -> NormalPart:
-        if self._normal is None or self._normal[0] is not iterate:
-            self._normal = None  # it can be as large as the data
-            self._normal = iterate, self.objective.normal_part(iterate)
-            self._note_penalty(iterate, self._normal[1].penalty)
-        return self._normal[1]
+        """Return the gradient's normal part, which is cached for the last iterate."""
+        if self._last_normal_part is None or self._last_normal_part[0] is not iterate:
+            # The old one can be as large as the data, so it is freed first.
+            self._last_normal_part = None
+            part = self.objective.normal_part(iterate)
+            self._last_normal_part = (iterate, part)
+            self._record_penalty(iterate, part.penalty)
+        return self._last_normal_part[1]
 
     def penalty(self, iterate: Evaluation) -> float:
-        """The slope λ of a term λ·sum(s) in the cost, as last seen."""
-        if self._penalty is None:
-            self.normal_part(iterate)
-        return max(self._penalty or 0.0, 0.0) if self._is_nuclear else 0.0
+        """Return the weight λ ≥ 0 of a term λ·sum(s) in the cost, as last measured.
 
-    def _note_penalty(self, iterate: Evaluation, penalty: float) -> None:
-        if not math.isclose(penalty, self._penalty or 0.0, rel_tol=_SAME_PENALTY):
-            self._is_nuclear = not penalty or self.objective.has_nuclear_penalty(
-                iterate
-            )
-        self._penalty = penalty
+        It is measured at ``iterate`` only if no normal part has been taken yet. A
+        penalty that is not a nuclear norm gives zero.
+        """
+        if self._last_penalty is None:
+            self.normal_part(iterate)
+        if not (self._is_penalty_nuclear and self._last_penalty):
+            return 0.0
+        return max(self._last_penalty, 0.0)
 
     def hessian(
         self, iterate: Evaluation, regularization: Penalty, step: float
     ) -> Hessian:
-        """The Hessian at a point. Each product counts as an evaluation."""
-        hessian = Hessian(
-            self.objective,
-            lambda point, other_factors: self.evaluate(point, other_factors, True),
-            iterate,
-            self.penalty(iterate),
-            max(iterate.size, step * iterate.gradient_norm),
-        )
+        """Return the Hessian of f + ``sum(regularization * s)`` at an iterate.
+
+        Each product counts as an evaluation. ``step`` is one over a typical curvature.
+        Near X = 0, a gradient step of that size sets the scale of the differences.
+        """
+        penalty = self.penalty(iterate)
+        scale = max(iterate.size, step * iterate.gradient_norm)
+        evaluate = partial(self.evaluate, is_free=True)
+        hessian = Hessian(self.objective, evaluate, iterate, penalty, scale)
         if self.is_quadratic is None:
             self.is_quadratic = hessian.is_quadratic(self.rng)
         if self.is_quadratic:
-            hessian.reach = 1.0
+            hessian.reach = 1.0  # a long difference has the least rounding error
         hessian.penalty += regularization
         return hessian
+
+    def _record_penalty(self, iterate: Evaluation, penalty: float) -> None:
+        """Keep a measured penalty. If it has changed, test whether it is nuclear."""
+        last_penalty = self._last_penalty or 0.0
+        if not math.isclose(penalty, last_penalty, rel_tol=_SAME_PENALTY):
+            if penalty:
+                self._is_penalty_nuclear = self.objective.has_nuclear_penalty(iterate)
+            else:
+                self._is_penalty_nuclear = True
+        self._last_penalty = penalty

@@ -1,16 +1,21 @@
-"""Coordinates on the general matrices of one rank.
+"""Coordinates on the general m×n matrices of one rank r.
 
-A step is A Vᵀ + U Bᵀ, and the gradient in these coordinates is (G V, Gᵀ U). The
-singular vectors can turn quickly among themselves, so A and B refer to frames that
-turn as little as possible. Vectors then need no transport at all.
+At X = U Σ Vᴴ a tangent vector is ξ = A Vᴴ + U Bᴴ, with A of shape (m, r) and B of shape
+(n, r). For the Euclidean gradient G, the gradient in these coordinates is (G V, Gᴴ U).
+They are redundant: (U M, −V Mᴴ) gives ξ = 0 for any r×r matrix M.
+
+From one step to the next, the singular vectors can rotate quickly among themselves. So
+the model refers to frames U Q_u and V Q_v in their place, with unitary r×r matrices Q_u
+and Q_v that keep each frame as near as possible to the last. The flat vector holds
+A Q_v, B Q_u and the parts for the other factors. Vectors then need no transport at all.
+
+Second-order steps are taken from a new model, in which Q_u = Q_v = I.
 """
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -26,12 +31,24 @@ from .difference_hessian import Hessian
 from .entrywise_least_squares import EntrywiseLeastSquares
 from .learned_preconditioner import LearnedScaling
 
+# The fewest pairs that L-BFGS remembers for a general cost. Tuned.
+_PAIRS = 4
+# The fewest pairs that it remembers for a cost that fits observations. Tuned.
+_FITTING_PAIRS = 1
+# The preconditioner allows for a penalty once that adds this fraction of the cost's
+# typical curvature. Tuned.
+_STIFF = 0.5
+# An r×r contraction whose squared norm is within this of r is so nearly unitary that
+# one Newton–Schulz step gives its polar factor. Tuned.
+_NEARLY_UNITARY = 0.05
+
 
 class FrameModel(LocalModel):
-    """The cost near an evaluation, in frames that follow a descent."""
+    """The cost near an iterate, in frames that follow a descent."""
 
     iterate: Evaluation
     regularized: Evaluation
+    _cached_hessian: Hessian | None
 
     def __init__(
         self,
@@ -42,107 +59,136 @@ class FrameModel(LocalModel):
         scaling: LearnedScaling,
         least_squares: EntrywiseLeastSquares,
     ) -> None:
+        """Begin with the singular vectors as the frames.
+
+        Args:
+            counted: The cost f.
+            iterate: The point of the model.
+            regularization: The weights of an added term ``sum(regularization * s)``.
+            step: One over a typical curvature of f.
+            scaling: The preconditioner to learn, if f has none of its own.
+            least_squares: Offers a cheaper model for the end of a descent.
+        """
+        self._counted = counted
+        self._regularization = regularization
+        self._step = step
+        self._learned_scaling = scaling
         self._least_squares = least_squares
-        self._counted, self._regularization, self._step = counted, regularization, step
+        self._steps_taken = 0
+        self._last_step_length = np.inf
+
+        objective = counted.objective
         self._penalty = counted.penalty(iterate) + regularization
-        self._scaling, self._age, self._length = scaling, 0, np.inf
-        self._given = counted.objective.preconditioner(iterate, self._penalty)
-        self.is_preconditioner_scaled = bool(self._given and self._given.is_scaled)
-        self.is_preconditioner_expensive = (
-            bool(self._given) and not counted.objective.is_builtin
-        )
-        self.scale = 1.0 if self._given else step
-        self._is_learned = False
-        self.pairs = 4 if iterate.residual is None else 1
-        sizes = [
-            iterate.gv.nbytes // 8,
-            iterate.gtu.nbytes // 8,
-            *(x.size for x in iterate.other_factors),
-        ]
-        ends = np.cumsum(sizes).tolist()
-        self._parts = [slice(end - size, end) for size, end in zip(sizes, ends)]
+        """The total weight λ of sum(s), for which ``precondition`` allows."""
+        self._preconditioner = objective.preconditioner(iterate, self._penalty)
+        self._is_preconditioner_learned = False
+        if self._preconditioner is None:
+            self.scale = step
+        else:
+            self.is_preconditioner_scaled = self._preconditioner.is_scaled
+            self.is_preconditioner_expensive = not objective.is_builtin
+        self.pairs = _PAIRS if iterate.residual is None else _FITTING_PAIRS
+
+        self._slices = _slices_of_parts(iterate)
         self._place(iterate, np.eye(iterate.rank), np.eye(iterate.rank))
 
     def line(self, direction: Array) -> Callable[[float], FrameModel]:
-        iterate, (a, b, other_factors) = self.iterate, self._views(direction)
-        line = TangentLine(iterate.point, a, b, (self._turn_u, self._turn_v))
+        iterate = self.iterate
+        a, b, other_parts = self._views(direction)
+        line = TangentLine(iterate.point, a, b, (self._q_u, self._q_v))
 
-        def moved(step: float) -> FrameModel:
+        def model_at(step: float) -> FrameModel:
             point, overlap_u, overlap_v = line.near(step)
             point = point._replace(s=positive(point.s, iterate.point.s.max(initial=0)))
-            others = self._counted.layout.retract_others(
-                iterate.other_factors, other_factors, step
+            other_factors = self._counted.layout.retract_others(
+                iterate.other_factors, other_parts, step
             )
-            new = copy.copy(self)
-            vars(new).pop("_hessian", None)
-            new._age, new._length = self._age + 1, step * line.length
-            new._place(
-                self._counted.evaluate(point, others),
-                _rotation(overlap_u @ self._turn_u),
-                _rotation(overlap_v @ self._turn_v),
+            model = copy.copy(self)
+            model._steps_taken = self._steps_taken + 1
+            model._last_step_length = step * line.length
+            # The nearest frames to the old ones solve a Procrustes problem.
+            model._place(
+                self._counted.evaluate(point, other_factors),
+                _polar_factor(overlap_u @ self._q_u),
+                _polar_factor(overlap_v @ self._q_v),
             )
-            return new
+            return model
 
-        return moved
+        return model_at
 
     def successor(self) -> FirstOrderModel:
-        iterate, objective = self.iterate, self._counted.objective
-        if self._age % REFRESH == 0 and self._age and not self._is_learned:
-            self._given = objective.preconditioner(iterate, self._penalty)
-        scales = self._given.row_scales if self._given else None
-        if not (scales and is_zero(self._penalty)):
+        """Renew the cost's preconditioner when due, and look for a cheaper model."""
+        is_due = self._steps_taken > 0 and self._steps_taken % REFRESH == 0
+        if is_due and not self._is_preconditioner_learned:
+            objective = self._counted.objective
+            self._preconditioner = objective.preconditioner(self.iterate, self._penalty)
+
+        row_scales = self._row_scales()
+        if row_scales is None or not is_zero(self._penalty):
             return self
         factored = self._least_squares.factored_model(
-            iterate, scales, self._length, self._afresh
+            self.iterate, row_scales, self._last_step_length, self._unregularized_model
         )
-        return factored or self
+        return self if factored is None else factored
 
     def tangent(self, vector: Array) -> Array:
-        # The retraction sees to the constraint set.
-        iterate, others = self.iterate, self._counted.layout.other_manifolds
+        # Only the other factors are projected. The evaluation at the end of a step puts
+        # the matrix back on its constraint set.
+        manifolds = self._counted.layout.other_manifolds
+        _, _, other_parts = self._views(vector)
         for manifold, x, part in zip(
-            others, iterate.other_factors, self._views(vector)[2]
+            manifolds, self.iterate.other_factors, other_parts
         ):
             part[...] = manifold.to_tangent_space(x, part)
         return vector
 
     def precondition(self, vector: Array) -> Array:
-        given, (u, s, _) = self._given, self.iterate.point
-        # A term λ·sum(s) adds λ/s to the curvature of turning a singular vector.
-        stiffness = self._step * self._penalty / s
-        is_stiff = stiffness.max(initial=0) > 0.5
-        if given is None and not is_stiff:
-            return vector
-        a, b, other_factors = self._views(vector)
-        if given and given.row_scales and not is_stiff:
-            a *= given.row_scales[0]
-            b *= given.row_scales[1]
-            return vector
-        sides = a @ self._turn_v.conj().T, b @ self._turn_u.conj().T, other_factors
-        softness = 1 / (1 + stiffness)
-        if given is None:
-            a, b, other_factors = sides[0] * softness, sides[1] * softness, sides[2]
-        else:
-            a, b, other_factors = given.apply(self.iterate, sides)
-        if is_stiff and (given is None or given.is_scaled):
-            # It adds none to changing a singular value, so restore that freedom.
-            core = u.conj().T @ sides[0]
-            freedom = np.sqrt(np.maximum(1 - 2 * softness, 0))
-            core = (core + core.conj().T) * (freedom * freedom[:, None] / 2)
-            a = a + u @ (core if given is None else self._step * core)
-        return self._flat((a, b, other_factors))
+        """Apply the cost's preconditioner or the learned one, and allow for a penalty.
 
-    # Second-order steps are taken from a new model, whose frames are U and V.
+        A term λ·sum(s) adds λ/sᵢ to the curvature of rotating singular vectors i.
+        Relative to the cost's own curvature, that is their stiffness. Without any other
+        preconditioner, column i of A and of B is divided by 1 + stiffnessᵢ.
+        """
+        preconditioner = self._preconditioner
+        stiffness = self._step * self._penalty / self.iterate.point.s
+        is_stiff = stiffness.max(initial=0) > _STIFF
+        if preconditioner is None and not is_stiff:
+            return vector
+
+        a, b, other_parts = self._views(vector)
+        row_scales = self._row_scales()
+        if row_scales is not None and not is_stiff:
+            # A scaling of the rows is the same in all frames.
+            a *= row_scales[0]
+            b *= row_scales[1]
+            return vector
+
+        gv = a @ self._q_v.conj().T
+        gtu = b @ self._q_u.conj().T
+        shrinkage = 1 / (1 + stiffness)
+        if preconditioner is None:
+            a = gv * shrinkage
+            b = gtu * shrinkage
+        else:
+            sides = (gv, gtu, other_parts)
+            a, b, other_parts = preconditioner.apply(self.iterate, sides)
+
+        if is_stiff and (preconditioner is None or preconditioner.is_scaled):
+            u = self.iterate.point.u
+            core = _core_correction(u.conj().T @ gv, shrinkage)
+            if preconditioner is not None:
+                core = self._step * core
+            a = a + u @ core
+        return self._flat((a, b, other_parts))
 
     def horizontal(self, vector: Array) -> Array:
-        (u, _, vt), (a, b, other_factors) = (
-            self.iterate.point,
-            self._hessian.tangent(vector),
-        )
+        """Give A and B equal halves of the core Uᴴ ξ V, so that Uᴴ A = Bᴴ V."""
+        u, _, vt = self.iterate.point
+        a, b, other_parts = self._hessian.tangent(vector)
         excess = (u.conj().T @ a - (vt @ b).conj().T) / 2
-        return self._hessian.flat(
-            (a - u @ excess, b + (excess @ vt).conj().T, other_factors)
-        )
+        a = a - u @ excess
+        b = b + (excess @ vt).conj().T
+        return self._hessian.flat((a, b, other_parts))
 
     def times(self, vector: Array, is_exact: bool) -> Array:
         return self._hessian.times(vector, is_exact)
@@ -150,84 +196,127 @@ class FrameModel(LocalModel):
     def length(self, vector: Array) -> float:
         return self._hessian.length(self._hessian.tangent(vector))
 
-    def build_preconditioner(self, like: Any = None) -> None:
-        if self._given is None:
-            if like is None:
-                self._scaling.learn(self._hessian)
-            self._given, self._penalty = Preconditioner(self._scaling.apply, False), 0.0
-            self._is_learned, self.scale = True, 1.0
+    def build_preconditioner(self, like: LocalModel | None = None) -> None:
+        if self._preconditioner is not None:
+            return
+        # A run's models share one scaling, which holds what ``like`` has learned.
+        if like is None:
+            self._learned_scaling.learn(self._hessian)
+        apply = self._learned_scaling.apply
+        self._preconditioner = Preconditioner(apply, is_scaled=False)
+        self._is_preconditioner_learned = True
+        self._penalty = 0.0  # the learned preconditioner includes it
+        self.scale = 1.0
 
     def retract(self, vector: Array) -> Evaluation:
-        """Move both factors. If that rises, try the other ways to share the step.
+        """Move both factors, to (U + A Σ⁻¹)(V Σ + B)ᴴ = X + ξ + A Σ⁻¹ Bᴴ.
 
-        They differ in second order. One keeps each row of X that the step leaves
-        alone, and the other each column, which matters where those are stiff.
+        The last term depends on how A and B divide the core Uᴴ ξ V. If the cost rises,
+        return the best of this point and two more. With all of the core in A, a row of
+        X stays as it is if that row of ξ is zero. With all of it in B, a column does.
+        That matters where some rows or columns are stiff.
         """
-        (u, s, vt), (a, b, other_factors) = (
-            self.iterate.point,
-            self._hessian.tangent(vector),
-        )
-        v, others = (
-            vt.conj().T,
-            self._counted.layout.retract_others(
-                self.iterate.other_factors, other_factors, 1.0
-            ),
+        u, s, vt = self.iterate.point
+        v = vt.conj().T
+        a, b, other_parts = self._hessian.tangent(vector)
+        other_factors = self._counted.layout.retract_others(
+            self.iterate.other_factors, other_parts, 1.0
         )
 
-        def moved(a: Array, b: Array) -> Evaluation:
+        def evaluate_step(a: Array, b: Array) -> Evaluation:
             point = from_product(u + a / s, v * s + b)
             point = point._replace(s=positive(point.s, s.max(initial=0)))
-            return self._counted.evaluate(point, others)
+            return self._counted.evaluate(point, other_factors)
 
-        if (trial := moved(a, b)).cost <= self.iterate.cost:
+        trial = evaluate_step(a, b)
+        if trial.cost <= self.iterate.cost:
             return trial
-        across, down = u.conj().T @ a, vt @ b
-        by_rows = moved(a + u @ down.conj().T, b - v @ down)
-        by_columns = moved(a - u @ across, b + v @ across.conj().T)
-        return min(trial, by_rows, by_columns, key=lambda x: x.cost)
+        core_a = u.conj().T @ a
+        core_b = vt @ b
+        keeping_rows = evaluate_step(a + u @ core_b.conj().T, b - v @ core_b)
+        keeping_columns = evaluate_step(a - u @ core_a, b + v @ core_a.conj().T)
+        return min(trial, keeping_rows, keeping_columns, key=lambda x: x.cost)
 
-    @cached_property
+    @property
     def _hessian(self) -> Hessian:
-        return self._counted.hessian(self.iterate, self._regularization, self._step)
+        """The Hessian at the iterate, which is set up when it is first needed."""
+        if self._cached_hessian is None:
+            self._cached_hessian = self._counted.hessian(
+                self.iterate, self._regularization, self._step
+            )
+        return self._cached_hessian
 
-    def _afresh(self, iterate: Evaluation) -> FrameModel:
+    def _row_scales(self) -> tuple[Array, Array] | None:
+        """Return the preconditioner's factors for the rows, if it is diagonal."""
+        return None if self._preconditioner is None else self._preconditioner.row_scales
+
+    def _unregularized_model(self, iterate: Evaluation) -> FrameModel:
+        """Return a new model of the cost alone, at another iterate."""
         return FrameModel(
-            self._counted, iterate, 0.0, self._step, self._scaling, self._least_squares
+            self._counted,
+            iterate,
+            regularization=0.0,
+            step=self._step,
+            scaling=self._learned_scaling,
+            least_squares=self._least_squares,
         )
 
-    def _place(self, iterate: Evaluation, turn_u: Array, turn_v: Array) -> None:
-        """The turns lead from the singular vectors to the frames."""
+    def _place(self, iterate: Evaluation, q_u: Array, q_v: Array) -> None:
+        """Move the model to an iterate, with the frames U Q_u and V Q_v."""
         if iterate.cost == np.inf:
             raise thin.NotFinite
-        self.iterate, self.regularized = (
-            iterate,
-            iterate.regularized(self._regularization),
-        )
-        self._turn_u, self._turn_v = turn_u, turn_v
+        self.iterate = iterate
+        self.regularized = iterate.regularized(self._regularization)
+        self._q_u = q_u
+        self._q_v = q_v
+        self._cached_hessian = None
         self.gradient = self._flat(
             (self.regularized.gv, self.regularized.gtu, iterate.other_gradients)
         )
 
     def _flat(self, sides: Sides) -> Array:
-        a, b, other_factors = sides
-        flat = np.empty(self._parts[-1].stop)
-        np.matmul(a, self._turn_v, out=thin.shaped_like(flat[self._parts[0]], a))
-        np.matmul(b, self._turn_u, out=thin.shaped_like(flat[self._parts[1]], b))
-        for part, array in zip(self._parts[2:], other_factors):
-            flat[part] = np.ravel(array)
+        """Return the flat vector of A Q_v, B Q_u and the other factors' parts."""
+        a, b, other_parts = sides
+        flat = np.empty(self._slices[-1].stop)
+        np.matmul(a, self._q_v, out=thin.shaped_like(flat[self._slices[0]], a))
+        np.matmul(b, self._q_u, out=thin.shaped_like(flat[self._slices[1]], b))
+        for span, part in zip(self._slices[2:], other_parts):
+            flat[span] = np.ravel(part)
         return flat
 
     def _views(self, flat: Array) -> Sides:
-        likes = self.iterate.gv, self.iterate.gtu, *self.iterate.other_factors
-        a, b, *other_factors = (
-            thin.shaped_like(flat[x], like) for x, like in zip(self._parts, likes)
-        )
-        return a, b, tuple(other_factors)
+        """Return A Q_v, B Q_u and the other factors' parts, as views of a vector."""
+        templates = (self.iterate.gv, self.iterate.gtu, *self.iterate.other_factors)
+        parts = [
+            thin.shaped_like(flat[span], template)
+            for span, template in zip(self._slices, templates)
+        ]
+        return parts[0], parts[1], tuple(parts[2:])
 
 
-def _rotation(matrix: Array) -> Array:
-    """The nearest orthogonal matrix, to the little accuracy that is needed."""
-    if thin.dot(matrix, matrix) > len(matrix) - 0.05:
+def _slices_of_parts(iterate: Evaluation) -> list[slice]:
+    """Return the places in a flat vector of A, of B and of each other factor's part."""
+    bytes_per_real = 8
+    sizes = [iterate.gv.nbytes // bytes_per_real, iterate.gtu.nbytes // bytes_per_real]
+    sizes += [factor.size for factor in iterate.other_factors]
+    ends = np.cumsum(sizes).tolist()
+    return [slice(end - size, end) for size, end in zip(sizes, ends)]
+
+
+def _core_correction(core: Array, shrinkage: Array) -> Array:
+    """Return the part of a gradient's core Uᴴ G V that a stiff step should get back.
+
+    A penalty adds no curvature to a Hermitian change of the core, such as that of a
+    singular value. Yet A and B together move sᵢ by only 2 shrinkageᵢ times its slope.
+    The result is W Herm(core) W, where the diagonal W² makes up what that lacks of one.
+    """
+    weights = np.sqrt(np.maximum(1 - 2 * shrinkage, 0))
+    return (core + core.conj().T) * (weights * weights[:, None] / 2)
+
+
+def _polar_factor(matrix: Array) -> Array:
+    """Return the nearest unitary matrix, to the little accuracy that is needed."""
+    if thin.dot(matrix, matrix) > len(matrix) - _NEARLY_UNITARY:
         return thin.polished(matrix)
     u, _, vt = thin.svd(matrix)
     return u @ vt

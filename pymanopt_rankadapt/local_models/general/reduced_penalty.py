@@ -1,4 +1,7 @@
-"""A cost with some of its penalty taken off, whose minimum gives a dual point."""
+"""The cost f(X) − δ ‖X‖_*, for an f that holds a term λ ‖X‖_* with λ ≥ δ.
+
+Its minimizer gives a dual point for f: see ``optimizers/dual_point.py``.
+"""
 
 from __future__ import annotations
 
@@ -8,26 +11,37 @@ from ...manifolds.points import Point
 from ...objective.layout import OtherFactors
 from ...objective.matrix_objective import Evaluation, NormalPart, Objective
 
-# A lower penalty lets the rank grow: here to this many times k + 5.
-_ROOM = 4
+# A lower penalty lets the rank grow, so the bound k is multiplied by this. Tuned.
+_RANK_FACTOR = 4
+# This is first added to k, so that a small bound gets room too. Tuned.
+_EXTRA_RANK = 5
 
 
 class ReducedPenalty(Objective):
-    """Another objective, less ``relief * sum(s)`` and with a higher rank bound."""
+    """Another objective, less ``reduction * sum(s)`` and with a higher rank bound."""
 
-    def __init__(self, inner: Objective, relief: float) -> None:
-        self._inner, self._relief, self.precision = inner, relief, inner.precision
-        self.layout = layout = copy.copy(inner.layout)
-        layout.variety = variety = copy.copy(layout.variety)
-        variety.max_rank = min(_ROOM * (variety.max_rank + 5), *variety.shape)
-        self.is_builtin, self.is_quadratic = inner.is_builtin, inner.is_quadratic
+    def __init__(self, objective: Objective, reduction: float) -> None:
+        self._objective = objective
+        self._reduction = reduction
+        self.precision = objective.precision
+        self.is_builtin = objective.is_builtin
+        self.is_quadratic = objective.is_quadratic
+
+        variety = copy.copy(objective.layout.variety)
+        max_rank = _RANK_FACTOR * (variety.max_rank + _EXTRA_RANK)
+        variety.max_rank = min(max_rank, *variety.shape)
+        self.layout = copy.copy(objective.layout)
+        self.layout.variety = variety
 
     def describe(self) -> str:
-        return self._inner.describe()
+        return self._objective.describe()
 
     def evaluate(self, point: Point, other_factors: OtherFactors) -> Evaluation:
-        return self._inner.evaluate(point, other_factors).regularized(-self._relief)
+        iterate = self._objective.evaluate(point, other_factors)
+        return iterate.regularized(-self._reduction)
 
     def normal_part(self, iterate: Evaluation) -> NormalPart:
-        part = self._inner.normal_part(iterate)
-        return part._replace(penalty=part.penalty and part.penalty - self._relief)
+        part = self._objective.normal_part(iterate)
+        if not part.penalty:
+            return part
+        return part._replace(penalty=part.penalty - self._reduction)
