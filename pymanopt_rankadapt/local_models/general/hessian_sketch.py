@@ -1,4 +1,15 @@
-"""What two gradients show of a cost's Hessian H: its product with one random a bᴴ."""
+"""A sketch of a cost's Hessian H from two gradients: its product with one random a bᴴ.
+
+Let P (m×6) and Q (n×6) be random orthonormal columns outside the column and row spaces
+of X, and let a and b be the first of each. X is widened by P and Q with negligible
+singular values, so that an evaluation shows G Q and Gᴴ P for the gradient G. A second
+one at X + t a bᴴ then gives M Q and Mᴴ P, where
+
+    M = H[a bᴴ] / ⟨a bᴴ, H[a bᴴ]⟩.
+
+If H is a multiple of I, then M = a bᴴ. If H[X] = A X B, then M still has rank one, and
+equals (M b)(aᴴ M). The remainder R = M − (M b)(aᴴ M) shows how far H is from that form.
+"""
 
 from __future__ import annotations
 
@@ -14,78 +25,108 @@ from ...objective.matrix_objective import Evaluation
 from .counted_objective import CountedObjective
 
 COLUMNS = 6
-"""The random directions in which the product is seen."""
+"""The number of columns of P and of Q. Tuned."""
 
 
 class Response(NamedTuple):
-    """The product H[a bᴴ], over what it would be if H were a multiple of I."""
+    """What the sketch shows of the Hessian, and of the gradient."""
 
     skews: tuple[float, float]
-    """The tangents of the angles by which it turns a, and b."""
+    """The tangents of the angles between M b and a, and between Mᴴ a and b."""
     scatter: float
-    """The square of what is not of rank one, over that of what is. It is zero if
-    H[X] = A X B, and (1 − p) / p if a share p of the entries is seen."""
+    """An estimate of ‖R‖² / ‖M − R‖². It is zero if H[X] = A X B, and (1 − p) / p if
+    the cost sees a fraction p of the entries."""
     evenness: float
-    """The rank over which the scatter spreads, as a share of what it would be for
-    random cells. Bands and blocks make it low."""
+    """The effective rank of R, as a fraction of what it would be for random entries.
+    Entries in bands and blocks make it low."""
     normal_norm: float
-    """The Frobenius norm of the gradient's normal part."""
+    """An estimate of the Frobenius norm of the gradient's normal part."""
 
     @property
     def curvature_variance(self) -> float:
-        """The variance of H's eigenvalues, over the square of their mean."""
-        return (1 + self.scatter) * math.prod(1 + x**2 for x in self.skews) - 1
+        """The variance of H's eigenvalues over their squared mean, about ‖M‖² − 1."""
+        return (1 + self.scatter) * math.prod(1 + skew**2 for skew in self.skews) - 1
 
 
-def short_length(counted: CountedObjective, size: float) -> float:
-    """A move over which a cost is quadratic, and that rounding hardly blurs."""
+def difference_length(counted: CountedObjective, size: float) -> float:
+    """Return ε^¼ ``size``, for a cost of unit roundoff ε and matrices of that size.
+
+    Over this length the cost is nearly quadratic, and rounding hardly blurs a change.
+    """
     return counted.objective.precision**0.25 * size
 
 
 def respond(
     counted: CountedObjective, iterate: Evaluation, size: float
 ) -> Response | None:
-    """Measure outside the point's own spaces. None if that shows no curvature."""
-    (u, s, vt), rank = iterate.point, iterate.rank
-    bases = u, vt.conj().T
-    if min(map(len, bases)) < rank + COLUMNS:
+    """Sketch the Hessian at an iterate, by two evaluations.
+
+    Return None if there is no room for P and Q, or if the curvature along a bᴴ is not
+    positive. ``size`` is the nuclear norm that the answer is expected to have.
+    """
+    u, s, vt = iterate.point
+    v = vt.conj().T
+    rank = iterate.rank
+    if min(len(u), len(v)) < rank + COLUMNS:
         return None
-    left, right = (_directions(basis, counted.rng) for basis in bases)
-    length = min(short_length(counted, size), s.min(initial=math.inf) / 2)
-    values = length * counted.objective.precision**2 * np.linspace(2, 1, COLUMNS)
-    base, moved = (
-        counted.evaluate(
-            widened(iterate.point, left, x, right), iterate.other_factors, True
-        )
-        for x in (values, np.append(length, values[1:]))
-    )
-    down, across = (moved.gv - base.gv)[:, rank:], (moved.gtu - base.gtu)[:, rank:]
-    along = thin.dot(left[:, 0], down[:, 0])
-    if not (along > 0 and max(base.cost, moved.cost) < math.inf):
+    p = _random_directions(u, counted.rng)
+    q = _random_directions(v, counted.rng)
+
+    def evaluate_widened(values: Array) -> Evaluation:
+        point = widened(iterate.point, p, values, q)
+        return counted.evaluate(point, iterate.other_factors, is_free=True)
+
+    length = min(difference_length(counted, size), s.min(initial=math.inf) / 2)
+    negligible = length * counted.objective.precision**2 * np.linspace(2, 1, COLUMNS)
+    base = evaluate_widened(negligible)
+    moved = evaluate_widened(np.append(length, negligible[1:]))
+
+    mq = (moved.gv - base.gv)[:, rank:]
+    mtp = (moved.gtu - base.gtu)[:, rank:]
+    slope_change = thin.dot(p[:, 0], mq[:, 0])
+    if not (slope_change > 0 and max(base.cost, moved.cost) < math.inf):
         return None
-    down, across = down / along, across / along
-    stretches = thin.norm(down[:, 0]), thin.norm(across[:, 0])
-    rest = down[:, 1:] - np.outer(down[:, 0], across[:, 0].conj() @ right[:, 1:])
-    scatter = thin.dot(rest, rest) * len(right) / (COLUMNS - 1)
-    gram = np.abs(rest.conj().T @ rest)
-    overlap = np.mean(gram[np.triu_indices_from(gram, 1)] ** 2)
-    overlap /= np.mean(gram.diagonal()) ** 2 or 1.0
-    squares = (
-        len(other) * thin.norm(x - basis @ (basis.conj().T @ x)) ** 2
-        for x, basis, other in zip(
-            (base.gv[:, rank:], base.gtu[:, rank:]), bases, bases[::-1]
-        )
-    )
-    rows, cols = (math.sqrt(max(x**2 - 1, 0)) for x in stretches)
+    mq = mq / slope_change
+    mtp = mtp / slope_change
+
+    # M b has the component one along a, and so has Mᴴ a along b.
+    norm_mb = thin.norm(mq[:, 0])
+    norm_mta = thin.norm(mtp[:, 0])
+    skews = (math.sqrt(max(norm_mb**2 - 1, 0)), math.sqrt(max(norm_mta**2 - 1, 0)))
+    # R b is zero, and the other columns of Q sample R.
+    rq = mq[:, 1:] - np.outer(mq[:, 0], mtp[:, 0].conj() @ q[:, 1:])
+    remainder_square = thin.dot(rq, rq) * len(q) / (COLUMNS - 1)
     return Response(
-        (rows, cols),
-        scatter / math.prod(stretches) ** 2,
-        1 / max(overlap / (1 / len(left) + 1 / len(right)), 1.0),
-        math.sqrt(sum(squares) / (2 * COLUMNS)),
+        skews,
+        scatter=remainder_square / (norm_mb * norm_mta) ** 2,
+        evenness=_evenness(rq, len(p), len(q)),
+        normal_norm=_normal_norm(base.gv[:, rank:], base.gtu[:, rank:], u, v),
     )
 
 
-def _directions(basis: Array, rng: np.random.Generator) -> Array:
-    """Entries of one size weigh all cells alike, and so give the least variance."""
+def _random_directions(basis: Array, rng: np.random.Generator) -> Array:
+    """Draw orthonormal columns outside a basis, from entries of modulus one.
+
+    Such entries weigh all entries of X alike, and so give the least variance.
+    """
     noise = thin.normal_like(rng, (len(basis), COLUMNS), basis)
     return thin.orthonormalize(noise / np.abs(noise), basis, rng)
+
+
+def _evenness(images: Array, m: int, n: int) -> float:
+    """Return the effective rank of an m×n matrix over that of a random one, at most 1.
+
+    ``images`` holds its products with random unit vectors. Their mean squared cosine is
+    about one over the effective rank, and is 1/m + 1/n for independent entries.
+    """
+    gram = np.abs(images.conj().T @ images)
+    squared_cosine = np.mean(gram[np.triu_indices_from(gram, 1)] ** 2)
+    squared_cosine /= np.mean(gram.diagonal()) ** 2 or 1.0
+    return 1 / max(squared_cosine / (1 / m + 1 / n), 1.0)
+
+
+def _normal_norm(gq: Array, gtp: Array, u: Array, v: Array) -> float:
+    """Estimate the Frobenius norm of the normal part from G Q and Gᴴ P."""
+    square_from_q = len(v) * thin.norm(gq - u @ (u.conj().T @ gq)) ** 2
+    square_from_p = len(u) * thin.norm(gtp - v @ (v.conj().T @ gtp)) ** 2
+    return math.sqrt((square_from_q + square_from_p) / (2 * COLUMNS))
