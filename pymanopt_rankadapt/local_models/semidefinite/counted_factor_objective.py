@@ -1,4 +1,9 @@
-"""The counted calls that one run makes to a cost on semidefinite matrices."""
+"""The counted calls that one run makes to a cost on semidefinite matrices X = Y Yᴴ.
+
+Y has shape (n, r). G is the gradient in X, and the dual slack S is G less the
+multipliers of the manifold's constraint. The solver sees D⁻¹ X D⁻¹ and D S D, for a
+diagonal scaling D of the rows of Y, which is chosen here and held as an (n, 1) column.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +11,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...linalg import thin
+from ...linalg.equilibration import relative_ruiz_factors
 from ...manifolds.factor_sets import by_rows
 from ...objective import dual_slack
 from ...objective.factor_iterate import FactorIterate
@@ -14,16 +20,32 @@ from ...objective.layout import Layout, OtherFactors
 from ...objective.probe import probe_size
 from ..variety import Budget
 
-# The most sweeps of equilibration, the random columns in each, and their size over Y's.
-_SWEEPS, _COLUMNS, _REACH = 30, 12, 0.5
-# The most that one sweep changes a unit. A steep cost would ask for far too much.
-_MOST_CHANGE = 100.0
-# Units are changed only if two rows' would change by this factor against each other.
-_UNEVEN = 4.0
+# The most sweeps of equilibration. Tuned.
+_MAX_SWEEPS = 30
+# The random columns that each sweep appends to Y. Tuned.
+_PROBE_COLUMNS = 12
+# Their norm over that of Y, in the scaled variable. Tuned.
+_PROBE_LENGTH = 0.5
+# That length is divided by this after an overflow. Tuned.
+_PROBE_SHRINKAGE = 100.0
+# It grows back by this factor in each sweep without one. Tuned.
+_PROBE_GROWTH = 10.0
+# A sweep applies this power of Ruiz's factors. Tuned.
+_DAMPING = 0.75
+# The most that one sweep changes a scale. A steep cost would ask for far more. Tuned.
+_MAX_CHANGE = 100.0
+# The sweeps end once Ruiz's factors for all rows are within this ratio. Tuned.
+_CONVERGED_RATIO = 4.0
+# D is replaced only if two scales change by over this factor against each other. Tuned.
+_SIGNIFICANT_RATIO = 4.0
 
 
 class CountedFactorObjective:
-    """An objective, with what has been learned of it."""
+    """An objective whose evaluations are charged to a run's budget.
+
+    It also holds what the run has learned of the cost: the scales of the rows, and
+    whether it is linear.
+    """
 
     def __init__(
         self,
@@ -32,81 +54,102 @@ class CountedFactorObjective:
         budget: Budget,
         rng: np.random.Generator,
     ) -> None:
-        self.objective, self.layout = objective, layout
-        self.budget, self.rng = budget, rng
+        self.objective = objective
+        self.layout = layout
+        self.budget = budget
+        self.rng = rng
         self.constraint = layout.variety.constraint
         self.scaling: Array | None = None
-        """The column of the rows' units, or None while they are alike."""
+        """The scaling D, or None for the identity."""
         self.row_scales: Array | None = None
-        """What the last second-order step learned of the rows, beyond their units."""
+        """The further scales of the rows in the last preconditioner that was built."""
         self.may_be_linear = not (objective.is_builtin or objective.is_riemannian)
-        self._tested: FactorIterate | None = None
+        """Whether the cost is a candidate for ``is_linear``, and has failed no test."""
+        self._last_tested: FactorIterate | None = None
 
     def evaluate(
         self, y: Array, other_factors: OtherFactors, is_free: bool = False
     ) -> FactorIterate:
-        """Evaluate Y scaled to the constraint, unless it is free."""
+        """Evaluate Y, with its rows scaled to the constraint unless ``is_free``."""
         self.budget.spend_evaluation()
         stretch: Array | float = 1.0
         if self.constraint.min_rank and not is_free:
-            y = by_rows(stretch := self.constraint.stretch(y), y)
+            stretch = self.constraint.stretch(y)
+            y = by_rows(stretch, y)
         return self.objective.iterate_at(y, other_factors, self.scaling, stretch)
 
     def equilibrate(self, iterate: FactorIterate) -> None:
-        """Choose units in which new components change the gradient alike in all rows.
-
-        This is Ruiz's equilibration, of S and the cost's Hessian in X together.
-        """
-        rows = (
-            np.ones((len(iterate.y), 1))
-            if iterate.scaling is None
-            else iterate.scaling.copy()
-        )
-        reach = _REACH
-        for _ in range(_SWEEPS):
-            self.budget.spend_evaluation()
-            new = rows * thin.normal_like(self.rng, (len(rows), _COLUMNS), iterate.y)
-            # At zero there is no size, and so only S.
-            new *= (
-                reach * thin.norm(iterate.y / rows)
-                or probe_size(self.objective.precision)
-            ) / thin.norm(new / rows)
-            slopes = self.objective.evaluate(
-                np.hstack([iterate.y, new]), iterate.other_factors
-            )[1][0]
-            sizes = np.linalg.norm(
-                rows * (slopes[:, iterate.rank :] - iterate.twice_multipliers * new),
-                axis=1,
-            )
-            if not (slopes.any() and np.isfinite(sizes).all()):
-                reach /= _MOST_CHANGE  # a stiff row has overflowed
-                continue
-            typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
-            change = np.where(sizes > 0, sizes / typical, 1) ** -0.5
-            rows = rows * np.clip(
-                change[:, None] ** 0.75, 1 / _MOST_CHANGE, _MOST_CHANGE
-            )
-            if reach == _REACH and change.max() < _UNEVEN * change.min():
-                break
-            reach = min(reach * _MOST_CHANGE**0.5, _REACH)
-        change = rows if iterate.scaling is None else rows / iterate.scaling
-        if change.max() > _UNEVEN * change.min():
-            self.scaling = rows * (
-                thin.norm(iterate.y / rows) / (iterate.trace**0.5 or 1.0) or 1.0
-            )
+        """Choose D so that new components change the gradient alike in all rows."""
+        scales = self._equilibrated_scales(iterate)
+        change = scales if iterate.scaling is None else scales / iterate.scaling
+        if change.max() > _SIGNIFICANT_RATIO * change.min():
+            # This multiple of the scales keeps the trace of the matrix the solver sees.
+            multiple = thin.norm(iterate.y / scales) / (iterate.trace**0.5 or 1.0)
+            self.scaling = scales * (multiple or 1.0)
             self.row_scales = None
 
     def is_linear(self, iterate: FactorIterate) -> bool:
-        """Whether G has been what it is at zero, at every point where it was tested."""
+        """Whether G equals G(0) at this iterate, and at all that were tested before."""
         if not iterate.rank or iterate.other_factors:
             return False
-        if self.may_be_linear and iterate is not self._tested:
+        if self.may_be_linear and iterate is not self._last_tested:
             self.may_be_linear = dual_slack.has_gradient_of_zero(
                 self.objective, iterate, self.rng
             )
-            self._tested = iterate
+            self._last_tested = iterate
         return self.may_be_linear
 
     def dual_times(self, iterate: FactorIterate, block: Array) -> Array:
-        """D S D times a block."""
+        """Return D S D times a block."""
         return dual_slack.times(self.objective, iterate, self.is_linear(iterate), block)
+
+    def _equilibrated_scales(self, iterate: FactorIterate) -> Array:
+        """Return scales from damped and clipped sweeps of Ruiz's equilibration.
+
+        See ``linalg/equilibration.py``. The norms come from ``_probed_row_norms``.
+        """
+        if iterate.scaling is None:
+            scales = np.ones((len(iterate.y), 1))
+        else:
+            scales = iterate.scaling.copy()
+        length = _PROBE_LENGTH
+        for _ in range(_MAX_SWEEPS):
+            norms = self._probed_row_norms(iterate, scales, length)
+            if norms is None:
+                length /= _PROBE_SHRINKAGE
+                continue
+            factors = relative_ruiz_factors(norms)
+            damped_factors = factors[:, None] ** _DAMPING
+            scales = scales * np.clip(damped_factors, 1 / _MAX_CHANGE, _MAX_CHANGE)
+            is_balanced = factors.max() < _CONVERGED_RATIO * factors.min()
+            if is_balanced and length == _PROBE_LENGTH:
+                break
+            length = min(length * _PROBE_GROWTH, _PROBE_LENGTH)
+        return scales
+
+    def _probed_row_norms(
+        self, iterate: FactorIterate, scales: Array, length: float
+    ) -> Array | None:
+        """Return the norms of the rows of 2 D S P, for random new columns P of Y.
+
+        Here D is ``scales``, and ‖D⁻¹ P‖ is ``length`` times ‖D⁻¹ Y‖. S is taken at
+        X + P Pᴴ, so that the norms show both S at X and the cost's Hessian in X.
+        Return None if the gradient there is zero or not finite, as after an overflow.
+        """
+        self.budget.spend_evaluation()
+        y = iterate.y
+        probe = scales * thin.normal_like(self.rng, (len(y), _PROBE_COLUMNS), y)
+        probe_norm = length * thin.norm(y / scales)
+        if not probe_norm:
+            # Y = 0 gives no size, so the probe is tiny and shows only S.
+            probe_norm = probe_size(self.objective.precision)
+        probe *= probe_norm / thin.norm(probe / scales)
+
+        _, (gradient, _) = self.objective.evaluate(
+            np.hstack([y, probe]), iterate.other_factors
+        )
+        image = gradient[:, iterate.rank :] - iterate.twice_multipliers * probe
+        norms = np.linalg.norm(scales * image, axis=1)
+        if gradient.any() and np.isfinite(norms).all():
+            return norms
+        return None

@@ -1,260 +1,328 @@
-"""Coordinates on the semidefinite matrices of one rank: the factor Y itself."""
+"""Coordinates on the semidefinite matrices of one rank: the factor Y of X = Y Yᴴ.
+
+Y and a step Z have shape (n, r) (Burer and Monteiro 2003). Let G and H be the gradient
+and the Hessian of the cost in X, and S be G less the constraint's multipliers. In Y the
+Riemannian gradient is 2 S Y, and the Hessian is the tangent projection of
+
+    Z ↦ 2 S Z + 2 H[Y Zᴴ + Z Yᴴ] Y
+
+(Journée, Bach, Absil and Sepulchre 2010). The preconditioner takes that to be
+Z (σ I + κ YᴴY), with numbers σ and κ that two random products measure. Dividing by the
+second term keeps small components from slowing the run, and the first keeps that
+division from blowing up. It works in D⁻¹ Y, for the iterate's diagonal scaling D.
+"""
 
 from __future__ import annotations
 
 import copy
 import math
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import Array
 from ...linalg import thin
+from ...linalg.equilibration import random_signs, ruiz_update
 from ...manifolds.factor_sets import by_rows
 from ...objective.factor_iterate import FactorIterate, flattened, parted
-from ...objective.iterate import Penalty
+from ...objective.layout import OtherFactors
 from ..local_model import REFRESH, LocalModel
 from .counted_factor_objective import CountedFactorObjective
 
-# Sweeps of equilibration. Each takes the root of what is left of the imbalance.
+# The sweeps of equilibration, of one product each. Tuned.
 _SWEEPS = 3
-# Rows whose scales are within this factor differ by no more than the noise in them.
-_UNEVEN = 2.0
+# One product says little of a row, so its update is damped by this power. Tuned.
+_ROW_DAMPING = 0.5
+# The quantiles of the rows' scales that are compared. Tuned.
+_SCALE_QUANTILES = (0.01, 0.9)
+# If those are within this ratio, the scales differ by no more than their noise. Tuned.
+_NOISE_RATIO = 2.0
+
+
+class _HessianSizes(NamedTuple):
+    """The sizes of the terms of the Hessian."""
+
+    slack: float
+    """σ, the size of 2 S."""
+    curvature: float
+    """κ, the curvature of the cost in X. It is zero for a linear cost."""
+    other_curvatures: list[float]
+    """The curvature in each other factor of a product."""
 
 
 class FactorModel(LocalModel):
-    """The cost near Y.
-
-    The Hessian is about 2 S Z + κ Z YᴴY, for the curvature κ of the cost in X. Two
-    random products weigh the terms. Dividing by the second keeps small components from
-    slowing the run, and the first keeps that division from blowing up.
-    """
+    """The cost near Y, as a function of a step Z and those in the other factors."""
 
     iterate: FactorIterate
 
     def __init__(self, counted: CountedFactorObjective, iterate: FactorIterate) -> None:
-        self._counted, self._age = counted, 0
-        self._terms: tuple[float, float, list[float]] | None = None
-        """The sizes of 2 S and of κ, and the curvature in each other factor."""
-        self._rows: Array | None = None
+        self._counted = counted
+        self._steps_taken = 0
+        self._cached_sizes: _HessianSizes | None = None
+        self._row_scales: Array | None = None
+        """The scales of the rows that ``build_preconditioner`` has found, beyond D."""
         self._place(iterate)
 
     def line(self, direction: Array) -> Callable[[float], FactorModel]:
-        iterate, (own, others) = self.iterate, parted(direction, self.iterate)
+        iterate = self.iterate
+        z, other_parts = parted(direction, iterate)
 
-        def moved(step: float) -> FactorModel:
+        def model_at(step: float) -> FactorModel:
             other_factors = self._counted.layout.retract_others(
-                iterate.other_factors, others, step
+                iterate.other_factors, other_parts, step
             )
-            new = copy.copy(self)
-            new._age = self._age + 1
-            new._place(self._counted.evaluate(iterate.y + step * own, other_factors))
-            return new
+            model = copy.copy(self)
+            model._steps_taken = self._steps_taken + 1
+            model._place(self._counted.evaluate(iterate.y + step * z, other_factors))
+            return model
 
-        return moved
+        return model_at
 
     def successor(self) -> FactorModel:
-        if self._age % REFRESH == 0 and self._age:
-            self._terms = None
+        """Return this model, and have σ and κ measured anew when that is due."""
+        if self._steps_taken > 0 and self._steps_taken % REFRESH == 0:
+            self._cached_sizes = None
         return self
 
     def times(self, vector: Array, is_exact: bool = True) -> Array:
-        counted, iterate = self._counted, self.iterate
-        own, others = parted(vector, iterate)
+        """Multiply a vector by Newton's Hessian, whatever ``is_exact`` is."""
+        counted = self._counted
+        z, other_parts = parted(vector, self.iterate)
         counted.budget.spend_evaluation()
-        if counted.is_linear(iterate):
-            change = 2 * counted.objective.gradient_times(iterate.y[:, :0], (), own)
+        other_images: OtherFactors = ()
+        if counted.is_linear(self.iterate):
+            # H is zero, and G is the same at Y = 0, where a product is cheaper.
+            image = 2 * counted.objective.gradient_times(self.iterate.y[:, :0], (), z)
         else:
-            scaled = own if iterate.scaling is None else own / iterate.scaling
-            size = (
-                math.hypot(iterate.trace**0.5, *map(thin.norm, iterate.other_factors))
-                or 1.0
-            )
-            length = math.hypot(*map(thin.norm, (scaled, *others))) or 1.0
-            step = counted.objective.precision**0.5 * size / length
-            other_factors = counted.layout.retract_others(
-                iterate.other_factors, others, step
-            )
-            slopes, others = counted.objective.derivative(
-                iterate.y + step * own, other_factors
-            )
-            change = (slopes - iterate.derivative) / step
-            others = tuple(
-                (a - b) / step for a, b in zip(others, iterate.other_gradients)
-            )
-        change -= by_rows(self._twice_multipliers, own)
-        return self.tangent(flattened(change, others))
+            image, other_images = self._gradient_difference(z, other_parts)
+        image -= by_rows(self._twice_multipliers, z)
+        return self.tangent(flattened(image, other_images))
 
     def length(self, vector: Array) -> float:
-        """In the rows' units or, relative to X, in the user's: whichever is more."""
-        iterate, (own, others) = self.iterate, parted(vector, self.iterate)
-        length = _change(iterate.y, own)
+        """Return ‖Y Zᴴ + Z Yᴴ‖, joined with the norms of the other factors' parts.
+
+        Under a scaling, the change is measured both in D⁻¹ X D⁻¹ and in X, each
+        relative to its trace. The larger counts, in the units of the first.
+        """
+        iterate = self.iterate
+        z, other_parts = parted(vector, iterate)
+        length = _norm_of_change(iterate.y, z)
         if iterate.scaling is not None:
-            share = iterate.trace / thin.dot(iterate.y, iterate.y)
-            length = max(length * share, _change(iterate.scaled, own / iterate.scaling))
-        return math.hypot(length, *map(thin.norm, others))
+            trace_ratio = iterate.trace / thin.dot(iterate.y, iterate.y)
+            scaled_length = _norm_of_change(iterate.scaled, z / iterate.scaling)
+            length = max(length * trace_ratio, scaled_length)
+        return math.hypot(length, *map(thin.norm, other_parts))
 
     def tangent(self, vector: Array) -> Array:
-        own, others = parted(vector, self.iterate)
-        other_factors = zip(
-            self._counted.layout.other_manifolds, self.iterate.other_factors, others
+        z, other_parts = parted(vector, self.iterate)
+        z = self._counted.constraint.tangent(self.iterate.y, z)
+        manifolds = self._counted.layout.other_manifolds
+        other_parts = tuple(
+            manifold.to_tangent_space(x, part)
+            for manifold, x, part in zip(
+                manifolds, self.iterate.other_factors, other_parts
+            )
         )
-        return flattened(
-            self._counted.constraint.tangent(self.iterate.y, own),
-            tuple(m.to_tangent_space(*x) for m, *x in other_factors),
-        )
+        return flattened(z, other_parts)
 
     def precondition(self, vector: Array) -> Array:
-        iterate, layout, (own, others) = (
-            self.iterate,
-            self._counted.layout,
-            parted(vector, self.iterate),
-        )
-        if given := self._counted.objective.preconditioner:
-            whole = given(
-                layout.join(iterate.y, iterate.other_factors),
-                layout.join_vector(own, others),
-            )
-            return flattened(*layout.split(whole))
-        spread, curvature, other_factors = self._weighed()
-        own = own @ self._inverse if curvature else own / spread
-        for scales in iterate.scaling, self._rows:
-            own = own if scales is None else scales**2 * own
-        return flattened(
-            own, tuple(x / scale for x, scale in zip(others, other_factors))
-        )
+        """Apply the user's preconditioner, or else Z ↦ D² Z (σ I + κ YᴴY)⁻¹.
 
-    def build_preconditioner(self, like: Any = None) -> None:
-        """Equilibrate the rows and the components, each by the size of its products."""
-        iterate, counted = self.iterate, self._counted
+        ``build_preconditioner`` refines the factors on both sides of Z.
+        """
+        iterate = self.iterate
+        z, other_parts = parted(vector, iterate)
+        users_preconditioner = self._counted.objective.preconditioner
+        if users_preconditioner:
+            layout = self._counted.layout
+            point = layout.join(iterate.y, iterate.other_factors)
+            image = users_preconditioner(point, layout.join_vector(z, other_parts))
+            return flattened(*layout.split(image))
+
+        sizes = self._hessian_sizes()
+        z = z @ self._column_preconditioner() if sizes.curvature else z / sizes.slack
+        for scales in (iterate.scaling, self._row_scales):
+            if scales is not None:
+                z = scales**2 * z
+        other_parts = tuple(
+            part / curvature
+            for part, curvature in zip(other_parts, sizes.other_curvatures)
+        )
+        return flattened(z, other_parts)
+
+    def build_preconditioner(self, like: LocalModel | None = None) -> None:
         if like is not None:
-            self._terms, self._rows = like._terms, like._rows
-        elif iterate.rank and not counted.objective.preconditioner:
-            turn, scales = iterate.axes[1], self._column_scales()
-            rows = (
-                np.ones((len(iterate.y), 1))
-                if counted.row_scales is None
-                else counted.row_scales
-            )
-            for _ in range(_SWEEPS):
-                image = self._image(rows * self._signs() * scales @ turn.conj().T)
-                squares = np.abs(rows * (image @ turn) * scales) ** 2
-                if not (typical := np.mean(squares)):
-                    return
-                columns = squares.mean(axis=0)
-                scales = scales * np.where(columns, columns, typical) ** -0.25
-                by_row = (squares / np.where(columns, columns, 1)).mean(axis=1)
-                # One product says little of a row, and so moves it less.
-                rows = rows * np.where(by_row, by_row, 1)[:, None] ** -0.125
-            low, high = np.quantile(rows, [0.01, 0.9])
-            counted.row_scales = self._rows = rows if high > _UNEVEN * low else None
-            if self._weighed()[1]:
-                self._inverse = turn * scales**2 @ turn.conj().T
+            assert isinstance(like, FactorModel)
+            self._cached_sizes = like._cached_sizes
+            self._row_scales = like._row_scales
+        elif self.iterate.rank and not self._counted.objective.preconditioner:
+            self._equilibrate()
 
     def _place(self, iterate: FactorIterate) -> None:
+        """Move the model to an iterate, and drop what held only for the last one."""
         if iterate.cost == math.inf:
             raise thin.NotFinite
-        self.iterate = self.regularized = iterate
+        self.iterate = iterate
+        self.regularized = iterate
         self.gradient = flattened(iterate.riemannian_gradient, iterate.other_gradients)
-        for name in "_twice_multipliers", "_inverse":
-            vars(self).pop(name, None)
+        self._cached_multipliers: Array | None = None
+        self._cached_column_preconditioner: Array | None = None
 
-    @cached_property
+    @property
     def _twice_multipliers(self) -> Array:
-        if np.ndim(self.iterate.twice_multipliers) == 3:
-            return np.asarray(self.iterate.twice_multipliers)
-        # NumPy broadcasts slowly along short rows.
-        return np.ascontiguousarray(
-            np.broadcast_to(self.iterate.twice_multipliers, self.iterate.y.shape)
-        )
+        """Twice the constraint's multipliers, in the fastest form for ``by_rows``."""
+        if self._cached_multipliers is None:
+            multipliers = self.iterate.twice_multipliers
+            if np.ndim(multipliers) == 3:  # a stack of diagonal blocks
+                self._cached_multipliers = np.asarray(multipliers)
+            else:
+                # NumPy broadcasts slowly along short rows.
+                broadcast = np.broadcast_to(multipliers, self.iterate.y.shape)
+                self._cached_multipliers = np.ascontiguousarray(broadcast)
+        return self._cached_multipliers
 
-    @cached_property
-    def _inverse(self) -> Array:
-        turn = self.iterate.axes[1]
-        return turn * self._column_scales() ** 2 @ turn.conj().T
+    def _gradient_difference(
+        self, z: Array, other_parts: OtherFactors
+    ) -> tuple[Array, OtherFactors]:
+        """Return the gradient's derivative along a vector, by a forward difference.
+
+        For the cost's unit roundoff ε, the difference has √ε times the point's norm.
+        """
+        iterate = self.iterate
+        objective = self._counted.objective
+        scaled_z = z if iterate.scaling is None else z / iterate.scaling
+        other_norms = map(thin.norm, iterate.other_factors)
+        point_norm = math.hypot(iterate.trace**0.5, *other_norms) or 1.0
+        vector_norm = math.hypot(*map(thin.norm, (scaled_z, *other_parts))) or 1.0
+        step = objective.precision**0.5 * point_norm / vector_norm
+
+        other_factors = self._counted.layout.retract_others(
+            iterate.other_factors, other_parts, step
+        )
+        gradient, other_gradients = objective.derivative(
+            iterate.y + step * z, other_factors
+        )
+        other_images = tuple(
+            (moved - base) / step
+            for moved, base in zip(other_gradients, iterate.other_gradients)
+        )
+        return (gradient - iterate.derivative) / step, other_images
+
+    def _equilibrate(self) -> None:
+        """Scale the Hessian for each row of Y and each eigenvector of YᴴY.
+
+        This is Ruiz's equilibration (see ``linalg/equilibration.py``), with the product
+        of a row's scale and a column's scale for each entry of Z in that eigenbasis.
+        """
+        counted = self._counted
+        _, eigenvectors = self.iterate.axes
+        column_scales = self._column_scales()
+        row_scales = counted.row_scales
+        if row_scales is None:
+            row_scales = np.ones((len(self.iterate.y), 1))
+
+        for _ in range(_SWEEPS):
+            probe = row_scales * self._random_signs() * column_scales
+            image = self._scaled_product(probe @ eigenvectors.conj().T)
+            squares = np.abs(row_scales * (image @ eigenvectors) * column_scales) ** 2
+            mean_square = np.mean(squares)
+            if not mean_square:
+                return
+            by_column = squares.mean(axis=0)
+            # The rows answer only for the imbalance that the columns leave.
+            by_row = (squares / np.where(by_column, by_column, 1)).mean(axis=1)
+            # A column of zeros counts as a typical one, and so does a row.
+            by_column = np.where(by_column, by_column, mean_square)
+            by_row = np.where(by_row, by_row, 1)
+            column_scales = ruiz_update(column_scales, by_column)
+            row_scales = ruiz_update(row_scales, by_row[:, None], damping=_ROW_DAMPING)
+
+        low, high = np.quantile(row_scales, _SCALE_QUANTILES)
+        self._row_scales = row_scales if high > _NOISE_RATIO * low else None
+        counted.row_scales = self._row_scales
+        if self._hessian_sizes().curvature:
+            self._cached_column_preconditioner = self._in_eigenbasis(column_scales**2)
+
+    def _column_preconditioner(self) -> Array:
+        """Return (σ I + κ YᴴY)⁻¹, or what ``_equilibrate`` has put in its place."""
+        if self._cached_column_preconditioner is None:
+            eigenvalues = self._column_scales() ** 2
+            self._cached_column_preconditioner = self._in_eigenbasis(eigenvalues)
+        return self._cached_column_preconditioner
 
     def _column_scales(self) -> Array:
-        spread, curvature, _ = self._weighed()
-        return (spread + curvature * self.iterate.axes[0]) ** -0.5
+        """Return (σ + κ λᵢ)^(−½), for the eigenvalues λᵢ of YᴴY."""
+        sizes = self._hessian_sizes()
+        eigenvalues, _ = self.iterate.axes
+        return (sizes.slack + sizes.curvature * eigenvalues) ** -0.5
 
-    def _weighed(self) -> tuple[float, float, list[float]]:
-        if self._terms is None:
-            counted, iterate = self._counted, self.iterate
-            own, spread, curvature = self._signs(), 1.0, 0.0
-            if iterate.rank:
-                plain = 2 * counted.dual_times(iterate, own)
-                spread = thin.norm(plain) / thin.norm(own)
-            if iterate.rank and not counted.is_linear(iterate):
-                bend = self._image(own) - counted.constraint.tangent(iterate.y, plain)
-                curvature = thin.norm(bend) / thin.norm(own @ iterate.gram)
-            spread = max(
-                spread, counted.objective.precision * curvature * iterate.trace
-            )
-            other_factors = [
-                self._curvature_in_other_factor(i)
-                for i in range(len(iterate.other_factors))
-            ]
-            self._terms = spread or 1.0, curvature, other_factors
-        return self._terms
+    def _in_eigenbasis(self, eigenvalues: Array) -> Array:
+        """Return the r×r matrix with these eigenvalues and the eigenvectors of YᴴY."""
+        _, eigenvectors = self.iterate.axes
+        return (eigenvectors * eigenvalues) @ eigenvectors.conj().T
 
-    def _signs(self) -> Array:
+    def _hessian_sizes(self) -> _HessianSizes:
+        """Return the sizes of the Hessian's terms, which may be an earlier point's."""
+        if self._cached_sizes is None:
+            self._cached_sizes = self._measure_sizes()
+        return self._cached_sizes
+
+    def _measure_sizes(self) -> _HessianSizes:
+        """Estimate the sizes of the Hessian's terms, from one Z of random signs.
+
+        They are σ = ‖2 S Z‖ / ‖Z‖ and κ = ‖Hess[Z] − 2 S Z‖ / ‖Z YᴴY‖.
+        """
+        counted = self._counted
+        iterate = self.iterate
+        z = self._random_signs()
+        slack = 1.0
+        curvature = 0.0
+        if iterate.rank:
+            slack_term = 2 * counted.dual_times(iterate, z)
+            slack = thin.norm(slack_term) / thin.norm(z)
+            if not counted.is_linear(iterate):
+                image = self._scaled_product(z)
+                cost_term = image - counted.constraint.tangent(iterate.y, slack_term)
+                curvature = thin.norm(cost_term) / thin.norm(z @ iterate.gram)
+        # σ is kept above the rounding error of the other term.
+        slack = max(slack, counted.objective.precision * curvature * iterate.trace)
+        other_curvatures = [
+            self._curvature_in_other_factor(index)
+            for index in range(len(iterate.other_factors))
+        ]
+        return _HessianSizes(slack or 1.0, curvature, other_curvatures)
+
+    def _random_signs(self) -> Array:
+        """Draw entries ±1, in an array with the shape and type of Y."""
         y = self.iterate.y
-        return self._counted.rng.choice([-1.0, 1.0], y.shape).astype(y.dtype)
+        return random_signs(self._counted.rng, y.shape).astype(y.dtype)
 
-    def _image(self, scaled: Array) -> Array:
-        """A product with the Hessian in Y alone, in the rows' units."""
-        iterate, scaling = (
-            self.iterate,
-            1.0 if self.iterate.scaling is None else self.iterate.scaling,
-        )
-        zeros = tuple(0 * x for x in iterate.other_gradients)
-        vector = self.tangent(flattened(scaling * scaled, zeros))
+    def _scaled_product(self, z: Array) -> Array:
+        """Return D Hess[D Z], the Hessian in D⁻¹ Y with the other factors fixed."""
+        iterate = self.iterate
+        scaling = 1.0 if iterate.scaling is None else iterate.scaling
+        zeros = tuple(0 * gradient for gradient in iterate.other_gradients)
+        vector = self.tangent(flattened(scaling * z, zeros))
         return scaling * parted(self.times(vector), iterate)[0]
 
     def _curvature_in_other_factor(self, index: int) -> float:
-        iterate, others = self.iterate, [0 * x for x in self.iterate.other_gradients]
-        others[index] = self._counted.rng.standard_normal(others[index].shape)
-        vector = self.tangent(flattened(0 * iterate.y, tuple(others)))
-        image = parted(self.times(vector), iterate)[1][index]
-        return thin.norm(image) / (thin.norm(vector) or 1.0) or 1.0
+        """Return ‖Hess[v]‖ / ‖v‖ within one other factor, for a random tangent v.
+
+        One stands in for a curvature of zero.
+        """
+        iterate = self.iterate
+        parts = [0 * gradient for gradient in iterate.other_gradients]
+        parts[index] = self._counted.rng.standard_normal(parts[index].shape)
+        vector = self.tangent(flattened(0 * iterate.y, tuple(parts)))
+        _, other_images = parted(self.times(vector), iterate)
+        curvature = thin.norm(other_images[index]) / (thin.norm(vector) or 1.0)
+        return curvature or 1.0
 
 
-def _change(y: Array, step: Array) -> float:
-    """The norm of Y Zᴴ + Z Yᴴ."""
-    overlap = y.conj().T @ step
-    square = thin.dot(step @ (y.conj().T @ y), step) + thin.dot(
-        overlap, overlap.conj().T
-    )
-    return math.sqrt(2 * abs(square))
-
-
-class FactorStratum:
-    """The factors of one width, for Pymanopt's own solvers."""
-
-    def __init__(self, counted: CountedFactorObjective) -> None:
-        self._counted, self._layout = counted, counted.layout
-        self.manifold = counted.layout.manifold
-
-    def point(self, iterate: Any) -> Any:
-        return self._layout.join(iterate.y, iterate.other_factors)
-
-    def evaluate(self, point: Any) -> FactorIterate:
-        y, other_factors = self._layout.split(point)
-        return self._counted.evaluate(y, tuple(map(np.asarray, other_factors)))
-
-    def gradient(self, regularized: Any) -> Any:
-        return self._layout.join_vector(
-            regularized.riemannian_gradient, regularized.other_gradients
-        )
-
-    def hessian(self, iterate: Any, vector: Any, regularization: Penalty) -> Any:
-        image = FactorModel(self._counted, iterate).times(
-            flattened(*self._layout.split(vector))
-        )
-        whole = self._layout.join_vector(*parted(image, iterate))
-        return self.manifold.to_tangent_space(self.point(iterate), whole)
-
-    def first_step(self, regularized: Any, step: float) -> float:
-        return step / (4 * thin.dot(regularized.y, regularized.y) or 1.0)
+def _norm_of_change(y: Array, z: Array) -> float:
+    """Return the Frobenius norm of Y Zᴴ + Z Yᴴ, without forming that matrix."""
+    overlap = y.conj().T @ z
+    direct_term = thin.dot(z @ (y.conj().T @ y), z)
+    cross_term = thin.dot(overlap, overlap.conj().T)
+    return math.sqrt(2 * abs(direct_term + cross_term))

@@ -1,4 +1,4 @@
-"""The optional parts of the semidefinite variety."""
+"""The optional parts of the semidefinite variety: see ``optional_parts.py``."""
 
 from __future__ import annotations
 
@@ -20,7 +20,8 @@ class RowScaledVariable(WorkingVariable[FactorIterate]):
     def rescale(self, iterate: FactorIterate) -> None:
         # A constraint on blocks has fixed the scale of their rows.
         has_blocks = isinstance(self._counted.constraint, Frames)
-        if not (self._counted.objective.preconditioner or has_blocks):
+        has_users_preconditioner = bool(self._counted.objective.preconditioner)
+        if not (has_users_preconditioner or has_blocks):
             self._counted.equilibrate(iterate)
 
     def to_working(self, iterate: FactorIterate) -> FactorIterate:
@@ -31,7 +32,7 @@ class RowScaledVariable(WorkingVariable[FactorIterate]):
 
 
 class ProbedDualSlack(DualSlack[FactorIterate]):
-    """The dual slack S, known through products with it."""
+    """The dual slack S, which is known only through products with it."""
 
     def __init__(self, counted: CountedFactorObjective) -> None:
         self._counted = counted
@@ -41,7 +42,8 @@ class ProbedDualSlack(DualSlack[FactorIterate]):
 
     def typical_norm(self, iterate: FactorIterate) -> float:
         vector = thin.normal_like(self._counted.rng, (len(iterate.y), 1), iterate.y)
-        norm = thin.norm(self._counted.dual_times(iterate, vector)) / thin.norm(vector)
+        image = self._counted.dual_times(iterate, vector)
+        norm = thin.norm(image) / thin.norm(vector)
         if not norm < math.inf:
             raise thin.NotFinite
         return norm
