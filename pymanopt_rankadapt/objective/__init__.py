@@ -1,4 +1,8 @@
-"""The cost, the gradient and its normal part at a point."""
+"""The cost, its gradient and the gradient's normal part at a low-rank matrix.
+
+For general matrices, start with ``matrix_objective.py``. For semidefinite matrices
+X = Y Yᴴ, start with ``factor_objective.py``.
+"""
 
 from .bounded_rank_problem import BoundedRankProblem, objective_of
 from .constrained import ConstrainedProblem, Multipliers

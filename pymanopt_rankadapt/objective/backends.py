@@ -15,20 +15,28 @@ import numpy as np
 
 from .._checks import Array
 
+Tensor = Any
+"""A ``torch.Tensor``. PyTorch is optional, and is imported only when a cost uses it."""
+
 
 class Differentiated(NamedTuple):
-    """Functions of a list of arrays. The gradient is ∂f/∂Re + i ∂f/∂Im."""
+    """A cost and its derivatives, as functions of the list of the cost's arguments.
+
+    For a complex argument, the gradient is ∂f/∂Re + i ∂f/∂Im.
+    """
 
     value: Callable[[list[Array]], Any]
+    """Returns what the cost returns, which is not yet checked to be a scalar."""
     both: Callable[[list[Array]], tuple[Any, list[Array]]]
+    """Returns the value, and the gradient with respect to each argument."""
     hessian: Callable[[list[Array], list[Array]], list[Array]] | None = None
-    """The product with a vector, where Pymanopt's will not do."""
+    """Returns the Hessian's product with a vector. None leaves that to Pymanopt."""
 
 
 def differentiated(backend: str, cost: Callable[..., Any]) -> Differentiated | None:
-    """The cost's functions, or None for a backend that is left to Pymanopt."""
+    """Differentiate a cost, or return None for a backend that is left to Pymanopt."""
     if backend == "PyTorch":
-        return _in_torch(cost)
+        return _differentiated_in_torch(cost)
     if backend not in ("Autograd", "Jax"):
         return None
     library = importlib.import_module("jax") if backend == "Jax" else autograd
@@ -39,56 +47,72 @@ def differentiated(backend: str, cost: Callable[..., Any]) -> Differentiated | N
     value_and_gradient = library.value_and_grad(value)
 
     def both(arguments: list[Array]) -> tuple[Any, list[Array]]:
-        found, parts = value_and_gradient(arguments)
-        return found, [np.asarray(part).conj() for part in parts]
+        output, gradients = value_and_gradient(arguments)
+        # These two libraries return ∂f/∂Re − i ∂f/∂Im.
+        return output, [np.asarray(gradient).conj() for gradient in gradients]
 
     return Differentiated(value, both)
 
 
 def in_single_precision(value: Any) -> Any:
-    """An array, or a nest of tuples of them, rounded to float32 or complex64."""
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(map(in_single_precision, value))
-    return value.astype(np.complex64 if value.dtype.kind == "c" else np.float32)
+    """Round an array, or nested tuples of arrays, to float32 or complex64."""
+    if not isinstance(value, tuple):
+        return value.astype(np.complex64 if value.dtype.kind == "c" else np.float32)
+    parts = map(in_single_precision, value)
+    if hasattr(value, "_make"):  # a named tuple keeps its class
+        return value._make(parts)
+    return tuple(parts)
 
 
 def from_torch(value: Any) -> Any:
-    """A tensor as an array. Anything else is returned as it is."""
+    """Convert a tensor to an array. Anything else is returned as it is."""
     if not hasattr(value, "detach"):
         return value
     return value.detach().resolve_conj().resolve_neg().cpu().numpy()
 
 
-def _in_torch(cost: Callable[..., Any]) -> Differentiated:
+def _differentiated_in_torch(cost: Callable[..., Any]) -> Differentiated:
+    """Differentiate a PyTorch cost, whichever gradient mode the caller has set."""
     torch = importlib.import_module("torch")
 
-    def tensors(arguments: list[Array]) -> list[Any]:
-        return [torch.from_numpy(np.array(x, order="K")) for x in arguments]
+    def as_tensors(arrays: list[Array]) -> list[Tensor]:
+        return [torch.from_numpy(np.array(array, order="K")) for array in arrays]
+
+    def differentiate(
+        output: Tensor, inputs: list[Tensor], *, create_graph: bool = False
+    ) -> list[Tensor]:
+        """Return the gradient for each input, with zeros for one that is not used."""
+        gradients = [None] * len(inputs)
+        if getattr(output, "requires_grad", False):
+            # Not ``backward``, which would add to the gradients of the user's model.
+            gradients = torch.autograd.grad(
+                output, inputs, allow_unused=True, create_graph=create_graph
+            )
+        return [
+            torch.zeros_like(tensor) if gradient is None else gradient
+            for tensor, gradient in zip(inputs, gradients)
+        ]
 
     def value(arguments: list[Array]) -> Any:
         with torch.no_grad():
-            return from_torch(cost(*tensors(arguments)))
-
-    def gradient(output: Any, inputs: list[Any], **options: Any) -> list[Any]:
-        # Not ``backward``, which would add to the gradients of the user's model.
-        parts = [None] * len(inputs)
-        if getattr(output, "requires_grad", False):
-            parts = torch.autograd.grad(output, inputs, allow_unused=True, **options)
-        return [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, parts)]
+            return from_torch(cost(*as_tensors(arguments)))
 
     def both(arguments: list[Array]) -> tuple[Any, list[Array]]:
-        with torch.inference_mode(False), torch.enable_grad():
-            inputs = [x.requires_grad_() for x in tensors(arguments)]
-            parts = gradient(found := cost(*inputs), inputs)
-        return from_torch(found), list(map(from_torch, parts))
+        with torch.inference_mode(mode=False), torch.enable_grad():
+            inputs = [tensor.requires_grad_() for tensor in as_tensors(arguments)]
+            output = cost(*inputs)
+            gradients = differentiate(output, inputs)
+        return from_torch(output), list(map(from_torch, gradients))
 
     def hessian(arguments: list[Array], vectors: list[Array]) -> list[Array]:
-        with torch.inference_mode(False), torch.enable_grad():
-            inputs = [x.requires_grad_() for x in tensors(arguments)]
-            parts = zip(
-                gradient(cost(*inputs), inputs, create_graph=True), tensors(vectors)
+        """Return the gradient of the directional derivative along ``vectors``."""
+        with torch.inference_mode(mode=False), torch.enable_grad():
+            inputs = [tensor.requires_grad_() for tensor in as_tensors(arguments)]
+            gradients = differentiate(cost(*inputs), inputs, create_graph=True)
+            slope = sum(
+                (gradient.conj() * vector).sum().real
+                for gradient, vector in zip(gradients, as_tensors(vectors))
             )
-            slope = sum((part.conj() * vector).sum().real for part, vector in parts)
-            return list(map(from_torch, gradient(slope, inputs)))
+            return list(map(from_torch, differentiate(slope, inputs)))
 
     return Differentiated(value, both, hessian)

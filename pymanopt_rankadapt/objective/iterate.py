@@ -1,4 +1,4 @@
-"""A point with its cost and gradient, as every variety presents it."""
+"""A point with its cost and gradient, in the form that all varieties share."""
 
 from __future__ import annotations
 
@@ -12,36 +12,44 @@ from ..manifolds.points import Point
 from .layout import OtherFactors
 
 Penalty = float | Array
-"""The weight of the singular values: one for all, or one each in ascending order."""
+"""The weights in a term ``sum(penalty * s)``: one number for all singular values, or
+an ascending array with a weight for each."""
 
 LARGEST = 1e100
-"""A matrix beyond this size, or a cost or squared gradient beyond about its square,
-counts as infinite. The optimizer's own products would overflow."""
+"""A matrix beyond this size counts as infinite, because the solver's own products
+would overflow. Tuned."""
+_LARGEST_COST = LARGEST**2.5
+"""A cost or a squared gradient norm beyond this counts as infinite. It is somewhat
+above a quadratic cost of the largest matrix. Tuned."""
 SMALLEST = 1e-150
 """A component below this size counts as zero. Derived: its square would underflow."""
 
 
 def is_zero(penalty: Penalty) -> bool:
+    """Whether a penalty is the number zero. An array of weights never counts as it."""
     return not isinstance(penalty, np.ndarray) and not penalty
 
 
-def overflows(size: float, cost: float, square: float) -> bool:
-    """Whether a matrix, its cost or its gradient's square is not finite, or nearly."""
-    return not (size < LARGEST and abs(cost) + square < LARGEST**2.5)
+def overflows(size: float, cost: float, squared_gradient_norm: float) -> bool:
+    """Whether the size of a matrix, its cost or its gradient is NaN or too large."""
+    return not (size < LARGEST and abs(cost) + squared_gradient_norm < _LARGEST_COST)
 
 
 class Iterate:
-    """The matrix X = Σ sᵢ uᵢ vᵢᴴ and the other factors of a product, evaluated.
+    """A matrix X = Σ sᵢ uᵢ vᵢᴴ with the cost f and its gradient there.
 
-    The cost is infinite where it or the gradient is not finite.
+    Below, ξ is the Riemannian gradient on the manifold of matrices of the same rank.
     """
 
     point: Point
     other_factors: OtherFactors
+    """The points on the other manifolds of a ``Product``."""
     cost: float
+    """The value of f. It is infinite where f or its gradient is not finite."""
     gradient_norm: float
-    """That of the gradient ξ at fixed rank."""
+    """The norm of ξ and ``other_gradients`` together."""
     other_gradients: OtherFactors
+    """The Riemannian gradients with respect to ``other_factors``."""
     residual: float | None = None
     """The norm of the misfit, where the cost fits observations."""
 
@@ -55,14 +63,14 @@ class Iterate:
 
     @property
     def size(self) -> float:
-        """The nuclear norm, joined with the norms of the other factors."""
+        """The 2-norm of the nuclear norm of X and the norms of the other factors."""
         return math.hypot(
             self.singular_values.sum(), *map(thin.norm, self.other_factors)
         )
 
     @property
     def slopes(self) -> Array:
-        """The slope of the cost along each singular value, within the variety."""
+        """The slopes uᵢᴴ ξ vᵢ of the cost along each singular value."""
         raise NotImplementedError
 
     @property
@@ -72,15 +80,18 @@ class Iterate:
 
     @property
     def gradient_parts(self) -> tuple[Array, ...]:
-        """The gradient, in arrays that can be compared at points very near by."""
+        """The gradient, as arrays that can be subtracted between very close points."""
         raise NotImplementedError
 
     def slope(self, left: Array, right: Array) -> float:
-        """The inner product of ξ with ``left @ right.T``, a part of X."""
+        """Return ⟨ξ, L Rᴴ⟩, where ``left`` and ``right`` hold components L Rᴴ of X."""
         raise NotImplementedError
 
     def regularized(self, penalty: Penalty) -> Iterate:
-        """The same for the cost plus ``sum(penalty * s)``."""
+        """Return the iterate at the same point for the cost f + ``sum(penalty * s)``.
+
+        By default only a zero penalty is supported.
+        """
         if np.any(penalty):
             raise ValueError(
                 "A strategy cannot set a regularization on this manifold. "
@@ -90,12 +101,14 @@ class Iterate:
 
 
 class Undefined(Iterate):
-    """A point at which the cost has no meaning."""
+    """A point at which the cost is not defined, and so counts as infinite."""
 
-    cost = gradient_norm = math.inf
+    cost = math.inf
+    gradient_norm = math.inf
 
     def __init__(self, point: Point, other_factors: OtherFactors) -> None:
-        self.point, self.other_factors = point, other_factors
+        self.point = point
+        self.other_factors = other_factors
 
     def regularized(self, penalty: Penalty) -> Iterate:
         return self

@@ -1,4 +1,9 @@
-"""Where the bounded-rank factor sits in a problem's manifold."""
+"""The place of the bounded-rank manifold among the factors of a ``Product``.
+
+On a ``Product``, Pymanopt's points and vectors are lists with an entry for each factor.
+The solver holds the low-rank entry apart from the others. A ``Layout`` converts between
+the two forms, and does the geometry of the other factors.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from pymanopt.manifolds import Euclidean, Product
+from pymanopt.manifolds.manifold import Manifold
 
 from .._checks import Array, finite_array
 from .._pymanopt import ProductTangentVector
@@ -20,14 +26,18 @@ from ..manifolds.points import Point, best_approximation, zero_point
 OtherFactors = tuple[Array, ...]
 """The points or vectors of the other factors of a product: often none."""
 
-# Otherwise one of two runs in two threads could restore the other's seed.
-_BORROWING = threading.RLock()
+Joined = Any
+"""A point or vector in Pymanopt's form: a list on a ``Product``, and otherwise just the
+low-rank part, whose type depends on the manifold."""
+
+# Without it, one of two runs in two threads could restore the other's seed.
+_GLOBAL_GENERATOR_LOCK = threading.RLock()
 
 
 @contextmanager
 def seeded_global_generator(rng: np.random.Generator) -> Iterator[None]:
-    """Let Pymanopt draw from NumPy's global generator, and then restore it."""
-    with _BORROWING:
+    """Seed NumPy's global generator, which Pymanopt draws from, and then restore it."""
+    with _GLOBAL_GENERATOR_LOCK:
         state = np.random.get_state()
         np.random.seed(rng.integers(2**32))
         try:
@@ -37,64 +47,74 @@ def seeded_global_generator(rng: np.random.Generator) -> Iterator[None]:
 
 
 class Layout:
-    """A bounded-rank variety, alone or in a product with other manifolds."""
+    """A bounded-rank variety, alone or in a product with other manifolds.
 
-    def __init__(self, manifold: Any) -> None:
+    Attributes:
+        manifold: The problem's manifold.
+        is_product: Whether that is a ``Product``.
+        variety: Its bounded-rank factor, such as a ``BoundedRank``.
+        index: The position of that factor in the product, or zero.
+        other_manifolds: The remaining factors, in order.
+    """
+
+    def __init__(self, manifold: Manifold) -> None:
         self.manifold = manifold
         self.is_product = isinstance(manifold, Product)
         factors = list(manifold.manifolds) if self.is_product else [manifold]
-        found = [i for i, x in enumerate(factors) if isinstance(x, RankBounded)]
+        indices = [i for i, x in enumerate(factors) if isinstance(x, RankBounded)]
         self.other_manifolds = [x for x in factors if not isinstance(x, RankBounded)]
-        if len(found) != 1 or any(x.point_layout != 1 for x in self.other_manifolds):
+        if len(indices) != 1 or any(x.point_layout != 1 for x in self.other_manifolds):
             raise TypeError(
                 f"The problem's manifold, {type(manifold).__name__}, is not "
                 "supported. Use BoundedRank, BoundedRankSphere, BoundedRankPSD, or a "
                 "Product of one of them with "
                 "manifolds whose points are single arrays."
             )
-        self.index = found[0]
+        self.index = indices[0]
         self.variety: Any = factors[self.index]
 
-    def split(self, whole: Any) -> tuple[Any, OtherFactors]:
-        """Return the low-rank part of a point or vector, and the rest."""
+    def split(self, joined: Joined) -> tuple[Any, OtherFactors]:
+        """Return the low-rank part of a point or vector, and its other parts."""
         if not self.is_product:
-            return whole, ()
-        return whole[self.index], (*whole[: self.index], *whole[self.index + 1 :])
+            return joined, ()
+        return joined[self.index], (*joined[: self.index], *joined[self.index + 1 :])
 
-    def join(self, low_rank: Any, other_factors: Sequence[Any]) -> Any:
-        """The inverse of ``split``, for points."""
+    def join(self, low_rank: Any, other_factors: Sequence[Any]) -> Joined:
+        """Assemble a point of the problem's manifold. This undoes ``split``."""
         if not self.is_product:
             return low_rank
         return [*other_factors[: self.index], low_rank, *other_factors[self.index :]]
 
-    def join_vector(self, low_rank: Any, other_factors: Sequence[Any]) -> Any:
-        """The inverse of ``split``, for tangent vectors."""
-        whole = self.join(low_rank, other_factors)
-        return ProductTangentVector(whole) if self.is_product else whole
+    def join_vector(self, low_rank: Any, other_vectors: Sequence[Any]) -> Joined:
+        """Assemble a tangent vector, which unlike a list can be added and scaled."""
+        joined = self.join(low_rank, other_vectors)
+        return ProductTangentVector(joined) if self.is_product else joined
 
-    def stratum(self, rank: int) -> Any:
-        """The smooth manifold on which the low-rank factor has this rank."""
-        whole = self.join(self.variety.stratum(rank), self.other_manifolds)
-        return Product(whole) if self.is_product else whole
+    def stratum(self, rank: int) -> Manifold:
+        """Return the smooth manifold on which the low-rank factor has this rank."""
+        joined = self.join(self.variety.stratum(rank), self.other_manifolds)
+        return Product(joined) if self.is_product else joined
 
     def random_factors(self, rng: np.random.Generator, width: int) -> list[Array]:
-        """Standard normal factors for both sides of the matrix."""
-        like: Array = np.empty(0, self.variety.dtype)
-        return [thin.normal_like(rng, (n, width), like) for n in self.variety.shape]
+        """Draw standard normal factors of shapes (m, width) and (n, width)."""
+        template: Array = np.empty(0, self.variety.dtype)
+        return [thin.normal_like(rng, (n, width), template) for n in self.variety.shape]
 
     def inner_product_of_others(
         self, other_factors: OtherFactors, a: OtherFactors, b: OtherFactors
     ) -> float:
-        """The other factors' share of an inner product."""
+        """Return the inner product of two tangent vectors at the other factors."""
         return sum(
-            float(manifold.inner_product(*arguments))
-            for manifold, *arguments in zip(self.other_manifolds, other_factors, a, b)
+            float(manifold.inner_product(point, a_part, b_part))
+            for manifold, point, a_part, b_part in zip(
+                self.other_manifolds, other_factors, a, b
+            )
         )
 
     def retract_others(
         self, other_factors: OtherFactors, direction: OtherFactors, step: float
     ) -> OtherFactors:
-        """Retract in the other factors."""
+        """Move each other factor by ``step`` times its part of ``direction``."""
         return tuple(
             manifold.retraction(point, step * vector)
             for manifold, point, vector in zip(
@@ -103,7 +123,10 @@ class Layout:
         )
 
     def origin(self, rng: np.random.Generator) -> tuple[Point, OtherFactors]:
-        """The zero matrix, with zero or else a random point in each other factor."""
+        """Return the zero matrix, and a point for each other factor.
+
+        That point is zero on a Euclidean space, and random on any other manifold.
+        """
         other_factors = []
         for manifold in self.other_manifolds:
             if isinstance(manifold, Euclidean):
@@ -118,30 +141,43 @@ class Layout:
         return zero_point(m, n, self.variety.dtype), tuple(other_factors)
 
     def split_start(
-        self, start: Any, like: OtherFactors, name: str
+        self, start: Joined, templates: OtherFactors, name: str
     ) -> tuple[Any, OtherFactors]:
-        """Split the user's argument ``name``, and check the other factors."""
-        if self.is_product and len(start) != len(like) + 1:
+        """Split a user's point into its unchecked matrix and its checked other factors.
+
+        Args:
+            start: The point as the user gave it.
+            templates: Arrays with the shapes that the other factors must have.
+            name: The name of the user's argument, for error messages.
+        """
+        if self.is_product and len(start) != len(templates) + 1:
             raise ValueError(f"{name} must list one point per factor of the Product.")
-        matrix, given = self.split(start)
-        other_factors = tuple(finite_array(name, part).copy() for part in given)
-        if [part.shape for part in other_factors] != [part.shape for part in like]:
+        matrix, unchecked = self.split(start)
+        other_factors = tuple(finite_array(name, part).copy() for part in unchecked)
+        shapes = [part.shape for part in other_factors]
+        expected_shapes = [part.shape for part in templates]
+        if shapes != expected_shapes:
             raise ValueError(
-                f"The other factors of {name} must have shapes "
-                f"{[part.shape for part in like]}, got "
-                f"{[x.shape for x in other_factors]}."
+                f"The other factors of {name} must have shapes {expected_shapes}, "
+                f"got {shapes}."
             )
         return matrix, other_factors
 
     def checked_start(
-        self, start: Any, like: OtherFactors, name: str = "initial_point"
+        self, start: Joined, templates: OtherFactors, name: str = "initial_point"
     ) -> tuple[Point, OtherFactors]:
-        """Make a valid point of the user's, or refuse it."""
+        """Convert a user's general matrix to a thin SVD, or refuse it.
+
+        A nonzero matrix is projected on the constraint set. The arguments are those
+        of ``split_start``.
+        """
         variety = self.variety
-        matrix, other_factors = self.split_start(start, like, name)
-        width = variety.max_rank + 1
+        matrix, other_factors = self.split_start(start, templates, name)
         if is_factored(matrix):
             width = as_factors(name, matrix, variety.dtype)[0].shape[1]
+        else:
+            # One more component than is allowed shows whether the rank is too high.
+            width = variety.max_rank + 1
         point = best_approximation(name, matrix, variety.shape, width, variety.dtype)
         if len(point.s) > variety.max_rank:
             raise ValueError(
@@ -153,12 +189,16 @@ class Layout:
         return point, other_factors
 
     def checked_factor(
-        self, start: Any, like: OtherFactors, name: str = "initial_point"
+        self, start: Joined, templates: OtherFactors, name: str = "initial_point"
     ) -> tuple[Array, OtherFactors]:
-        """The same for the factor Y of a semidefinite matrix."""
-        n, k = self.variety.shape[0], self.variety.max_rank
-        given, other_factors = self.split_start(start, like, name)
-        y = finite_array(name, given, self.variety.dtype)
+        """Make a user's factor Y of a semidefinite matrix feasible, or refuse it.
+
+        The arguments are those of ``split_start``.
+        """
+        n = self.variety.shape[0]
+        k = self.variety.max_rank
+        unchecked, other_factors = self.split_start(start, templates, name)
+        y = finite_array(name, unchecked, self.variety.dtype)
         if y.ndim != 2 or len(y) != n or y.shape[1] > k:
             raise ValueError(
                 f"{name} must be the factor Y, of shape ({n}, r) with r at most {k}, "

@@ -1,4 +1,20 @@
-"""The few questions that are asked of a cost on general matrices."""
+"""The interface of a cost f on general m×n matrices of bounded rank.
+
+Let X = U S Vᴴ have rank r, and let G be the Euclidean gradient of f at X. It splits as
+G = ξ + N, into parts tangent and normal to the stratum, the manifold of matrices of
+rank r:
+
+    ξ = G V Vᴴ + U Uᴴ G − U M Vᴴ,    M = Uᴴ G V,
+    N = (I − U Uᴴ) G (I − V Vᴴ).
+
+The Riemannian gradient ξ is determined by its two *sides*, ξ V = G V (m×r) and
+ξᴴ U = Gᴴ U (n×r), which share the r×r *core* M. An ``Evaluation`` holds these three.
+The normal part N, which decides whether a higher rank lowers the cost, is known only
+by its products with thin blocks. So no m×n array is needed.
+
+On a sphere of radius ρ, the radial part of ξ is removed too, by adding c X with
+c = −⟨G, X⟩ / ρ².
+"""
 
 from __future__ import annotations
 
@@ -28,18 +44,18 @@ class Evaluation(Iterate):
     other_factors: OtherFactors
     cost: float
     gv: Array
-    """ξ V."""
+    """The side ξ V, of shape (m, r)."""
     gtu: Array
-    """ξᵀ U."""
+    """The side ξᴴ U, of shape (n, r)."""
     core: Array
-    """Uᵀ ξ V. Its diagonal holds the slopes along the singular values."""
+    """The core Uᴴ ξ V. Its diagonal holds the slopes along the singular values."""
     other_gradients: OtherFactors
     gradient_norm: float
     curvature: float
-    """What the constraint set adds to the Hessian, and took from the gradient."""
+    """The c of the constraint set, which adds c X to ξ and c I to the Hessian."""
     residual: float | None = None
     memo: Any = None
-    """Whatever the objective wants to keep."""
+    """Anything that the objective keeps for its later calls at this point."""
 
     @property
     def slopes(self) -> Array:
@@ -51,6 +67,7 @@ class Evaluation(Iterate):
 
     @property
     def gradient(self) -> TangentVector:
+        """The gradient ξ, as a tangent vector ``(Up, M, Vp)``."""
         u, _, vt = self.point
         core = self.core
         return TangentVector(
@@ -62,103 +79,120 @@ class Evaluation(Iterate):
         return self.gv, self.gtu, *self.other_gradients
 
     def slope(self, left: Array, right: Array) -> float:
-        inside, across = self.point.u.conj().T @ left, self.point.vt @ right
-        return thin.dot(
-            self.gv.conj().T @ left - self.core.conj().T @ inside, across
-        ) + thin.dot(self.gtu.conj().T @ right, inside)
+        # ξ is the sum of (ξ V − U M) Vᴴ and U (ξᴴ U)ᴴ.
+        left_in_u = self.point.u.conj().T @ left
+        right_in_v = self.point.vt @ right
+        first_term = thin.dot(
+            self.gv.conj().T @ left - self.core.conj().T @ left_in_u, right_in_v
+        )
+        second_term = thin.dot(self.gtu.conj().T @ right, left_in_u)
+        return first_term + second_term
 
     def regularized(self, penalty: Penalty) -> Evaluation:
+        """Add ``sum(penalty * s)`` to the cost, and U diag(penalty) Vᴴ to ξ."""
         if is_zero(penalty) or not math.isfinite(self.cost):
             return self
         u, s, vt = self.point
-        gv, gtu = self.gv + penalty * u, self.gtu + penalty * vt.conj().T
+        gv = self.gv + penalty * u
+        gtu = self.gtu + penalty * vt.conj().T
         core = self.core + penalty * np.eye(len(s))
-        # The other factors' share is unchanged, and is often zero.
-        other_factors = self.gradient_norm**2 - _square(self.gv, self.gtu, self.core)
-        square = _square(gv, gtu, core) + (
-            max(other_factors, 0) if self.other_factors else 0
-        )
+        squared_norm = _squared_norm(gv, gtu, core)
+        if self.other_factors:
+            # The other factors' part of the norm is unchanged.
+            old_matrix_part = _squared_norm(self.gv, self.gtu, self.core)
+            squared_norm += max(self.gradient_norm**2 - old_matrix_part, 0)
         return replace(
             self,
             cost=self.cost + float(np.sum(penalty * s)),
             gv=gv,
             gtu=gtu,
             core=core,
-            gradient_norm=math.sqrt(square),
+            gradient_norm=math.sqrt(squared_norm),
         )
 
 
-def _square(gv: Array, gtu: Array, core: Array) -> float:
+def _squared_norm(gv: Array, gtu: Array, core: Array) -> float:
+    """Return ‖ξ‖² = ‖ξ V‖² + ‖ξᴴ U‖² − ‖M‖², for a tangent vector with core M."""
     return abs(thin.dot(gv, gv) + thin.dot(gtu, gtu) - thin.dot(core, core))
 
 
 class NormalPart(NamedTuple):
-    """What decides whether a higher rank lowers the cost."""
+    """The normal part N of the gradient, and the penalty on a new component.
+
+    A higher rank lowers the cost if a singular value of N exceeds the penalty.
+    """
 
     operator: Operator
-    """Agrees with the gradient outside the point's row and column spaces. It is
-    applied only to orthonormal blocks orthogonal to them."""
+    """An operator A with (I − U Uᴴ) A (I − V Vᴴ) = N. It may be applied only to
+    orthonormal blocks orthogonal to V, and its adjoint to those orthogonal to U."""
     penalty: float
-    """The slope λ of a term λ·sum(s), which a new component must overcome."""
+    """The weight λ of a term λ·sum(s) in the cost."""
     is_rounding: bool = False
-    """Whether the misfit is within the rounding of the data."""
+    """Whether the misfit is within the rounding error of the data."""
 
 
 Sides = tuple[Array, Array, OtherFactors]
-"""(A, B, rest), standing for the tangent vector A Vᵀ + U Bᵀ and the rest."""
+"""An m×r array A, an n×r array B, and a vector for each other factor of a product.
+
+For a gradient, A = ξ V and B = ξᴴ U. For a step, they stand for A Vᴴ + U Bᴴ.
+"""
 
 
 class Preconditioner(NamedTuple):
-    """A positive definite map from ``(ξ V, ξᵀ U, rest)`` to a step."""
+    """A positive definite map on the tangent space."""
 
     apply: Callable[[Evaluation, Sides], Sides]
+    """Maps the ``Sides`` of a gradient at an iterate to the ``Sides`` of a step."""
     is_scaled: bool
-    """Whether it is scaled like the inverse Hessian, penalty included."""
+    """Whether the map is scaled like the inverse Hessian, penalty included."""
     row_scales: tuple[Array, Array] | None = None
-    """Factors for the rows of both sides, where that is all it does."""
+    """The factors for the rows of A and of B, if the map is just that scaling."""
 
 
 class Objective(abc.ABC):
-    """A cost on a bounded-rank variety. A fast problem overrides more of it."""
+    """A cost on a bounded-rank variety.
+
+    Three methods are required. A built-in problem overrides others to be faster.
+    """
 
     layout: Layout
     is_builtin = True
     """False for the user's own cost, of which nothing may be assumed."""
     is_quadratic = True
-    """Whether a built-in cost is, but for its penalty."""
+    """Whether a built-in cost is quadratic in X, but for its penalty."""
     penalty = 0.0
     """The weight of the term sum(s) in a built-in cost."""
     has_unit_weights = False
     """Whether −∇f(0) is the observed part of the matrix to be fitted."""
     precision = thin.EPS
-    """The rounding error of the cost's own arithmetic."""
+    """The unit roundoff of the cost's own arithmetic."""
     is_convex = False
     """Whether the cost is known to be convex in X."""
     is_convexity_proven = True
-    """False if that rests on data that were not checked."""
+    """False if ``is_convex`` rests on data that were not checked."""
 
     @abc.abstractmethod
     def describe(self) -> str:
-        """How the cost is evaluated, for the printed header."""
+        """Say how the cost is evaluated, for the printed header."""
 
     @abc.abstractmethod
     def evaluate(self, point: Point, other_factors: OtherFactors) -> Evaluation:
-        """The cost and the gradient."""
+        """Evaluate the cost and its gradient on the point's stratum."""
 
     @abc.abstractmethod
     def normal_part(self, iterate: Evaluation) -> NormalPart:
-        """The gradient's normal part, as an operator."""
+        """Return the normal part of the gradient, as an operator."""
 
     def cost(self, point: Point, other_factors: OtherFactors) -> float:
-        """The cost alone."""
+        """Evaluate the cost, for a caller that needs no gradient."""
         return self.evaluate(point, other_factors).cost
 
     def as_argument(self, point: Point) -> Point:
-        """The same matrix, at a width that suits the cost."""
+        """Return the factors that the cost is given for a point. They may be padded."""
         return point
 
     def check(self, iterate: Evaluation) -> None:  # noqa: B027
-        """Refuse a cost that the optimizers cannot work with."""
+        """Raise ValueError for a cost that the optimizers cannot work with."""
 
     def has_nuclear_penalty(self, iterate: Evaluation) -> bool:
         """Whether the penalty of ``normal_part`` is alike for all new components."""
@@ -169,28 +203,40 @@ class Objective(abc.ABC):
         return False
 
     def line_curvature(self, left: Array, right: Array) -> float | None:
-        """The second derivative along ``left @ right.T``, if the cost is quadratic."""
+        """Return the second derivative of a quadratic cost along L Rᴴ, or else None."""
         return None
 
     def preconditioner(
         self, iterate: Evaluation, penalty: Penalty
     ) -> Preconditioner | None:
-        """Build one for points of this rank near an iterate, under this penalty."""
+        """Build a preconditioner under this penalty, or return None if there is none.
+
+        It serves for points near the iterate that have the same rank.
+        """
         return None
 
     def magnitudes(self, iterate: Evaluation) -> tuple[Array, Array] | None:
-        """The norms of the rows and columns of the gradient, if it is a sample."""
+        """Return the norms of the rows and of the columns of G, or else None.
+
+        A cost on sampled entries, whose gradient is sparse, knows them.
+        """
         return None
 
     def duality_gap(self, iterate: Evaluation, normal_norm: float) -> float | None:
-        """A bound on the excess over the minimum at any rank, if the cost is convex."""
+        """Bound the excess of a convex cost over its minimum at any rank.
+
+        ``normal_norm`` bounds the spectral norm of N. None means no bound is known.
+        """
         return None
 
     def review(self, iterate: Evaluation, is_undetermined: bool) -> None:  # noqa: B027
-        """Warn of anything that the user should know about a result."""
+        """Warn of anything that the user should know about a result.
 
-    def threads(self) -> AbstractContextManager[Any]:
-        """The thread limits under which a run is fastest."""
+        ``is_undetermined`` says that the run found the solution not to be unique.
+        """
+
+    def threads(self) -> AbstractContextManager[object]:
+        """Return the limits on threads under which a run is fastest."""
         return nullcontext()
 
     def from_sides(
@@ -199,38 +245,44 @@ class Objective(abc.ABC):
         other_factors: OtherFactors,
         cost: float,
         sides: Sides,
-        **extras: Any,
+        *,
+        residual: float | None = None,
+        memo: object = None,
     ) -> Evaluation:
-        """Build an evaluation from G V and Gᵀ U, applying the constraint set."""
+        """Build an evaluation from G V, Gᴴ U and the other Riemannian gradients.
+
+        The gradient is projected on the tangent space of the constraint set. If
+        anything is NaN or too large, the cost and the gradient norm are infinite.
+        """
         gv, gtu, other_gradients = sides
         u, s, vt = point
         core = u.conj().T @ gv
         curvature = self.layout.variety.constraint.curvature(s, core)
         if curvature:
-            pull = curvature * s
-            gv, gtu, core = (
-                gv + u * pull,
-                gtu + vt.conj().T * pull,
-                core + np.diag(pull),
-            )
-        square = _square(gv, gtu, core)
-        square += self.layout.inner_product_of_others(
+            # Adding c X = U diag(c s) Vᴴ cancels the radial part of the gradient.
+            shifts = curvature * s
+            gv = gv + u * shifts
+            gtu = gtu + vt.conj().T * shifts
+            core = core + np.diag(shifts)
+        squared_norm = _squared_norm(gv, gtu, core)
+        squared_norm += self.layout.inner_product_of_others(
             other_factors, other_gradients, other_gradients
         )
-        if overflows(s.max(initial=0), cost, square):
-            cost = square = math.inf
-        norm = math.sqrt(square)
+        if overflows(s.max(initial=0), cost, squared_norm):
+            cost = math.inf
+            squared_norm = math.inf
         return Evaluation(
-            point,
-            other_factors,
-            cost,
-            gv,
-            gtu,
-            core,
-            other_gradients,
-            norm,
-            curvature,
-            **extras,
+            point=point,
+            other_factors=other_factors,
+            cost=cost,
+            gv=gv,
+            gtu=gtu,
+            core=core,
+            other_gradients=other_gradients,
+            gradient_norm=math.sqrt(squared_norm),
+            curvature=curvature,
+            residual=residual,
+            memo=memo,
         )
 
 
@@ -239,6 +291,10 @@ class ObjectiveWithHessian(Objective):
 
     @abc.abstractmethod
     def hessian(
-        self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
-    ) -> tuple[Any, OtherFactors]:
-        """The Hessian on the stratum, applied to a tangent vector."""
+        self, iterate: Evaluation, vector: TangentVector, other_vectors: OtherFactors
+    ) -> tuple[TangentVector, OtherFactors]:
+        """Apply the Riemannian Hessian on the stratum to a tangent vector.
+
+        ``other_vectors`` are the vector's parts in the other factors of a product.
+        The result is split in the same way.
+        """

@@ -1,4 +1,8 @@
-"""The count of a run's calls into a cost, wherever they are made from."""
+"""Counting of a run's calls of the user's functions, wherever they are made from.
+
+A run installs a callback, the meter, with ``metered``. All code that calls the user's
+functions calls ``count_call`` first.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,10 @@ _METER: ContextVar[Callable[[], None] | None] = ContextVar("meter", default=None
 
 @contextmanager
 def metered(meter: Callable[[], None] | None) -> Iterator[None]:
-    """Call ``meter`` before each call of a cost meanwhile. It may end a run."""
+    """Within this context, call ``meter`` before each call of the user's functions.
+
+    The meter may end a run by raising an exception. None suspends the counting.
+    """
     token = _METER.set(meter)
     try:
         yield
@@ -21,7 +28,7 @@ def metered(meter: Callable[[], None] | None) -> Iterator[None]:
 
 
 def count_call() -> None:
-    """Announce a call of the cost, its gradient or its constraints."""
+    """Announce a call of the cost, its derivatives or its constraints to the meter."""
     meter = _METER.get()
     if meter is not None:
         meter()

@@ -1,4 +1,15 @@
-"""The spectrum of the gradient's normal part, and stationarity on the variety."""
+"""The singular values and the norm of the normal part of the gradient.
+
+At X = U S Vᴴ of rank r, the normal part of the Euclidean gradient G is
+
+    N = (I − U Uᴴ) G (I − V Vᴴ).
+
+Let it have the singular triplets (σᵢ, qᵢ, pᵢ), and let the cost have a term λ·sum(s).
+A new component −t qᵢ pᵢᴴ lowers the cost at the rate σᵢ − λ, which is called the
+*excess* where it is positive. Under the rank bound k, the steepest descent direction in
+the tangent cone has the normal part −Σ (σᵢ − λ)₊ qᵢ pᵢᴴ, summed over i ≤ k − r. For
+λ = 0 that is a best approximation of −N (Schneider and Uschmajew, 2015).
+"""
 
 from __future__ import annotations
 
@@ -15,8 +26,10 @@ from ..manifolds.points import Point
 from ..manifolds.vectors import inner_product, tangent_part
 from .matrix_objective import Evaluation, NormalPart
 
-# Random directions behind an estimate of the normal part's Frobenius norm.
-_SKETCH = 16
+# The number of random directions in an estimate of the Frobenius norm of N. Tuned.
+_SKETCH_WIDTH = 16
+# An excess below this fraction of the largest is rounding error. Tuned.
+_NEGLIGIBLE_EXCESS = 64 * thin.EPS
 
 
 class Spectrum(NamedTuple):
@@ -24,12 +37,13 @@ class Spectrum(NamedTuple):
 
     triplets: Triplets
     penalty: float
+    """The weight λ of a term λ·sum(s) in the cost."""
     rounding: float = 0.0
     """An excess of up to this is rounding error, and counts as none."""
 
     @property
     def excess(self) -> Array:
-        """The rate at which each direction lowers the cost, net of the penalty."""
+        """The rates σᵢ − λ at which new components lower the cost, or else zeros."""
         excess = self.triplets.values - self.penalty
         return np.where(excess > self.rounding, excess, 0.0)
 
@@ -40,22 +54,30 @@ class Spectrum(NamedTuple):
 
     @property
     def bound(self) -> float:
-        """The top value, penalty included, with its error added."""
-        return float((self.triplets.values + self.triplets.residuals)[:1].sum())
+        """The computed σ₁ plus its residual, or zero if there are no triplets.
+
+        It serves as an upper bound on ‖N‖₂. The penalty is not subtracted.
+        """
+        bounds = self.triplets.values + self.triplets.residuals
+        return float(bounds[0]) if len(bounds) else 0.0
 
     def descent(self, count: int) -> Point:
-        """The best approximation of −N of at most this rank, net of the penalty."""
+        """Return −Σ (σᵢ − λ) qᵢ pᵢᴴ over at most ``count`` triplets with an excess."""
         excess = self.excess[:count]
-        count = int(np.count_nonzero(excess > 64 * thin.EPS * self.top))
-        left, _, right, _ = self.triplets.leading(count)
-        return Point(-left, excess[:count], right.conj().T)
+        rank = int(np.count_nonzero(excess > _NEGLIGIBLE_EXCESS * self.top))
+        left, _, right, _ = self.triplets.leading(rank)
+        return Point(-left, excess[:rank], right.conj().T)
 
     def norm(self, count: int) -> float:
-        """The norm of ``descent(count)``. The last value bounds any not computed."""
+        """Return the 2-norm of the first ``count`` excesses.
+
+        If fewer were computed, the last of them stands in for each that is missing.
+        """
         excess = self.excess[:count]
         if not len(excess):
             return 0.0
-        return math.hypot(thin.norm(excess), (count - len(excess)) ** 0.5 * excess[-1])
+        missing = count - len(excess)
+        return math.hypot(thin.norm(excess), missing**0.5 * excess[-1])
 
 
 def spectrum(
@@ -67,7 +89,10 @@ def spectrum(
     floor: float = 0.0,
     **options: Any,
 ) -> Spectrum:
-    """The top of the spectrum, where an excess below ``floor`` may stay rough."""
+    """Compute at least ``count`` leading triplets of N, or all if there are fewer.
+
+    An excess below ``floor`` may stay inaccurate. ``options`` go to ``partial_svd``.
+    """
     triplets = partial_svd(
         normal.operator,
         count,
@@ -79,38 +104,52 @@ def spectrum(
     return Spectrum(triplets, normal.penalty)
 
 
-def times(operator: Operator, basis: Array, other: Array, block: Array) -> Array:
-    """N times any block, given the point's bases on its side and on the other."""
-    room = min(len(basis), len(other)) - basis.shape[1]
-    if not (room and block.shape[1]):
-        return np.zeros((len(other), block.shape[1]), other.dtype)
-    span = thin.extension(basis, block)
-    image = operator.matmat(span) @ (span.conj().T @ block)
-    return image - other @ (other.conj().T @ image)
+def times(operator: Operator, v: Array, u: Array, block: Array) -> Array:
+    """Return (I − U Uᴴ) A (I − V Vᴴ) B, for the operator A and any block B.
+
+    The operator of a ``NormalPart`` takes only orthonormal blocks orthogonal to V, so
+    it is applied to such a basis for B. For a product with Nᴴ, pass the transposed
+    operator and exchange ``v`` and ``u``.
+    """
+    max_normal_rank = min(len(v), len(u)) - v.shape[1]
+    if max_normal_rank == 0 or block.shape[1] == 0:
+        return np.zeros((len(u), block.shape[1]), u.dtype)
+    basis = thin.extension(v, block)
+    image = operator.matmat(basis) @ (basis.conj().T @ block)
+    return image - u @ (u.conj().T @ image)
 
 
 def frobenius_norm(
-    iterate: Evaluation, normal: NormalPart, top: Spectrum, rng: np.random.Generator
+    iterate: Evaluation, normal: NormalPart, leading: Spectrum, rng: np.random.Generator
 ) -> float:
-    """The norm of the whole normal part, net of the penalty.
+    """Return ‖N‖_F or an estimate of it, given the ``leading`` triplets of N.
 
-    It is exact for an explicit gradient. Otherwise the known triplets count in full
-    and random directions sample the remainder.
+    It is exact if these are all the triplets, or if the norm of G is known. Otherwise
+    random directions sample the remainder. Under a penalty, the result is the norm of
+    the known excesses alone.
     """
     u, _, vt = iterate.point
-    room = min(len(u), vt.shape[1]) - iterate.rank
-    if normal.penalty or len(top.excess) >= room:
-        return thin.norm(top.excess)
+    max_normal_rank = min(len(u), vt.shape[1]) - iterate.rank
+    unknown_count = max_normal_rank - len(leading.excess)
+    known_norm = thin.norm(leading.excess)
+    if normal.penalty or unknown_count <= 0:
+        return known_norm
+
     if normal.operator.norm is not None:
+        # ‖N‖² = ‖G‖² − ‖ξ‖², which cancellation can leave too small.
         tangent = tangent_part(iterate.point, normal.operator)
-        square = normal.operator.norm() ** 2 - inner_product(tangent, tangent)
-        return max(math.sqrt(max(square, 0)), thin.norm(top.excess))
-    known = np.hstack([vt.conj().T, top.triplets.right])
-    free = len(known) - known.shape[1]
-    width = min(_SKETCH, room - len(top.excess))
+        squared_norm = normal.operator.norm() ** 2 - inner_product(tangent, tangent)
+        return max(math.sqrt(max(squared_norm, 0)), known_norm)
+
+    # A random subspace holds, on average, a part of the squared norm in proportion
+    # to its dimension.
+    known_vectors = np.hstack([vt.conj().T, leading.triplets.right])
+    n = len(known_vectors)
+    dimension = n - known_vectors.shape[1]
+    width = min(_SKETCH_WIDTH, unknown_count)
     block = thin.orthonormalize(
-        thin.normal_like(rng, (len(known), width), u), known, rng
+        thin.normal_like(rng, (n, width), u), known_vectors, rng
     )
     image = normal.operator.matmat(block)
-    remainder = thin.norm(image - u @ (u.conj().T @ image)) * math.sqrt(free / width)
-    return math.hypot(thin.norm(top.excess), remainder)
+    sampled_norm = thin.norm(image - u @ (u.conj().T @ image))
+    return math.hypot(known_norm, sampled_norm * math.sqrt(dimension / width))
