@@ -1,12 +1,15 @@
-"""The cost and the gradient at a factor Y, of any width.
+"""A cost on semidefinite matrices X = Y Yᴴ, written as a function of the n×r factor Y.
 
-The gradient at [Y, εP] has the new columns 2ε G P, which is how G is multiplied.
+Let G be the Hermitian gradient of the cost with respect to X. The gradient with respect
+to Y is 2 G Y, which shows G only on the range of Y. To multiply G by any n×b block P,
+the cost is differentiated at the wider factor [Y, εP]. That stands for X + ε² P Pᴴ,
+which for a tiny ε is X to rounding, and the new columns of its gradient are 2ε G P.
+``probe.py`` does the like for general matrices.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from pymanopt import Problem
@@ -17,56 +20,88 @@ from ..linalg import thin
 from .factor_iterate import FactorIterate
 from .iterate import LARGEST
 from .layout import Layout, OtherFactors
-from .probe import STRIDE, probe_size
-from .user_functions import UserFunctions
+from .probe import probe_size
+from .user_functions import RawGradient, UserFunctions
 
-# The least number of new columns in one call of the user's gradient.
-_CHUNK = 32
-# A rotation of Y may change the cost by this share of its terms, as arithmetic in
-# single precision does before it has shown itself.
-_ROTATED = 1e-5
-# The relative move, and the relative mismatch, of the test of a written gradient.
-_MOVE, _MISMATCH = 1e-3, 0.05
+# One call of the user's gradient may take this many new columns, or as many as Y has
+# if that is more. Tuned.
+_CHUNK_WIDTH = 32
+
+# A rotation of Y may change the cost by this fraction of the size of its terms, as
+# arithmetic in single precision does before it has been detected. Tuned.
+_ROTATION_TOLERANCE = 1e-5
+# The number of random perturbations of Y that sample the cost's rounding error. Tuned.
+_PERTURBATION_COUNT = 3
+# Their size, relative to each entry of Y. Tuned.
+_PERTURBATION_SIZE = 16 * thin.EPS
+# The error that they show is taken to be only this fraction of the worst case. Tuned.
+_SAMPLED_FRACTION = 1e-5**0.5
+
+# The step of the central difference that tests a written gradient, over ‖Y‖. Tuned.
+_DIFFERENCE_STEP = 1e-3
+# The relative error in the slope that this test allows. Tuned.
+_SLOPE_TOLERANCE = 0.05
 
 
-class FactorObjective(UserFunctions):
-    """A Pymanopt problem on ``BoundedRankPSD``. A built-in one overrides more."""
+class FactorObjective(UserFunctions[Array]):
+    """A Pymanopt problem on ``BoundedRankPSD``.
+
+    A built-in problem overrides ``evaluate`` and ``gradient_times`` to be faster.
+    """
 
     _arity = 1
     is_builtin = False
-    """Whether the cost is ours, and so is convex and known to be right."""
+    """Whether the cost is the package's own, and so is convex and known to be right."""
     is_dense = False
     """Whether n×n arrays are already part of the cost's own work."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, Layout(problem.manifold))
-        has_own = _pymanopt.has_preconditioner(problem)
-        self.preconditioner = problem.preconditioner if has_own else None
+        has_preconditioner = _pymanopt.has_preconditioner(problem)
+        self.preconditioner = problem.preconditioner if has_preconditioner else None
 
     def suggested_start(self) -> Array | None:
-        """A better start than the gradient at zero gives, if one is known."""
+        """Return a better first Y than the gradient at zero gives, if one is known."""
         return None
+
+    def padded(self, y: Array) -> Array:
+        """Append zero columns to Y, up to a positive multiple of the stride."""
+        width = y.shape[1]
+        padded_width = math.ceil(max(width, 1) / self.stride) * self.stride
+        if padded_width > width:
+            return np.pad(y, [(0, 0), (0, padded_width - width)])
+        return np.ascontiguousarray(y)
 
     def derivative(
         self, y: Array, other_factors: OtherFactors
     ) -> tuple[Array, OtherFactors]:
-        """The Euclidean gradient in Y, and the Riemannian one of the rest."""
-        gradient, others = self.gradient(wide := self.padded(y), other_factors)
-        return self._cut(y, wide, gradient), self._other_gradients(
-            other_factors, others
+        """Return the gradient 2 G Y, and the other factors' Riemannian gradients.
+
+        If the user wrote a Riemannian gradient, that stands in for 2 G Y.
+        """
+        padded = self.padded(y)
+        gradient, other_gradients = self.gradient(padded, other_factors)
+        return (
+            _unpadded_gradient(y, padded, gradient),
+            self.riemannian_other_gradients(other_factors, other_gradients),
         )
 
     def evaluate(
         self, y: Array, other_factors: OtherFactors
     ) -> tuple[float, tuple[Array, OtherFactors]]:
-        """The cost too. The derivative is meaningless if the cost is not finite."""
-        cost, gradient, others = self.both(wide := self.padded(y), other_factors)
+        """Return the cost, and the pair that ``derivative`` returns.
+
+        A cost that is not finite is returned as infinity, with a meaningless pair.
+        """
+        padded = self.padded(y)
+        cost, gradient, other_gradients = self.cost_and_gradient(padded, other_factors)
         if not math.isfinite(cost):
             return math.inf, (0 * y, other_factors)
-        return cost, (
-            self._cut(y, wide, gradient),
-            self._other_gradients(other_factors, others),
+        derivative = (
+            _unpadded_gradient(y, padded, gradient),
+            self.riemannian_other_gradients(other_factors, other_gradients),
         )
+        return cost, derivative
 
     def iterate_at(
         self,
@@ -75,13 +110,19 @@ class FactorObjective(UserFunctions):
         scaling: Array | None,
         stretch: Array | float = 1.0,
     ) -> FactorIterate:
-        """Evaluate Y as it is. ``units`` and ``stretch`` are passed to the iterate."""
-        cost, derivative = math.inf, (y, other_factors)
+        """Evaluate Y as it is, without projecting it on the constraint set.
+
+        ``scaling`` and ``stretch`` are passed to ``FactorIterate``.
+        """
         if thin.dot(y, y) < LARGEST:
             cost, derivative = self.evaluate(y, other_factors)
+        else:
+            cost = math.inf
+            derivative = (y, other_factors)  # a placeholder of the right shapes
         if cost == math.inf:
             y = np.nan_to_num(y)
-        twice_multipliers = self._layout.variety.constraint.radial(y, derivative[0])
+        gradient, _ = derivative
+        twice_multipliers = self._layout.variety.constraint.radial(y, gradient)
         return FactorIterate(
             y, other_factors, cost, derivative, twice_multipliers, scaling, stretch
         )
@@ -89,47 +130,51 @@ class FactorObjective(UserFunctions):
     def gradient_times(
         self, y: Array, other_factors: OtherFactors, block: Array
     ) -> Array:
-        """G times a block of moderate size, at X = Y Yᴴ."""
-        rank, epsilon = y.shape[1], probe_size(self.precision)
-        step, parts = max(rank, _CHUNK) if rank else max(block.shape[1], 1), []
-        for first in range(0, block.shape[1], step):
-            new = epsilon * block[:, first : first + step]
-            wide = np.hstack([y, new]) if rank else new
-            parts.append(
-                self.derivative(wide, other_factors)[0][:, rank:] / (2 * epsilon)
-            )
-        return parts[0] if len(parts) == 1 else np.hstack([block[:, :0], *parts])
+        """Return G P at X = Y Yᴴ, from the gradient at [Y, εP].
 
-    def padded(self, y: Array) -> Any:
-        """Spare the cost a factor of width zero, and JAX a compilation per rank."""
-        width, stride = y.shape[1], STRIDE if self.backend == "Jax" else 1
-        if extra := math.ceil(max(width, 1) / stride) * stride - width:
-            return np.pad(y, [(0, 0), (0, extra)])
-        return np.ascontiguousarray(y)
+        The block P need not be orthonormal, but its entries must be of moderate size.
+        """
+        rank = y.shape[1]
+        epsilon = probe_size(self.precision)
+        # At the zero matrix, one call takes the whole block.
+        chunk_width = max(rank, _CHUNK_WIDTH) if rank else max(block.shape[1], 1)
+        images = []
+        for start in range(0, block.shape[1], chunk_width):
+            new_columns = epsilon * block[:, start : start + chunk_width]
+            wide_y = np.hstack([y, new_columns]) if rank else new_columns
+            gradient, _ = self.derivative(wide_y, other_factors)
+            images.append(gradient[:, rank:] / (2 * epsilon))
+            del gradient  # it is as large as Y, and is not needed in the next call
+        if len(images) == 1:
+            return images[0]
+        # The empty slice lets a block with no columns through.
+        return np.hstack([block[:, :0], *images])
 
     def check_rotation(
         self, y: Array, other_factors: OtherFactors, rng: np.random.Generator
     ) -> float:
-        """Refuse a cost that is no function of X. Return a bound on its rounding."""
-        self.cost(
-            self.padded(y), other_factors
-        )  # the plain call's errors are the clearest
-        (cost, (slopes, _)), width = self.evaluate(y, other_factors), y.shape[1]
+        """Refuse a cost that is no function of X, and return a bound on its rounding.
+
+        The cost at Y is compared with that at Y Qᴴ, for a random (r + 1)×r matrix Q
+        with orthonormal columns. Both factors stand for the same X. If the bound is
+        infinite, nothing has been tested.
+        """
+        # Called without differentiation, a faulty cost gives the clearest errors.
+        self.cost(self.padded(y), other_factors)
+        cost, (gradient, _) = self.evaluate(y, other_factors)
+
         # A cost that is nearly singular here has rounding errors far above the usual.
-        jitters = 1 + 16 * thin.EPS * rng.standard_normal((3, *y.shape))
-        rounding = sum(
-            abs(self._nearest_cost(y * x, other_factors) - cost) for x in jitters
-        )
-        rounding /= _ROTATED**0.5
-        rounding += _ROTATED * (abs(cost) + thin.norm(slopes) * thin.norm(y))
-        if not rounding < math.inf:
+        rounding = self._sampled_rounding(y, other_factors, cost, rng)
+        rounding /= _SAMPLED_FRACTION
+        term_size = abs(cost) + thin.norm(gradient) * thin.norm(y)
+        rounding += _ROTATION_TOLERANCE * term_size
+        if not math.isfinite(rounding):
             return math.inf
-        turn = np.linalg.qr(thin.normal_like(rng, (width + 1, width), y))[0]
-        if (
-            rounding
-            < abs(self._nearest_cost(y @ turn.conj().T, other_factors) - cost)
-            < math.inf
-        ):
+
+        rank = y.shape[1]
+        q, _ = np.linalg.qr(thin.normal_like(rng, (rank + 1, rank), y))
+        change = abs(self._projected_cost(y @ q.conj().T, other_factors) - cost)
+        if rounding < change < math.inf:
             product = "y @ y.conj().T" if y.dtype.kind == "c" else "y @ y.T"
             raise ValueError(
                 f"The cost is not a function of X = {product}: it changes when y is "
@@ -142,56 +187,77 @@ class FactorObjective(UserFunctions):
     def check(
         self, y: Array, other_factors: OtherFactors, rng: np.random.Generator
     ) -> None:
-        """The same, and refuse a gradient that is not the cost's own."""
+        """Refuse a cost that is no function of X, or a written gradient that is wrong.
+
+        The gradient is compared with a central difference of the cost, along a tangent
+        direction that mixes the gradient with a random one.
+        """
         rounding = self.check_rotation(y, other_factors, rng)
         if self.is_automatic or rounding == math.inf:
             return
         constraint = self._layout.variety.constraint
-        cost, (slopes, _) = self.evaluate(y, other_factors)
-        own, noise = constraint.tangent(y, slopes), thin.normal_like(rng, y.shape, y)
-        move = own / (thin.norm(own) or 1.0) + noise / thin.norm(noise) / 2
-        move = _MOVE * thin.norm(y) * constraint.tangent(y, move)
-        ahead, behind = (
-            self._nearest_cost(y + x, other_factors) for x in (move, -move)
+        cost, (gradient, _) = self.evaluate(y, other_factors)
+        gradient = constraint.tangent(y, gradient)
+        noise = thin.normal_like(rng, y.shape, y)
+        step = gradient / (thin.norm(gradient) or 1.0) + noise / thin.norm(noise) / 2
+        step = _DIFFERENCE_STEP * thin.norm(y) * constraint.tangent(y, step)
+
+        cost_ahead = self._projected_cost(y + step, other_factors)
+        cost_behind = self._projected_cost(y - step, other_factors)
+        measured_slope = (cost_ahead - cost_behind) / 2
+        claimed_slope = thin.dot(gradient, step)
+        # The second difference stands in for the truncation error of the first.
+        second_difference = abs(cost_ahead + cost_behind - 2 * cost)
+        allowed = _SLOPE_TOLERANCE * abs(measured_slope) + second_difference + rounding
+        if abs(measured_slope - claimed_slope) > allowed:
+            raise ValueError(
+                f"The gradient gives a slope of {claimed_slope:.3g} where differences "
+                f"of the cost give {measured_slope:.3g}. Return the gradient with "
+                "respect to Y: 2 G Y, if G is the symmetric one with respect to X."
+            )
+
+    def _sampled_rounding(
+        self,
+        y: Array,
+        other_factors: OtherFactors,
+        cost: float,
+        rng: np.random.Generator,
+    ) -> float:
+        """Sum the changes of the cost under a few perturbations of Y's last digits."""
+        shape = (_PERTURBATION_COUNT, *y.shape)
+        perturbations = 1 + _PERTURBATION_SIZE * rng.standard_normal(shape)
+        return sum(
+            abs(self._projected_cost(y * perturbation, other_factors) - cost)
+            for perturbation in perturbations
         )
-        found, wanted = (ahead - behind) / 2, thin.dot(own, move)
-        bend = abs(ahead + behind - 2 * cost)
-        if abs(found - wanted) > _MISMATCH * abs(found) + bend + rounding:
-            raise ValueError(
-                f"The gradient gives a slope of {wanted:.3g} where differences of the "
-                f"cost give {found:.3g}. Return the gradient with respect to Y: 2 G Y, "
-                "if G is the symmetric one with respect to X."
-            )
 
-    def _nearest_cost(self, y: Array, other_factors: OtherFactors) -> float:
-        return self.evaluate(self._layout.variety.constraint.nearest(y), other_factors)[
-            0
-        ]
+    def _projected_cost(self, y: Array, other_factors: OtherFactors) -> float:
+        """Return the cost at the factor of the constraint set that is nearest to Y."""
+        projected = self._layout.variety.constraint.nearest(y)
+        cost, _ = self.evaluate(projected, other_factors)
+        return cost
 
-    def _other_gradients(
-        self, other_factors: OtherFactors, gradients: OtherFactors
-    ) -> OtherFactors:
-        if self.is_riemannian:
-            return gradients
-        parts = zip(self._layout.other_manifolds, other_factors, gradients)
-        return tuple(m.euclidean_to_riemannian_gradient(*x) for m, *x in parts)
+    def _width(self, y: Array) -> int:
+        return y.shape[1]
 
-    @staticmethod
-    def _cut(y: Array, wide: Array, gradient: Any) -> Array:
-        gradient = _checks.number_array("The gradient", gradient, y.dtype)
-        if gradient.shape != wide.shape:
-            raise ValueError(
-                f"The gradient has shape {gradient.shape} for a factor Y of shape "
-                f"{wide.shape}. Return the gradient with respect to Y: 2 G Y, if G is "
-                "the symmetric one with respect to X."
-            )
-        return gradient[:, : y.shape[1]]
-
-    def _of_width_k(self, point: Any) -> tuple[int, Any]:
+    def _point_of_width_k(self, y: Array) -> Array:
         k = self._layout.variety.max_rank
-        return point.shape[1], np.eye(len(point), k, dtype=point.dtype) + 1
+        return np.eye(len(y), k, dtype=y.dtype) + 1
+
+
+def _unpadded_gradient(y: Array, padded: Array, gradient: RawGradient) -> Array:
+    """Check the user's gradient at a padded factor, and cut it to the width of Y."""
+    gradient = _checks.number_array("The gradient", gradient, y.dtype)
+    if gradient.shape != padded.shape:
+        raise ValueError(
+            f"The gradient has shape {gradient.shape} for a factor Y of shape "
+            f"{padded.shape}. Return the gradient with respect to Y: 2 G Y, if G is "
+            "the symmetric one with respect to X."
+        )
+    return gradient[:, : y.shape[1]]
 
 
 def factor_objective_of(problem: Problem) -> FactorObjective:
-    """The objective behind any Pymanopt problem on semidefinite matrices."""
-    return getattr(problem, "_objective", None) or FactorObjective(problem)
+    """Return the objective behind any Pymanopt problem on semidefinite matrices."""
+    objective = getattr(problem, "_objective", None)
+    return FactorObjective(problem) if objective is None else objective
