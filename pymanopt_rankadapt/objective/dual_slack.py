@@ -1,7 +1,12 @@
 """Products with the dual slack S at X = Y Yᴴ, and its least eigenvalues.
 
-S is the gradient G in X, less the multipliers of the manifold's own constraint. Where
-the rows of Y have units D, all of this is of D S D.
+The n×n Hermitian matrix S = G − Λ is the gradient with respect to X, less the
+multipliers of the manifold's own constraint. At a stationary Y, S Y = 0. If S is also
+semidefinite, X minimizes a convex cost. Otherwise an eigenvector v with a negative
+eigenvalue gives the descent direction v vᴴ, of a higher rank (Journée, Bach, Absil and
+Sepulchre, 2010).
+
+Where the rows of Y have a diagonal scaling D, S stands for D S D throughout.
 """
 
 from __future__ import annotations
@@ -20,26 +25,41 @@ from .factor_objective import FactorObjective
 from .normal import Spectrum
 
 Map = Callable[[Array], Array]
+"""A linear map, given by its product with a block of columns."""
 
-# Up to this order, or this many blocks, the whole spectrum is as cheap as iterating.
-_SMALL, _BLOCKS = 150, 5
-# Vectors that an eigenvalue search carries beyond those wanted.
-_SPARE = 3
-# Its steps: at least, before a value is believed to be the least, and at most.
-_LEAST_STEPS, _MOST_STEPS = 12, 3000
-# The share of a guess that is random: it can be orthogonal to the best vector.
-_NOISE = 0.01
-# The rounding errors by which two products with one gradient may differ.
-_ULPS = 256
+# Up to this dimension, the whole spectrum is as cheap as LOBPCG. Tuned.
+_DENSE_DIMENSION = 150
+# It is also as cheap up to this many times the width of LOBPCG's block. Tuned.
+_DENSE_BLOCKS = 5
+# The vectors that LOBPCG carries beyond those that are wanted. Tuned.
+_EXTRA_VECTORS = 3
+# The weight of the random part added to a guess, which could otherwise be orthogonal
+# to the best vector. Tuned.
+_GUESS_NOISE = 0.01
+
+# The steps of LOBPCG before its least value is believed to be the least of S. Tuned.
+_MIN_STEPS = 12
+# The most steps of an accurate search. Tuned.
+_MAX_STEPS = 3000
+# The fewest steps of a rough search that has found a clearly negative value. Tuned.
+_MIN_ROUGH_STEPS = 4
+# The most steps of a rough search. Tuned.
+_MAX_ROUGH_STEPS = 36
+# A value is clearly negative if it is this many residuals below zero. Tuned.
+_CLEAR_MARGIN = 3
+
+# The rounding errors by which two products with one gradient may differ. Tuned.
+_PRODUCT_ULPS = 256
 
 
 def times(
     objective: FactorObjective, iterate: FactorIterate, is_linear: bool, block: Array
 ) -> Array:
-    """S times a block."""
+    """Return S times a block. ``is_linear`` says that the cost is linear in X."""
     # A linear cost has the same G at zero, where the probe is narrower.
     y = iterate.y[:, :0] if is_linear else iterate.y
-    block = block if iterate.scaling is None else iterate.scaling * block
+    if iterate.scaling is not None:
+        block = iterate.scaling * block
     image = objective.gradient_times(y, iterate.other_factors, block)
     image = image - by_rows(iterate.twice_multipliers / 2, block)
     return image if iterate.scaling is None else iterate.scaling * image
@@ -48,14 +68,18 @@ def times(
 def has_gradient_of_zero(
     objective: FactorObjective, iterate: FactorIterate, rng: np.random.Generator
 ) -> bool:
-    """Whether G is what it is at zero, as for a linear cost."""
-    block = thin.normal_like(rng, (len(iterate.y), 1), iterate.y)
-    here, there = (
-        objective.gradient_times(y, (), block) for y in (iterate.y, iterate.y[:, :0])
-    )
-    sizes = np.abs(here)  # of each row, so that a huge one hides no other
-    rounding = _ULPS * objective.precision * (sizes + np.median(sizes))
-    return bool((np.abs(here - there) <= rounding).all())
+    """Whether G at the iterate equals G at the zero matrix, as for a linear cost.
+
+    The two are compared on one random vector. The cost must have no other factors.
+    """
+    y = iterate.y
+    vector = thin.normal_like(rng, (len(y), 1), y)
+    at_iterate = objective.gradient_times(y, (), vector)
+    at_zero = objective.gradient_times(y[:, :0], (), vector)
+    # Each row has its own tolerance, so that a huge one hides no other.
+    sizes = np.abs(at_iterate)
+    rounding = _PRODUCT_ULPS * objective.precision * (sizes + np.median(sizes))
+    return bool((np.abs(at_iterate - at_zero) <= rounding).all())
 
 
 def spectrum(
@@ -71,45 +95,78 @@ def spectrum(
     guess: Array | None = None,
     preconditioner: Callable[[], Map | None] = lambda: None,
 ) -> Spectrum:
-    """The top of −S outside the range of Y, of which ``basis`` is orthonormal.
+    """Compute the least eigenpairs of S on the complement of the range of Y.
 
-    The least eigenvalue gets a residual of ``tolerance`` times its size, or of
-    ``floor``. ``preconditioner`` builds one, and is called only if it is needed.
+    A small problem is solved densely, and any other by LOBPCG (Knyazev, 2001).
+
+    Args:
+        multiply: The product with S.
+        basis: An orthonormal basis of the range of Y, of shape (n, r).
+        count: The number of eigenpairs that are wanted.
+        rng: The source of the random start.
+        tolerance: The residual that the least eigenvalue must reach, relative to it.
+        floor: An absolute residual that is enough too.
+        is_dense: Whether to compute the whole spectrum at any size.
+        is_rough: Whether to stop after a few steps in any case.
+        guess: Guesses at the eigenvectors, as columns.
+        preconditioner: Builds a preconditioner, and is called only for LOBPCG.
     """
     n, rank = basis.shape
-    width = count + _SPARE
-    if is_dense or n - rank <= max(_SMALL, _BLOCKS * width, rank):
-        values, vectors, residuals = all_eigenpairs(multiply, basis)
-        return Spectrum(Triplets(-vectors, -values, vectors, residuals), 0.0)
+    width = count + _EXTRA_VECTORS
+    is_small = n - rank <= max(_DENSE_DIMENSION, _DENSE_BLOCKS * width, rank)
+    if is_dense or is_small:
+        return _as_spectrum(*all_eigenpairs(multiply, basis))
+
     start = thin.normal_like(rng, (n, width), basis) / n**0.5
     if guess is not None:
-        guess = guess[:, : width - 1]
-        start[:, : guess.shape[1]] = guess + _NOISE * start[:, : guess.shape[1]]
-    most = 3 * _LEAST_STEPS if is_rough else _MOST_STEPS
+        guess = guess[:, : width - 1]  # at least one column stays random
+        guessed = slice(guess.shape[1])
+        start[:, guessed] = guess + _GUESS_NOISE * start[:, guessed]
+    max_steps = _MAX_ROUGH_STEPS if is_rough else _MAX_STEPS
 
     def is_enough(step: int, values: Array, residuals: Array) -> bool:
-        allowed = max(tolerance * abs(values[0]), floor)
+        if step >= max_steps:
+            return True
         # A value that is clearly negative need not be the least to be of use.
-        is_useful = is_rough and 3 * residuals[0] <= -values[0]
-        least = _LEAST_STEPS // 3 if is_useful else _LEAST_STEPS
-        return step >= most or (step >= least and residuals[0] <= allowed)
+        is_useful = is_rough and _CLEAR_MARGIN * residuals[0] <= -values[0]
+        min_steps = _MIN_ROUGH_STEPS if is_useful else _MIN_STEPS
+        allowed_residual = max(tolerance * abs(values[0]), floor)
+        return step >= min_steps and residuals[0] <= allowed_residual
 
-    values, vectors, residuals = least_eigenpairs(
+    eigenpairs = least_eigenpairs(
         multiply, basis, start, rng, is_enough, preconditioner()
     )
-    return Spectrum(Triplets(-vectors, -values, vectors, residuals), 0.0)
+    return _as_spectrum(*eigenpairs)
 
 
-def least_eigenvalue(multiply: Map, basis: Array, top: Spectrum | None) -> float:
-    """A lower bound on the least eigenvalue of S, or zero if that is less.
+def _as_spectrum(values: Array, vectors: Array, residuals: Array) -> Spectrum:
+    """Write each eigenpair (λ, v) of S as the triplet (−v, −λ, v).
 
-    It joins what S does on the range of Y to the bound outside that range.
+    For λ < 0 that is a singular triplet, whose descent direction is v vᴴ.
+    """
+    return Spectrum(Triplets(-vectors, -values, vectors, residuals), penalty=0.0)
+
+
+def least_eigenvalue(multiply: Map, basis: Array, outside: Spectrum | None) -> float:
+    """Return a lower bound on min(0, the least eigenvalue of S).
+
+    Let U be ``basis``, A = Uᴴ S U, and S U − U A = Q R. Let c be a lower bound on S
+    outside the range of U. Then S is at least the lesser of c and the least eigenvalue
+    of the 2r×2r matrix
+
+        [A  Rᴴ ]
+        [R  c I].
+
+    ``outside`` is the result of ``spectrum``, and gives c. If it is None, c is taken
+    to be zero. A result within its rounding error is returned as zero.
     """
     rank = basis.shape[1]
-    outside = -top.bound if top else 0.0
+    c = 0.0 if outside is None else -outside.bound
     image = multiply(basis)
-    inside = basis.conj().T @ image
-    link = thin.triangular(image - basis @ inside) if rank else inside
-    whole = np.block([[inside, link.conj().T], [link, outside * np.eye(rank)]])
-    least = float(thin.eigh(whole)[0].min(initial=min(outside, 0)))
-    return 0.0 if top and -least <= top.rounding else least
+    a = basis.conj().T @ image
+    r = thin.triangular(image - basis @ a) if rank else a  # both are 0×0 at rank zero
+    values, _ = thin.eigh(np.block([[a, r.conj().T], [r, c * np.eye(rank)]]))
+    least = float(values.min(initial=min(c, 0)))
+    if outside is not None and -least <= outside.rounding:
+        return 0.0
+    return least
