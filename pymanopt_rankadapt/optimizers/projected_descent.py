@@ -1,4 +1,18 @@
-"""Schneider and Uschmajew's line-search methods on the variety."""
+"""The line-search methods of Schneider and Uschmajew (2015) on the variety.
+
+They minimize f(X) over the m × n matrices of rank at most k. At X = U S Vᴴ, of rank r,
+the projection of −∇f on the tangent cone is
+
+    ξ = U M Vᴴ + Up Vᴴ + U Vpᴴ − Nₖ₋ᵣ,
+
+where the first three terms are minus the fixed-rank gradient, and Nₖ₋ᵣ is the best
+approximation of rank k − r to the gradient's normal part. Their Algorithm 3 goes to the
+best rank-k approximation of X + t ξ, with t from Armijo's backtracking. Their Algorithm
+4 leaves out the smaller of Up and Vp, so that X + t ξ itself has rank at most k.
+
+The safeguard against limits that are not stationary is that of Olikier, Gallivan and
+Absil.
+"""
 
 from __future__ import annotations
 
@@ -15,20 +29,35 @@ from ..manifolds import vectors
 from ..manifolds.points import Point, from_product, without_rounding
 from ..manifolds.vectors import TangentVector
 from ..objective.iterate import Iterate
+from ..objective.matrix_objective import Evaluation
 from ..solver import rank_changes
-from ..solver.accuracy import COMPARED
 from ..solver.line_search import armijo_search, wolfe_search
 from ..solver.loop import Progress
 from ..solver.moves import Jump, Moves
 from ..solver.run import Run
 from ..solver.status import State, Status
-from ..strategies.steps import first_step, minimize_along, objective, trials
+from ..strategies.steps import (
+    FLATNESS,
+    Curve,
+    as_evaluation,
+    first_step,
+    minimize_along,
+    objective_of,
+    trial_function,
+)
 from ..strategies.strategy import RunView, Strategy, state_of
 from .base import VarietyOptimizer
+
+# The relative residual of the singular triplets that make Nₖ₋ᵣ. Tuned.
+_TRIPLET_TOLERANCE = 1e-6
+# By default, the safeguard cuts at singular values up to this share of s₁. Tuned.
+_DEFAULT_SAFEGUARD = 0.1
 
 
 @dataclass(frozen=True)
 class _Descent(Strategy):
+    """The strategy behind ``ProjectedDescent``, whose arguments are its fields."""
+
     _general_only = "ProjectedDescent"
 
     retraction_free: bool
@@ -42,78 +71,107 @@ class _Descent(Strategy):
         return self._search(state_of(run))
 
     def _search(self, run: Run) -> Moves[Status]:
+        """Take the best step from any start, until X is stationary or makes no way."""
         progress = Progress(run)
         while not run.is_stationary():
-            steps = [self._step(run, start) for start in self._starts(run)]
-            found = [step for step in steps if step is not None]
-            if not found or progress.has_ended(run.current):
+            steps = [self._step(run, as_evaluation(x)) for x in self._starts(run)]
+            candidates = [iterate for iterate in steps if iterate is not None]
+            if not candidates or progress.has_ended(run.current):
                 run.stall()
                 break
-            yield Jump(min(found, key=lambda iterate: iterate.cost))
+            yield Jump(min(candidates, key=lambda iterate: iterate.cost))
         return Status.STALLED
 
     def _starts(self, run: Run) -> list[Iterate]:
-        """The point, and under the safeguard its cuts at small singular values."""
+        """Return X and, under the safeguard, its cuts at small singular values."""
         iterate = run.current
+        starts = [iterate]
         if self.safeguard is None or not iterate.rank:
-            return [iterate]
-        large = int(
-            np.count_nonzero(iterate.point.s > self.safeguard * iterate.point.s[0])
-        )
-        cuts = (
-            rank_changes.truncated(run, rank) for rank in range(large, iterate.rank)
-        )
-        return [iterate, *(cut for cut in cuts if cut.cost < math.inf)]
+            return starts
+        s = iterate.point.s
+        numerical_rank = int(np.count_nonzero(s > self.safeguard * s[0]))
+        for rank in range(numerical_rank, iterate.rank):
+            cut = rank_changes.truncated(run, rank)
+            if cut.cost < math.inf:
+                starts.append(cut)
+        return starts
 
-    def _step(self, run: Run, start: Any) -> Iterate | None:
-        variety, spare = run.variety.layout.variety, run.max_rank - start.rank
-        normal = run.spectrum(spare, 1e-6, start).descent(spare) if spare else None
+    def _direction(self, run: Run, start: Evaluation) -> TangentVector:
+        """Return the search direction ξ at ``start``."""
+        spare = run.max_rank - start.rank
+        normal = None
+        if spare:
+            normal = run.spectrum(spare, _TRIPLET_TOLERANCE, start).descent(spare)
         Up, M, Vp = -start.gradient
         if self.retraction_free:
-            Up, Vp = (0 * Up, Vp) if thin.norm(Vp) >= thin.norm(Up) else (Up, 0 * Vp)
-        direction = TangentVector(Up, M, Vp, normal)
-        other_factors = tuple(-part for part in start.other_gradients)
+            if thin.norm(Vp) >= thin.norm(Up):
+                Up = 0 * Up
+            else:
+                Vp = 0 * Vp
+        return TangentVector(Up, M, Vp, normal)
+
+    def _first_step(
+        self, run: Run, start: Evaluation, curve: Curve, direction: TangentVector
+    ) -> float:
+        """Return β̄: the user's, or else about the step that minimizes on the curve."""
+        if self.initial_step is not None:
+            return self.initial_step
+        if not objective_of(run).is_builtin:
+            minimum = minimize_along(run, start, curve, direction)
+            if minimum is not None:
+                run.accuracy.step = minimum.step
+        return first_step(run, start, direction)
+
+    def _step(self, run: Run, start: Evaluation) -> Iterate | None:
+        """Return the iterate after a line search from X or a cut of it.
+
+        Return None if the search fails, or ends no lower than X. A cut at which the
+        direction vanishes is returned as it is.
+        """
+        layout = run.variety.layout
+        direction = self._direction(run, start)
+        other_directions = tuple(-gradient for gradient in start.other_gradients)
 
         def curve(step: float) -> Point:
             if self.retraction_free:
-                return _sum(start.point, direction * step)
-            return variety.retraction(start.point, direction * step)
+                return _add_tangent(start.point, direction * step)
+            return layout.variety.retraction(start.point, direction * step)
 
-        step = self.initial_step
-        if step is None:
-            if not objective(run).is_builtin and (
-                found := minimize_along(run, start, curve, direction)
-            ):
-                run.accuracy.step = found.step
-            step = first_step(run, start, direction)
-        square = vectors.inner_product(direction, direction)
-        square += run.variety.layout.inner_product_of_others(
-            start.other_factors, other_factors, other_factors
+        step = self._first_step(run, start, curve, direction)
+        squared_norm = vectors.inner_product(direction, direction)
+        squared_norm += layout.inner_product_of_others(
+            start.other_factors, other_directions, other_directions
         )
-        if not square:
+        if not squared_norm:
             return None if start is run.current else start
-        trial = trials(run, start, curve, direction, other_factors)
-        if square * step < run.accuracy.rounding(start) and start is run.current:
+        slope = -squared_norm
+        trial = trial_function(run, start, curve, direction, other_directions)
+        if squared_norm * step < run.accuracy.rounding(start) and start is run.current:
             # Armijo's test would compare rounding errors, so go by slopes.
             slack = run.accuracy.slack(start)
-            found = wolfe_search(trial, start.cost, -square, step, slack, COMPARED)
-            return found.payload if found else None
-        shrink, share = self.contraction_factor, self.sufficient_decrease
-        found = armijo_search(trial, start.cost, -square, step, shrink, share)
-        if found is None or found.cost >= run.current.cost:
+            accepted = wolfe_search(trial, start.cost, slope, step, slack, FLATNESS)
+            return accepted.payload if accepted else None
+        contraction = self.contraction_factor
+        accepted = armijo_search(
+            trial, start.cost, slope, step, contraction, self.sufficient_decrease
+        )
+        if accepted is None or accepted.cost >= run.current.cost:
             return None
-        return found.payload
+        return accepted.payload
 
 
-def _sum(point: Point, vector: TangentVector) -> Point:
-    """X + ξ, for a ξ that keeps X's column or row space, and so the rank bound."""
+def _add_tangent(point: Point, vector: TangentVector) -> Point:
+    """Return X + ξ, for a ξ with Up = 0 or Vp = 0, which keeps the rank bound."""
     u, s, vt = point
     core = np.diag(s) + vector.M
     if vector.Up.any():
-        left, right = u @ core + vector.Up, vt.conj().T
+        left = u @ core + vector.Up
+        right = vt.conj().T
     else:
-        left, right = u, vt.conj().T @ core.conj().T + vector.Vp
-    if (normal := vector.normal) is not None:
+        left = u
+        right = vt.conj().T @ core.conj().T + vector.Vp
+    normal = vector.normal
+    if normal is not None:
         left = np.hstack([left, normal.u * normal.s])
         right = np.hstack([right, normal.vt.conj().T])
     return without_rounding(from_product(left, right), keep=len(s))
@@ -137,9 +195,9 @@ class ProjectedDescent(VarietyOptimizer):
             values, and keep the best. This rules out false limits. True means those
             below 0.1 of the largest; a number gives another share.
         tolerance: As for ``RankAdaptive``.
-        seed: Likewise.
-        callback: Likewise.
-        **kwargs: Likewise.
+        seed: As for ``RankAdaptive``.
+        callback: As for ``RankAdaptive``.
+        **kwargs: Pymanopt's budgets and verbosity, as for ``RankAdaptive``.
 
     Raises:
         ValueError: If an option is out of range, or the manifold is ``BoundedRankPSD``.
@@ -161,19 +219,24 @@ class ProjectedDescent(VarietyOptimizer):
         sufficient_decrease: float = 1e-4,
         safeguard: bool | float = False,
         tolerance: float | None = None,
-        seed: Any = 0,
-        callback: Callable[[State], Any] | None = None,
+        seed: int | np.random.Generator | None = 0,
+        callback: Callable[[State], object] | None = None,
         **kwargs: Any,
     ) -> None:
         if initial_step is not None:
             initial_step = _checks.number("initial_step", initial_step, 0, strict=True)
-        share = 0.1 if safeguard is True else safeguard
+        if safeguard is True:
+            safeguard = _DEFAULT_SAFEGUARD
         descent = _Descent(
-            bool(retraction_free),
-            initial_step,
-            _checks.fraction("contraction_factor", contraction_factor),
-            _checks.fraction("sufficient_decrease", sufficient_decrease),
-            _checks.fraction("safeguard", share) if share else None,
+            retraction_free=bool(retraction_free),
+            initial_step=initial_step,
+            contraction_factor=_checks.fraction(
+                "contraction_factor", contraction_factor
+            ),
+            sufficient_decrease=_checks.fraction(
+                "sufficient_decrease", sufficient_decrease
+            ),
+            safeguard=_checks.fraction("safeguard", safeguard) if safeguard else None,
         )
         super().__init__(
             descent,

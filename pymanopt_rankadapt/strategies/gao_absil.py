@@ -1,4 +1,15 @@
-"""The method of Gao and Absil (2022)."""
+"""The method of Gao and Absil (2022).
+
+It minimizes f(X) over the m × n matrices of rank at most k, and was made for matrix
+completion. At X, of rank r with singular values sᵢ, let g be the fixed-rank gradient,
+and Nⱼ the best rank-j approximation of the gradient's normal part. Each pass descends
+at rank r by Barzilai–Borwein steps, and then may change the rank.
+
+- If the largest relative gap (sᵢ − sᵢ₊₁) / sᵢ is over Δ, X is truncated there.
+- Otherwise, if ‖Nₖ₋ᵣ‖ > ε ‖g‖, a line search along −Nₗ raises the rank by l.
+
+The numbers of equations and algorithms are the paper's.
+"""
 
 from __future__ import annotations
 
@@ -16,17 +27,26 @@ from ..solver.inner.barzilai_borwein import BarzilaiBorwein
 from ..solver.moves import Jump, Moves, Solve
 from ..solver.run import Run
 from ..solver.status import Status
-from .steps import objective
+from .steps import objective_of
 from .strategy import RunView, Strategy, state_of
 
-# Steps in a row that must meet ε_f. A nonmonotone search makes single flat ones.
+# Steps in a row that must meet ε_f. A nonmonotone search makes single flat ones. Tuned.
 _FLAT_STEPS = 3
+# The relative residual of the singular triplets that make the start. Tuned.
+_START_TOLERANCE = 1e-4
+# The relative residual of the singular triplets behind a rank increase. Tuned.
+_INCREASE_TOLERANCE = 0.01
 
 
 def rank_at_largest_gap(s: np.ndarray, threshold: float) -> int:
-    """Rule (16): the rank at the largest relative gap, if that is over Δ."""
+    """Rule (16): return the rank at the largest relative gap in the singular values.
+
+    If no gap is over Δ = ``threshold``, the rank stays ``len(s)``.
+    """
     gaps = 1 - s[1:] / s[:-1]
-    return int(np.argmax(gaps)) + 1 if gaps.max(initial=0) > threshold else len(s)
+    if gaps.max(initial=0) > threshold:
+        return int(np.argmax(gaps)) + 1
+    return len(s)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,20 +107,20 @@ class GaoAbsil(Strategy):
         return BarzilaiBorwein(max_iterations=math.inf, max_cost_evaluations=math.inf)
 
     def _opening(self, run: Run, has_start: bool) -> Moves[None]:
-        if (
-            not has_start
-            and run.origin is not None
-            and run.accuracy.gradient_scale > run.threshold
-        ):
+        """Go to the paper's start if none is given, and cut at the largest gap."""
+        is_gradient_large = run.accuracy.gradient_scale > run.threshold
+        if not has_start and run.origin is not None and is_gradient_large:
             yield from self._spectral_start(run, run.origin)
         yield from self._reduce(run)
 
     def _spectral_start(self, run: Run, origin: Iterate) -> Moves[None]:
-        descent = run.spectrum(run.max_rank, 1e-4, origin).descent(run.max_rank)
+        """Rule (17): go from zero along the best rank-k approximation of −∇f(0)."""
+        spectrum = run.spectrum(run.max_rank, _START_TOLERANCE, origin)
+        descent = spectrum.descent(run.max_rank)
         if not len(descent.s):
             return
         # (17) takes a unit step, which has no meaning for weights or another cost.
-        if run.min_rank or objective(run).has_unit_weights:
+        if run.min_rank or objective_of(run).has_unit_weights:
             start: Iterate | None = run.evaluate(descent)
         else:
             start = rank_changes.increased(run, origin, descent)
@@ -108,12 +128,14 @@ class GaoAbsil(Strategy):
             yield Jump(start)
 
     def _reduce(self, run: Run) -> Moves[bool]:
+        """Cut X by rule (16), if a cut is still allowed. Return whether it was cut."""
         rank = rank_at_largest_gap(run.current.point.s, self.gap_threshold)
-        history = run.monitor.history
-        cuts = sum(new.rank < old.rank for old, new in pairwise(history))
-        if rank == run.current.rank or cuts >= self.max_reductions:
+        steps = pairwise(run.monitor.history)
+        reductions = sum(1 for old, new in steps if new.rank < old.rank)
+        if rank == run.current.rank or reductions >= self.max_reductions:
             return False
-        if (cut := rank_changes.truncated(run, rank)).cost == math.inf:
+        cut = rank_changes.truncated(run, rank)
+        if cut.cost == math.inf:
             return False
         yield Jump(cut)
         return True
@@ -123,73 +145,103 @@ class GaoAbsil(Strategy):
         return self._search(state_of(run))
 
     def _search(self, run: Run) -> Moves[Status]:
+        """Algorithm 1: alternate between fixed-rank solves and changes of rank."""
         while True:
             rules = _Rules(self, run)
-            yield Solve(rules.end_the_solve, self.inner_iterations)
-            threshold, is_stationary = run.threshold, run.is_stationary()
-            if not is_stationary and run.threshold < threshold / 2:
-                continue  # the scales here are finer than those that the solve knew
-            if is_stationary and not rules.ask_for_more:
-                return Status.STOPPING_RULE
-            if not is_stationary and (yield from self._reduce(run)):
-                continue
+            yield Solve(rules.end_the_solve, max_steps=self.inner_iterations)
+            old_threshold = run.threshold
+            is_stationary = run.is_stationary()
+            if is_stationary:
+                if not rules.ask_for_more:
+                    return Status.STOPPING_RULE
+            else:
+                if run.threshold < old_threshold / 2:
+                    continue  # the scales here are finer than those that the solve knew
+                was_cut = yield from self._reduce(run)
+                if was_cut:
+                    continue
+
             # Near the end, a dip of the nonmonotone gradient would pass for a stall.
-            if (rules.fired or not is_stationary) and (raised := self._increase(run)):
-                yield Jump(raised)
-            elif rules.fired or run.state.stalled:
-                return (
-                    Status.STOPPING_RULE
-                    if rules.paper_only and rules.fired
-                    else Status.STALLED
-                )
+            if rules.fired or not is_stationary:
+                raised = self._increase(run)
+                if raised is not None:
+                    yield Jump(raised)
+                    continue
+            if rules.fired and rules.follow_the_paper:
+                return Status.STOPPING_RULE
+            if rules.fired or run.state.stalled:
+                return Status.STALLED
 
     def _increase(self, run: Run) -> Iterate | None:
-        iterate, spare = run.current, run.spare
+        """Rule (12): return an iterate of higher rank if ‖Nₖ₋ᵣ‖ > ε ‖g‖, else None."""
+        iterate = run.current
+        spare = run.spare
         if not spare:
             return None
-        top = run.spectrum(spare, 0.01)
-        if top.norm(spare) <= self.increase_threshold * iterate.gradient_norm:
+        spectrum = run.spectrum(spare, _INCREASE_TOLERANCE)
+        if spectrum.norm(spare) <= self.increase_threshold * iterate.gradient_norm:
             return None
-        return rank_changes.increased(
-            run, iterate, top.descent(min(self.increase_by, spare))
-        )
+        descent = spectrum.descent(min(self.increase_by, spare))
+        return rank_changes.increased(run, iterate, descent)
 
 
 class _Rules:
-    """The stopping rules, as they stand during one inner solve."""
+    """The stopping rules of one inner solve, and what they have seen of it.
+
+    The paper's three rules apply to a cost that fits data without a penalty, unless the
+    user gave a tolerance. Otherwise the rule is a bound on ‖g‖ by the run's threshold.
+    """
 
     def __init__(self, settings: GaoAbsil, run: Run) -> None:
-        self._settings, self._run = settings, run
-        self._data = run.origin.residual if run.origin and not run.penalty else None
-        # A tolerance that the user gave replaces the paper's.
-        self.paper_only = bool(self._data) and run.accuracy.goal.is_default
+        self._settings = settings
+        self._run = run
+        self._data_norm: float | None = None
+        """The residual at X = 0, if the cost fits data and has no penalty."""
+        if run.origin and not run.penalty:
+            self._data_norm = run.origin.residual
+        self.follow_the_paper = bool(self._data_norm) and run.accuracy.goal.is_default
+        """Whether the paper's rules apply, in place of the run's threshold."""
+        self.fired = False
+        """Whether the last iterate met a rule that applies."""
+        self._fits_the_data = False
+        """Whether the last iterate met the rule on the residual, ε_Ω."""
         self._residuals: list[float] = []
-        self.fired = self._fits = False
 
     def end_the_solve(self, iterate: Iterate) -> bool:
-        settings, run = self._settings, self._run
-        # Low enough that the increase test settles stationarity either way.
-        margin = 2 * (1 + settings.increase_threshold) if run.spare else 1
-        self.fired = (
-            not self.paper_only and iterate.gradient_norm <= run.threshold / margin
-        )
-        if self._data and iterate.residual is not None:
+        """Take note of an iterate, and return whether it meets a rule that applies."""
+        settings = self._settings
+        run = self._run
+        self.fired = False
+        if not self.follow_the_paper:
+            # Low enough that the increase test settles stationarity either way.
+            margin = 2 * (1 + settings.increase_threshold) if run.spare else 1
+            self.fired = iterate.gradient_norm <= run.threshold / margin
+        elif self._data_norm and iterate.residual is not None:
             self._residuals.append(iterate.residual)
-            recent = self._residuals[-1 - _FLAT_STEPS :]
-            is_flat = len(recent) > _FLAT_STEPS and all(
-                abs(new - old) < settings.change_tolerance * old
-                for old, new in pairwise(recent)
-            )
-            self._fits = iterate.residual <= settings.residual_tolerance * self._data
-            # Below rank k the gradient also vanishes at ranks that are too low.
-            has_rule = objective(run).has_unit_weights and not run.spare
-            size = thin.norm(iterate.point.s) if has_rule else 0.0
-            is_small = iterate.gradient_norm <= settings.gradient_tolerance * size
-            self.fired |= self.paper_only and (self._fits or is_small or is_flat)
+            max_residual = settings.residual_tolerance * self._data_norm
+            self._fits_the_data = iterate.residual <= max_residual
+            is_small = self._is_gradient_small(iterate)
+            self.fired = self._fits_the_data or is_small or self._is_residual_flat()
         return self.fired
 
     @property
     def ask_for_more(self) -> bool:
-        """Whether they would go on from a point that the run finds stationary."""
-        is_over = self._fits or (self.fired and not self._run.spare)
-        return self.paper_only and not is_over
+        """Whether the rules would go on from a point that the run finds stationary."""
+        is_over = self._fits_the_data or (self.fired and not self._run.spare)
+        return self.follow_the_paper and not is_over
+
+    def _is_gradient_small(self, iterate: Iterate) -> bool:
+        """Whether ‖g‖ ≤ ε_g ‖X‖, at rank k and for unit weights, or else g = 0."""
+        run = self._run
+        # Below rank k the gradient also vanishes at ranks that are too low.
+        has_rule = objective_of(run).has_unit_weights and not run.spare
+        matrix_norm = thin.norm(iterate.point.s) if has_rule else 0.0
+        return iterate.gradient_norm <= self._settings.gradient_tolerance * matrix_norm
+
+    def _is_residual_flat(self) -> bool:
+        """Whether each of the last few steps changed the residual by under ε_f."""
+        if len(self._residuals) <= _FLAT_STEPS:
+            return False
+        tolerance = self._settings.change_tolerance
+        steps = pairwise(self._residuals[-1 - _FLAT_STEPS :])
+        return all(abs(new - old) < tolerance * old for old, new in steps)

@@ -1,10 +1,16 @@
-"""What a strategy is, and what it sees of a run."""
+"""What a strategy is, and what it sees of a run.
+
+A strategy is a generator of moves: ``Solve`` descends at a fixed rank, and ``Jump``
+goes to an iterate that has been evaluated. ``solver/loop.py`` carries them out.
+"""
 
 from __future__ import annotations
 
 import abc
-from typing import Any, ClassVar
+import math
+from typing import ClassVar
 
+from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer
 
 from .. import _checks
@@ -16,7 +22,8 @@ from ..solver.moves import Moves
 from ..solver.run import Run
 from ..solver.status import Status
 
-# Of the normal part's singular triplets: enough to compare them and to step along.
+# The relative residual of the normal part's singular triplets, which is enough to
+# compare them and to step along them. Tuned.
 _TRIPLET_TOLERANCE = 1e-3
 
 
@@ -54,7 +61,7 @@ class RunView:
 
     @property
     def max_rank(self) -> int:
-        """The bound k."""
+        """The bound k on the rank."""
         return self._run.max_rank
 
     @property
@@ -72,7 +79,7 @@ class RunView:
         return self._run.is_stationary()
 
     def normal_slopes(self, count: int) -> Array:
-        """How steeply each of the best ``count`` new components lowers the cost.
+        """Return how steeply the best ``count`` new components each lower the cost.
 
         These are the top singular values of the normal part, less any penalty.
         """
@@ -80,27 +87,27 @@ class RunView:
         return self._run.spectrum(count, _TRIPLET_TOLERANCE).excess[:count]
 
     def increased(self, by: int = 1) -> Iterate | None:
-        """The iterate after a line search along up to ``by`` new components.
+        """Return the iterate after a line search along up to ``by`` new components.
 
-        None at the bound k, or if no new component lowers the cost.
+        Return None at the bound k, or if no new component lowers the cost.
         """
         run = self._run
-        if not (by := min(_checks.integer("by", by, 1), run.spare)):
+        count = min(_checks.integer("by", by, 1), run.spare)
+        if not count:
             return None
-        return rank_changes.increased(
-            run, run.current, run.spectrum(by, _TRIPLET_TOLERANCE).descent(by)
-        )
+        descent = run.spectrum(count, _TRIPLET_TOLERANCE).descent(count)
+        return rank_changes.increased(run, run.current, descent)
 
     def truncated(self, rank: int) -> Iterate | None:
-        """The current iterate cut to this rank. None if the cost is not finite."""
+        """Return the iterate cut to this rank, or None if its cost is not finite."""
         run = self._run
         rank = _checks.integer("rank", rank, run.min_rank, run.current.rank)
         cut = rank_changes.truncated(run, rank)
-        return cut if cut.cost < float("inf") else None
+        return cut if cut.cost < math.inf else None
 
 
 def state_of(view: RunView) -> Run:
-    """The whole state behind a view, for the strategies of this package."""
+    """Return the run behind a view, for the strategies of this package."""
     return view._run
 
 
@@ -126,7 +133,7 @@ class Strategy(abc.ABC):
     """
 
     _general_only: ClassVar[str | None] = None
-    """The name of a method that needs the geometry of general matrices."""
+    """The method's name, for error messages, if it is for general matrices alone."""
 
     @abc.abstractmethod
     def moves(self, run: RunView) -> Moves[Status | None]:
@@ -137,7 +144,8 @@ class Strategy(abc.ABC):
         by default is ``Status.STALLED``.
         """
 
-    def _check_manifold(self, manifold: Any) -> None:
+    def _check_manifold(self, manifold: Manifold) -> None:
+        """Raise ``ValueError`` if the method does not apply to this manifold."""
         if self._general_only and not isinstance(manifold, BoundedRank):
             raise ValueError(
                 f"The method {self._general_only!r} is for general matrices, and "
@@ -146,9 +154,12 @@ class Strategy(abc.ABC):
             )
 
     def _opening(self, run: Run, has_start: bool) -> Moves[None]:
-        """The papers' initialization: moves that come once, before all others."""
+        """Yield the method's initialization, which comes once, before ``moves``.
+
+        ``has_start`` says that the user or an outer loop has chosen the start.
+        """
         yield from ()
 
     def _inner(self) -> Optimizer | None:
-        """The paper's own inner optimizer, if it has one."""
+        """Return the method's own fixed-rank optimizer, or None for the default."""
         return None

@@ -1,10 +1,21 @@
-"""The method of Zhou, Huang, Gallivan, Van Dooren and Absil (2016)."""
+"""The method of Zhou, Huang, Gallivan, Van Dooren and Absil (2016).
+
+It minimizes f(X) over the m × n matrices of rank at most k. At X = U D Vᴴ, of rank r,
+the gradient is the sum of the fixed-rank gradient g and the normal part N. Each pass
+descends at rank r, until ‖g‖ ≤ ε₃ or a singular value falls below Δ times the largest.
+
+- In the second case X is truncated, if that keeps enough of the last decrease of f.
+- Otherwise, if ‖N‖ > max(ε₁ ‖g‖, ε₂), an Armijo step along −g − Nₗ raises the rank.
+  Nₗ is the best approximation of N of the least rank l with ‖N − Nₗ‖ ≤ ε₄ ‖g + Nₗ‖.
+- Otherwise ε₃ shrinks.
+
+The numbers of equations and algorithms are the paper's. Lines are those of Algorithm 3.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,33 +24,50 @@ from ..manifolds.points import Point, from_product, without_rounding
 from ..manifolds.vectors import TangentVector, inner_product
 from ..objective import normal
 from ..objective.iterate import Iterate
+from ..objective.matrix_objective import Evaluation
 from ..solver import rank_changes
 from ..solver.line_search import armijo_search, wolfe_search
 from ..solver.moves import Jump, Moves, Solve
 from ..solver.run import Run
 from ..solver.status import Status
-from .steps import first_step, minimize_along, objective, trials
+from .steps import (
+    FLATNESS,
+    as_evaluation,
+    first_step,
+    minimize_along,
+    objective_of,
+    trial_function,
+)
 from .strategy import RunView, Strategy, state_of
+
+# The relative residual of the normal part's singular triplets. Tuned.
+_TRIPLET_TOLERANCE = 1e-3
+# The triplets that are computed at first. Their number doubles as needed. Tuned.
+_FIRST_TRIPLETS = 4
+# ε₃ shrinks no further once ‖g‖ is below this share of the run's threshold. Tuned.
+_NEGLIGIBLE_GRADIENT = 1e-3
 
 
 def numerical_rank(s: np.ndarray, threshold: float) -> int:
-    """Algorithm 1: how many singular values are at least this share of the largest."""
+    """Algorithm 1: count the singular values sᵢ ≥ ``threshold`` · s₁."""
     return int(np.count_nonzero(s >= threshold * s[:1]))
 
 
 def rank_related_retraction(point: Point, vector: TangentVector) -> Point:
-    """The retraction (13): (U + U̇)(D + Ḋ)(V + V̇)ᵀ, with the normal part in Ḋ."""
+    """Return the retraction (13), (U + U̇)(D + Ḋ)(V + V̇)ᴴ, with the normal part in Ḋ."""
     u, s, vt = point
     left = (u + vector.Up / s) @ (np.diag(s) + vector.M)
     right = vt.conj().T + vector.Vp / s
-    if (part := vector.normal) is not None:
-        # (10) puts the share of Up and Vp that lies along the new vectors in Ḋ.
-        across, down = part.u.conj().T @ vector.Up, part.vt @ vector.Vp
+    added = vector.normal
+    if added is not None:
+        # (10) puts the parts of Up and Vp that lie along the new vectors in Ḋ.
+        up_along = added.u.conj().T @ vector.Up
+        vp_along = added.vt @ vector.Vp
         core = np.block(
-            [[np.diag(s) + vector.M, down.conj().T], [across, np.diag(part.s)]]
+            [[np.diag(s) + vector.M, vp_along.conj().T], [up_along, np.diag(added.s)]]
         )
-        left = np.hstack([u + (vector.Up - part.u @ across) / s, part.u]) @ core
-        right = np.hstack([right - part.vt.conj().T @ down / s, part.vt.conj().T])
+        left = np.hstack([u + (vector.Up - added.u @ up_along) / s, added.u]) @ core
+        right = np.hstack([right - added.vt.conj().T @ vp_along / s, added.vt.conj().T])
     return without_rounding(from_product(left, right), keep=len(s))
 
 
@@ -62,7 +90,8 @@ class Zhou(Strategy):
         increase_share: c_A. With it below 1, the step of an increase is shortened
             while it keeps this share of the Armijo step's decrease. None takes the
             Armijo step itself, which satisfies every c_A.
-        reduction_share: c_R. A cut must keep this share of the last increase's gain.
+        reduction_share: c_R. A cut must keep this share of the decrease of the cost
+            that the last rank increase made.
         contraction_factor: β, by which the Armijo search shrinks a step.
         sufficient_decrease: σ, in Armijo's condition.
         tolerance_factor: τ₁, by which ε₃ shrinks.
@@ -110,131 +139,154 @@ class Zhou(Strategy):
                 _checks.fraction(name, value)
 
     def _opening(self, run: Run, has_start: bool) -> Moves[None]:
+        """Truncate the start to its numerical rank."""
         rank = numerical_rank(run.current.point.s, self.rank_threshold)
-        if (
-            rank < run.current.rank
-            and (cut := rank_changes.truncated(run, rank)).cost < math.inf
-        ):
-            yield Jump(cut)
+        if rank < run.current.rank:
+            cut = rank_changes.truncated(run, rank)
+            if cut.cost < math.inf:
+                yield Jump(cut)
 
     def moves(self, run: RunView) -> Moves[Status]:
         """Yield the moves of this method."""
         return self._search(state_of(run))
 
     def _search(self, run: Run) -> Moves[Status]:
-        delta, tolerance = (
-            self.rank_threshold,
-            self.inner_tolerance * run.accuracy.gradient_scale,
-        )
-        gain: float | None = None
-        ceiling = run.current.cost
+        """Algorithm 3: alternate between fixed-rank solves and changes of rank."""
+        delta = self.rank_threshold
+        tolerance = self.inner_tolerance * run.accuracy.gradient_scale
+        # The cost before the last rank increase, and its decrease by that. Until there
+        # is one, the first solve stands in for it.
+        reference_cost = run.current.cost
+        decrease: float | None = None
 
         def is_near_lower_rank(iterate: Iterate) -> bool:
             return numerical_rank(iterate.point.s, delta) < iterate.rank
 
+        def ends_the_solve(iterate: Iterate) -> bool:
+            return is_near_lower_rank(iterate) or iterate.gradient_norm <= tolerance
+
         while True:
-            yield Solve(
-                lambda iterate, goal=tolerance: (  # type: ignore[misc]
-                    is_near_lower_rank(iterate) or iterate.gradient_norm <= goal
-                )
-            )
+            yield Solve(ends_the_solve)
             iterate = run.current
-            if gain is None:
-                gain = ceiling - iterate.cost
+            if decrease is None:
+                decrease = reference_cost - iterate.cost
             if is_near_lower_rank(iterate):
-                cut, delta = self._reduction(
-                    run, delta, ceiling - self.reduction_share * gain
-                )
+                max_cost = reference_cost - self.reduction_share * decrease
+                cut, delta = self._reduction(run, delta, max_cost)
                 if cut is not None:
                     yield Jump(cut)
-            elif run.is_stationary():
-                return Status.STALLED
-            elif (raised := self._increase(run)) is not None:
-                gain, ceiling, delta = (
-                    iterate.cost - raised.cost,
-                    iterate.cost,
-                    self.rank_threshold,
-                )
+                continue
+            if run.is_stationary():
+                return Status.STALLED  # which the verifier may turn into CONVERGED
+
+            raised = self._increase(run)
+            if raised is not None:
+                reference_cost = iterate.cost
+                decrease = iterate.cost - raised.cost
+                delta = self.rank_threshold
                 yield Jump(raised)
-            elif run.state.stalled or iterate.gradient_norm <= 1e-3 * run.threshold:
-                by_rule = (
-                    self.distance_threshold and iterate.gradient_norm <= run.threshold
-                )
-                return Status.STOPPING_RULE if by_rule else Status.STALLED
-            else:
-                tolerance *= self.tolerance_factor
+                continue
+            gradient_norm = iterate.gradient_norm
+            is_negligible = gradient_norm <= _NEGLIGIBLE_GRADIENT * run.threshold
+            if run.state.stalled or is_negligible:
+                if self.distance_threshold and gradient_norm <= run.threshold:
+                    return Status.STOPPING_RULE
+                return Status.STALLED
+            tolerance *= self.tolerance_factor
 
     def _reduction(
-        self, run: Run, delta: float, ceiling: float
+        self, run: Run, delta: float, max_cost: float
     ) -> tuple[Iterate | None, float]:
-        """Lines 16 to 20: shrink Δ until the cut keeps enough of the last gain."""
-        iterate, tried = run.current, None
-        while (rank := numerical_rank(iterate.point.s, delta)) < iterate.rank:
-            if (
-                rank != tried
-                and (cut := rank_changes.truncated(run, rank)).cost < ceiling
-            ):
-                return cut, delta
-            tried, delta = rank, delta * self.threshold_factor
+        """Lines 16 to 20: shrink Δ until the cut at Δ costs less than ``max_cost``.
+
+        Return that cut, or None if Δ has come to cut nothing, and the new Δ.
+        """
+        iterate = run.current
+        rejected_rank = None
+        rank = numerical_rank(iterate.point.s, delta)
+        while rank < iterate.rank:
+            if rank != rejected_rank:
+                cut = rank_changes.truncated(run, rank)
+                if cut.cost < max_cost:
+                    return cut, delta
+                rejected_rank = rank
+            delta = delta * self.threshold_factor
+            rank = numerical_rank(iterate.point.s, delta)
         return None, delta
 
     def _increase(self, run: Run) -> Iterate | None:
-        """Lines 5 to 10, or None where the conditions (3) and (4) do not hold."""
-        iterate: Any = run.current
+        """Lines 5 to 10: return an iterate of higher rank, if (3) and (4) hold."""
+        iterate = as_evaluation(run.current)
         spare = run.spare
         if not spare:
             return None
-        count = min(spare, 4)
-        top = run.spectrum(count, 1e-3)
-        outside = normal.frobenius_norm(
-            iterate, objective(run).normal_part(iterate), top, run.rng
+        count = min(spare, _FIRST_TRIPLETS)
+        spectrum = run.spectrum(count, _TRIPLET_TOLERANCE)
+        normal_norm = normal.frobenius_norm(
+            iterate, objective_of(run).normal_part(iterate), spectrum, run.rng
         )
         distance = self.distance_threshold
-        distance = run.threshold / 2 if distance is None else distance
-        if outside <= max(self.angle_threshold * iterate.gradient_norm, distance):
+        if distance is None:
+            distance = run.threshold / 2
+        if normal_norm <= max(self.angle_threshold * iterate.gradient_norm, distance):
             return None
-        narrow = self.update_threshold or self.angle_threshold / 2
+
+        max_tangent = self.update_threshold or self.angle_threshold / 2
         while True:
-            taken = np.cumsum(top.excess[:count] ** 2)
-            enough = outside**2 - taken <= narrow**2 * (
-                iterate.gradient_norm**2 + taken
-            )
-            if enough.any() or count == spare:
+            # For each l, these are ‖Nₗ‖², ‖N − Nₗ‖² and ‖g + Nₗ‖².
+            added_squares = np.cumsum(spectrum.excess[:count] ** 2)
+            omitted_squares = normal_norm**2 - added_squares
+            direction_squares = iterate.gradient_norm**2 + added_squares
+            is_within_angle = omitted_squares <= max_tangent**2 * direction_squares
+            if is_within_angle.any():
+                count = int(np.argmax(is_within_angle)) + 1
+                break
+            if count == spare:
                 break
             count = min(2 * count, spare)
-            top = run.spectrum(count, 1e-3)
-        count = int(np.argmax(enough)) + 1 if enough.any() else count
-        return self._armijo_step(
-            run, (-iterate.gradient).with_normal(top.descent(count))
-        )
+            spectrum = run.spectrum(count, _TRIPLET_TOLERANCE)
+        direction = (-iterate.gradient).with_normal(spectrum.descent(count))
+        return self._armijo_step(run, iterate, direction)
 
-    def _armijo_step(self, run: Run, direction: TangentVector) -> Iterate | None:
-        """Algorithm 2. Its safeguard (i) always holds for the retraction (13)."""
-        iterate, slope = run.current, -inner_product(direction, direction)
+    def _armijo_step(
+        self, run: Run, iterate: Evaluation, direction: TangentVector
+    ) -> Iterate | None:
+        """Algorithm 2: return the iterate after a backtracking search, or else None.
+
+        The paper's safeguard (i) always holds for the retraction (13).
+        """
+        slope = -inner_product(direction, direction)
 
         def curve(step: float) -> Point:
             return rank_related_retraction(iterate.point, direction * step)
 
-        step, best = self.initial_step, None
+        step = self.initial_step
+        minimum = None
         if step is None:
-            best = minimize_along(run, iterate, curve, direction)
-            step = best.step if best else first_step(run, iterate, direction)
+            minimum = minimize_along(run, iterate, curve, direction)
+            step = minimum.step if minimum else first_step(run, iterate, direction)
             run.accuracy.step = step
-        trial = trials(run, iterate, curve, direction)
+        trial = trial_function(run, iterate, curve, direction)
         if -slope * step < run.accuracy.rounding(iterate):
-            # Armijo's test would compare rounding errors.
-            found = best or wolfe_search(
-                trial, iterate.cost, slope, step, run.accuracy.slack(iterate), 0.1
-            )
-            return found.payload if found else None
-        shrink = self.contraction_factor
-        found = armijo_search(
-            trial, iterate.cost, slope, step, shrink, self.sufficient_decrease
+            # Armijo's test would compare rounding errors, so go by slopes.
+            if minimum is None:
+                slack = run.accuracy.slack(iterate)
+                minimum = wolfe_search(
+                    trial, iterate.cost, slope, step, slack, FLATNESS
+                )
+            return minimum.payload if minimum else None
+
+        contraction = self.contraction_factor
+        accepted = armijo_search(
+            trial, iterate.cost, slope, step, contraction, self.sufficient_decrease
         )
-        if found is not None and self.increase_share is not None:
-            ceiling = iterate.cost - self.increase_share * (iterate.cost - found.cost)
-            while (
-                (shorter := trial(shrink * found.step)).cost <= ceiling < iterate.cost
-            ):
-                found = shorter
-        return found.payload if found else None
+        if accepted is None:
+            return None
+        if self.increase_share is not None:
+            decrease = iterate.cost - accepted.cost
+            max_cost = iterate.cost - self.increase_share * decrease
+            shorter = trial(contraction * accepted.step)
+            while shorter.cost <= max_cost < iterate.cost:
+                accepted = shorter
+                shorter = trial(contraction * accepted.step)
+        return accepted.payload
