@@ -1,4 +1,8 @@
-"""What the optimizers on the variety share: settings in, a result out."""
+"""What the optimizers on the variety share: their settings, and how a run is set up.
+
+``run_with_effort`` builds the parts of a run from a problem. ``driver.py`` takes the
+run to its end, and ``report.py`` makes the result.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +19,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .. import _checks
 from .._pymanopt import BaseOptimizer
-from ..linalg import thin
-from ..local_models import variety_of
+from ..local_models import Variety, variety_of
 from ..local_models.general import GeneralVariety
 from ..objective import ConstrainedProblem
 from ..objective.bounded_rank_problem import thread_limits
@@ -25,32 +28,37 @@ from ..objective.iterate import Iterate
 from ..objective.layout import Layout
 from ..objective.matrix_objective import Evaluation
 from ..objective.metering import metered
-from ..solver import truncation
 from ..solver.accuracy import Effort, Goal
 from ..solver.augmented_lagrangian import AugmentedLagrangianLoop
-from ..solver.inner import inner_solvers
-from ..solver.loop import Loop
-from ..solver.monitor import Monitor, Stop
+from ..solver.monitor import Monitor
 from ..solver.outer_loop import OuterLoop, outer_loop_of
 from ..solver.run import Run
-from ..solver.status import Event, State, Status
+from ..solver.status import State
 from ..solver.verdicts import Verdicts
-from ..strategies import Auto, RunView, Strategy
+from ..strategies import Auto, Strategy
 from ..verification import Criteria
+from .driver import Driver
 from .dual_point import flatter_point
 from .report import report
 from .result import RankAdaptiveResult
 
-_ARRIVED = (
-    Status.CONVERGED,
-    Status.PRECISION_LIMIT,
-    Status.TARGET_COST,
-    Status.NO_MINIMUM,
-)
+# The defaults of Pymanopt's stopping criteria, which hold for a whole run. Tuned.
+_DEFAULT_LIMITS = {
+    "max_time": 1000,
+    "max_iterations": 10_000,
+    "max_cost_evaluations": 50_000,
+    "min_step_size": 0.0,
+}
 
 
 class VarietyOptimizer(BaseOptimizer):
-    """An optimizer that runs the outer loop with a strategy."""
+    """An optimizer that follows a strategy over the matrices of bounded rank.
+
+    ``adapts`` says whether the solver may add moves of its own to the strategy's: drop
+    negligible components, and go on from a lower point that the final checks find.
+    Otherwise such a point ends the run as ``FALSE_LIMIT``. The other arguments are
+    those of ``RankAdaptive``.
+    """
 
     def __init__(
         self,
@@ -60,36 +68,34 @@ class VarietyOptimizer(BaseOptimizer):
         adapts: bool,
         tolerance: float | None,
         target_cost: float | None,
-        seed: Any,
-        callback: Callable[[State], Any] | None,
+        seed: int | np.random.Generator | None,
+        callback: Callable[[State], object] | None,
         convex: bool = False,
         **kwargs: Any,
     ) -> None:
-        def optional(name: str, value: Any, low: float = 0.0) -> float | None:
-            return None if value is None else _checks.number(name, value, low)
-
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function or None, got {callback!r}.")
         if seed is not None and not isinstance(seed, np.random.Generator):
             seed = _checks.integer("seed", seed, 0)
-        defaults = {
-            "max_time": 1000,
-            "max_iterations": 10_000,
-            "max_cost_evaluations": 50_000,
-            "min_step_size": 0.0,
-        }
-        for name, default in defaults.items():
-            if kwargs.setdefault(name, default) != math.inf:
+        for name, default in _DEFAULT_LIMITS.items():
+            kwargs.setdefault(name, default)
+            if kwargs[name] != math.inf:
                 _checks.number(name, kwargs[name], 0)
+        # Pymanopt's default, an absolute bound, would replace the relative tolerance.
+        min_gradient_norm = kwargs.setdefault("min_gradient_norm", None)
         self._goal = Goal(
-            optional("tolerance", tolerance),
-            optional("min_gradient_norm", kwargs.setdefault("min_gradient_norm", None)),
-            kwargs["min_step_size"],
-            optional("target_cost", target_cost, -math.inf),
+            tolerance=_optional_number("tolerance", tolerance),
+            min_gradient_norm=_optional_number("min_gradient_norm", min_gradient_norm),
+            min_step_size=kwargs["min_step_size"],
+            target_cost=_optional_number("target_cost", target_cost, low=-math.inf),
         )
         super().__init__(**kwargs)
-        self._strategy, self._inner, self._adapts = strategy, inner, adapts
-        self._seed, self._callback, self._convex = seed, callback, bool(convex)
+        self._strategy = strategy
+        self._inner = inner
+        self._adapts = adapts
+        self._seed = seed
+        self._callback = callback
+        self._convex = bool(convex)
         self.best_point: Any = None
         """The point of lowest cost in the last run, however that run ended."""
 
@@ -108,68 +114,10 @@ class VarietyOptimizer(BaseOptimizer):
         Returns:
             A ``RankAdaptiveResult``, whose ``status`` says why the run ended.
         """
-        is_own = type(self._strategy) is Auto and self._inner is None
-        return run_with_effort(self, problem, initial_point, Effort(may_whiten=is_own))
-
-    def _finish(
-        self,
-        run: Run,
-        outer: OuterLoop | None,
-        verdicts: Verdicts | None,
-        problem: Problem,
-        initial_point: Any,
-    ) -> Status:
-        monitor, strategy = run.monitor, self._strategy
-        opening = [
-            strategy._opening(run, initial_point is not None or outer is not None)
-        ]
-        solvers = inner_solvers(run, problem, self._inner or strategy._inner())
-        has_rounds = outer is not None and not outer.is_single_solve
-
-        def solve() -> Status:
-            loop = Loop(run, solvers, self._adapts, None if has_rounds else verdicts)
-            if opening:
-                loop.carry_out(opening.pop())
-            return loop.finish(lambda: strategy.moves(RunView(run)))
-
-        try:
-            try:
-                (outer or run).begin(initial_point)
-                status = outer.finish(solve) if outer else solve()
-            except Stop as stop:
-                if (status := stop.status) is Status.TARGET_COST:
-                    run.state.target_cost = None
-                    Loop(run, solvers, self._adapts).carry_out(
-                        truncation.truncate_to_target(run)
-                    )
-        except Stop as stop:
-            status = stop.status
-        except thin.NotFinite:
-            if not monitor.history:
-                raise
-            status = Status.NOT_FINITE
-        with monitor.unlimited():
-            if not monitor.history:
-                run.begin_unexamined(initial_point)
-            is_judged = verdicts is not None and verdicts.known is not None
-            _end(run, bool(has_rounds) or status in _ARRIVED, is_judged)
-        return status
-
-
-def _end(run: Run, has_arrived: bool, is_judged: bool) -> None:
-    """Keep the current point as the result, or go back to the best one."""
-    monitor = run.monitor
-    assert monitor.best is not None
-    is_as_good = (
-        is_judged
-        and run.current.cost <= monitor.best.cost + run.accuracy.rounding(run.current)
-    )
-    if has_arrived or is_as_good:
-        run.end_at(run.current)
-    else:
-        run.end_at(monitor.best)
-        if run.current.cost < monitor.history[-1].cost:
-            monitor.record(run.current, Event.RESTORE, monitor.iteration)
+        # Only the default strategy and inner solver can follow a change of variable.
+        may_whiten = type(self._strategy) is Auto and self._inner is None
+        effort = Effort(may_whiten=may_whiten)
+        return run_with_effort(self, problem, initial_point, effort)
 
 
 def run_with_effort(
@@ -178,8 +126,67 @@ def run_with_effort(
     initial_point: Any,
     effort: Effort,
 ) -> RankAdaptiveResult:
-    """As ``optimizer.run``. Without the checks it never reports ``converged``."""
-    lagrangian, given = None, problem
+    """Do what ``optimizer.run`` does, but no more than ``effort`` allows.
+
+    Unless ``effort.is_checked``, nothing is verified, and no result is ``converged``.
+    """
+    unconstrained, lagrangian = _without_constraints(problem)
+    run = _new_run(optimizer, unconstrained, lagrangian, effort)
+    verdicts = _new_verdicts(optimizer, run, problem)
+    outer: OuterLoop | None
+    if lagrangian is not None:
+        outer = AugmentedLagrangianLoop(run, lagrangian, verdicts)
+    else:
+        outer = outer_loop_of(unconstrained, run, verdicts)
+    verdicts_if_checked = verdicts if effort.is_checked else None
+
+    try:
+        with (
+            thread_limits(unconstrained),
+            np.errstate(all="ignore"),  # overflow at a trial point is dealt with
+            metered(run.monitor.count_call),
+        ):
+            status = Driver(
+                run,
+                unconstrained,
+                optimizer._strategy,
+                inner=optimizer._inner,
+                outer=outer,
+                verdicts=verdicts_if_checked,
+                adapts=optimizer._adapts,
+            ).run_from(initial_point)
+            log = optimizer._new_log(strategy=optimizer._strategy)
+            result, warning = report(run, status, verdicts_if_checked, outer, log)
+    finally:
+        if run.monitor.best is not None:
+            optimizer.best_point = run.variety.public_point(run.monitor.best)
+        run.monitor.release()
+
+    if optimizer.settings.verbosity >= 1:
+        print(f"{result.stopping_criterion}\n")
+    # Both kinds of warning count the frames from here to the caller of ``run``.
+    if warning:
+        warnings.warn(warning, stacklevel=3)
+    if effort.is_checked and isinstance(run.variety, GeneralVariety):
+        is_undetermined = run.state.is_undetermined and result.converged
+        run.variety.objective.review(cast(Evaluation, run.current), is_undetermined)
+    return result
+
+
+def _optional_number(name: str, value: float | None, low: float = 0.0) -> float | None:
+    """Check an option that is None, or a number of at least ``low``."""
+    return None if value is None else _checks.number(name, value, low)
+
+
+def _without_constraints(
+    problem: Problem | ConstrainedProblem,
+) -> tuple[Problem, Lagrangian | None]:
+    """Return the problem that the solver minimizes, and the Lagrangian behind it.
+
+    Under constraints, its cost is the augmented Lagrangian. Otherwise it is the user's
+    problem, and the Lagrangian is None.
+    """
+    lagrangian = None
     if isinstance(problem, ConstrainedProblem):
         lagrangian = Lagrangian(problem)
         problem = lagrangian.problem
@@ -188,58 +195,56 @@ def run_with_effort(
             f"problem must be a pymanopt.Problem, got {type(problem).__name__}. "
             "Wrap the cost: pymanopt.Problem(manifold, cost)."
         )
-    manifold, settings = Layout(problem.manifold).variety, optimizer.settings
+    return problem, lagrangian
+
+
+def _new_run(
+    optimizer: VarietyOptimizer,
+    problem: Problem,
+    lagrangian: Lagrangian | None,
+    effort: Effort,
+) -> Run:
+    """Make a run with its monitor and variety, and forget the last best point."""
+    manifold = Layout(problem.manifold).variety
     optimizer._strategy._check_manifold(manifold)
-    monitor, rng = (
-        Monitor(settings, optimizer._callback),
-        np.random.default_rng(optimizer._seed),
-    )
-    variety, optimizer.best_point = variety_of(manifold, problem, monitor, rng), None
+    monitor = Monitor(optimizer.settings, optimizer._callback)
+    rng = np.random.default_rng(optimizer._seed)
+    variety = variety_of(manifold, problem, monitor, rng)
+    optimizer.best_point = None
+    users_cost = partial(_users_cost, variety, lagrangian)
+    monitor.watch(variety, users_cost, is_metered=variety.has_users_cost)
+    fix_active_set = partial(_fix_active_set, variety, lagrangian)
+    return Run(variety, monitor, optimizer._goal, effort, fix_active_set)
 
-    def own_cost(iterate: Iterate) -> float:
-        if lagrangian is None or not lagrangian.has_constraints:
-            return variety.reported_cost(iterate)
-        return lagrangian.cost(variety.arguments(iterate.point), iterate.other_factors)
 
-    def smoothly(iterate: Iterate) -> AbstractContextManager[Any]:
-        if lagrangian is None:
-            return nullcontext()
-        return lagrangian.with_active_set(
-            lagrangian.values(variety.arguments(iterate.point), iterate.other_factors)
-        )
-
-    monitor.watch(variety, own_cost, variety.has_users_cost)
+def _new_verdicts(
+    optimizer: VarietyOptimizer, run: Run, problem: Problem | ConstrainedProblem
+) -> Verdicts:
+    """Make the run's link to the verifier, which judges the user's own problem."""
     goal = optimizer._goal
-    run = Run(variety, monitor, goal, effort, smoothly)
     criteria = Criteria(goal.tolerance, goal.min_gradient_norm, optimizer._convex)
-    # With the same seed, ``verify`` repeats the run's own verification.
-    seed = optimizer._seed if isinstance(optimizer._seed, int) else rng.integers(2**32)
-    verdicts = Verdicts(run, given, criteria, int(seed), partial(flatter_point, run))
-    outer: OuterLoop | None
-    if lagrangian:
-        outer = AugmentedLagrangianLoop(run, lagrangian, verdicts)
+    if isinstance(optimizer._seed, int):
+        # With the same seed, ``verify`` repeats the run's own verification.
+        seed = int(optimizer._seed)
     else:
-        outer = outer_loop_of(problem, run, verdicts)
-    checked = verdicts if effort.is_checked else None
-    try:
-        # Overflow at a trial point is expected, and is dealt with.
-        with (
-            thread_limits(problem),
-            np.errstate(all="ignore"),
-            metered(monitor.count_call),
-        ):
-            status = optimizer._finish(run, outer, checked, problem, initial_point)
-            log = optimizer._new_log(strategy=optimizer._strategy)
-            result, warning = report(run, status, checked, outer, log)
-    finally:
-        if monitor.best is not None:
-            optimizer.best_point = variety.public_point(monitor.best)
-        monitor.release()
-    if settings.verbosity >= 1:
-        print(f"{result.stopping_criterion}\n")
-    if warning:
-        warnings.warn(warning, stacklevel=3)
-    if effort.is_checked and isinstance(variety, GeneralVariety):
-        is_undetermined = run.state.is_undetermined and result.converged
-        variety.objective.review(cast(Evaluation, run.current), is_undetermined)
-    return result
+        seed = int(run.rng.integers(2**32))
+    return Verdicts(run, problem, criteria, seed, partial(flatter_point, run))
+
+
+def _users_cost(
+    variety: Variety, lagrangian: Lagrangian | None, iterate: Iterate
+) -> float:
+    """Return the user's cost at an iterate, without any terms for the constraints."""
+    if lagrangian is None or not lagrangian.has_constraints:
+        return variety.reported_cost(iterate)
+    return lagrangian.cost(variety.arguments(iterate.point), iterate.other_factors)
+
+
+def _fix_active_set(
+    variety: Variety, lagrangian: Lagrangian | None, iterate: Iterate
+) -> AbstractContextManager[object]:
+    """Return a context in which the active inequalities are those at the iterate."""
+    if lagrangian is None:
+        return nullcontext()
+    values = lagrangian.values(variety.arguments(iterate.point), iterate.other_factors)
+    return lagrangian.with_active_set(values)

@@ -1,4 +1,10 @@
-"""The search for a dual point under a nuclear norm, as a hint to the verifier."""
+"""The search for a dual point under a nuclear norm, as a hint to the verifier.
+
+For a convex f, the verifier bounds the minimum of f(X) + λ ‖X‖_* from below by a plane
+under f whose slope has a spectral norm of at most λ. The tangent plane at a computed
+minimum is a little too steep. At a minimum for a penalty λ' < λ, the spectral norm of
+∇f is at most λ', so that a mixture of the two tangent planes is flat enough.
+"""
 
 from __future__ import annotations
 
@@ -15,24 +21,39 @@ from ..solver.monitor import Monitor, Stop
 from ..solver.run import Run
 from ..strategies import Auto, RunView
 
-# The search lowers the penalty by the first share, and ends at a stationarity of the
-# second.
-_RELIEF, _ROUGH = 0.2, 0.03
-# It may take this many evaluations.
-_EVALUATIONS = 500
+# The search lowers the penalty by this share of it. Tuned.
+_PENALTY_REDUCTION = 0.2
+# It ends at a stationarity of this share of the penalty. Tuned.
+_TOLERANCE = 0.03
+# It may take this many evaluations, and so no more iterations. Tuned.
+_MAX_EVALUATIONS = 500
 
 
 def flatter_point(run: Run) -> Point | None:
-    """A rough minimum under a lower penalty. None if the run's budget ends first.
+    """Return a rough minimum under a lower penalty, found by a run of its own.
 
-    The gradient of the smooth part there has a spectral norm below the true penalty.
+    Return None if the main run's budget ends first, or the search cannot begin.
     """
-    monitor = Monitor(Settings(math.inf, _EVALUATIONS, 0, 0, _EVALUATIONS, 0, 0), None)
+    settings = Settings(
+        max_time=math.inf,
+        max_iterations=_MAX_EVALUATIONS,
+        min_gradient_norm=0,
+        min_step_size=0,
+        max_cost_evaluations=_MAX_EVALUATIONS,
+        verbosity=0,
+        log_verbosity=0,
+    )
+    monitor = Monitor(settings, callback=None)
     assert isinstance(run.variety, HasPenalty)
-    variety = run.variety.with_reduced_penalty(_RELIEF * run.penalty, monitor)
+    reduction = _PENALTY_REDUCTION * run.penalty
+    variety = run.variety.with_reduced_penalty(reduction, monitor)
     monitor.watch(variety, lambda iterate: iterate.cost, is_metered=False)
-    side = Run(variety, monitor, Goal(None, _ROUGH * run.penalty), ROUGH)
+    goal = Goal(min_gradient_norm=_TOLERANCE * run.penalty)
+    side_run = Run(variety, monitor, goal, ROUGH)
     with suppress(Stop):
-        side.begin(run.current.point)
-        Loop(side, [Automatic(side)], True).finish(lambda: Auto().moves(RunView(side)))
-    return side.current.point if run.monitor.has_budget and monitor.history else None
+        side_run.begin(run.current.point)
+        loop = Loop(side_run, [Automatic(side_run)], adapts=True)
+        loop.finish(lambda: Auto().moves(RunView(side_run)))
+    if run.monitor.has_budget and monitor.history:
+        return side_run.current.point
+    return None

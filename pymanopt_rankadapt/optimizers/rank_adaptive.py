@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from pymanopt.optimizers import NelderMead, ParticleSwarm
 from pymanopt.optimizers.optimizer import Optimizer
 
@@ -12,7 +13,7 @@ from ..solver.status import State
 from ..strategies import Auto, GaoAbsil, Strategy, Zhou
 from .base import VarietyOptimizer
 
-_NAMED = {"auto": Auto, "zhou": Zhou, "gao-absil": GaoAbsil}
+_STRATEGIES = {"auto": Auto, "zhou": Zhou, "gao-absil": GaoAbsil}
 
 
 class RankAdaptive(VarietyOptimizer):
@@ -69,29 +70,13 @@ class RankAdaptive(VarietyOptimizer):
         tolerance: float | None = None,
         target_cost: float | None = None,
         convex: bool = False,
-        seed: Any = 0,
-        callback: Callable[[State], Any] | None = None,
+        seed: int | np.random.Generator | None = 0,
+        callback: Callable[[State], object] | None = None,
         **kwargs: Any,
     ) -> None:
-        if isinstance(strategy, str) and strategy in _NAMED:
-            strategy = _NAMED[strategy]()
-        if not isinstance(strategy, Strategy):
-            raise ValueError(
-                f"strategy must be one of {', '.join(map(repr, _NAMED))}, or an object "
-                f"such as strategies.Zhou(), got {strategy!r}."
-            )
-        if inner is not None and (
-            not isinstance(inner, Optimizer) or isinstance(inner, VarietyOptimizer)
-        ):
-            raise TypeError(
-                "inner must be an instance of a fixed-rank optimizer, such as "
-                f"pymanopt.optimizers.ConjugateGradient(), got {inner!r}."
-            )
-        if isinstance(inner, NelderMead | ParticleSwarm):
-            raise TypeError(
-                f"inner cannot be {type(inner).__name__}, which uses no gradient. Use "
-                "a solver such as pymanopt.optimizers.ConjugateGradient()."
-            )
+        strategy = _as_strategy(strategy)
+        if inner is not None:
+            _check_inner(inner)
         super().__init__(
             strategy,
             inner=inner,
@@ -102,4 +87,31 @@ class RankAdaptive(VarietyOptimizer):
             seed=seed,
             callback=callback,
             **kwargs,
+        )
+
+
+def _as_strategy(strategy: str | Strategy) -> Strategy:
+    """Return a strategy as it is, or make the one of this name with its defaults."""
+    if isinstance(strategy, str) and strategy in _STRATEGIES:
+        return _STRATEGIES[strategy]()
+    if not isinstance(strategy, Strategy):
+        names = ", ".join(map(repr, _STRATEGIES))
+        raise ValueError(
+            f"strategy must be one of {names}, or an object "
+            f"such as strategies.Zhou(), got {strategy!r}."
+        )
+    return strategy
+
+
+def _check_inner(inner: object) -> None:
+    """Raise ``TypeError`` unless ``inner`` is a fixed-rank optimizer with gradients."""
+    if not isinstance(inner, Optimizer) or isinstance(inner, VarietyOptimizer):
+        raise TypeError(
+            "inner must be an instance of a fixed-rank optimizer, such as "
+            f"pymanopt.optimizers.ConjugateGradient(), got {inner!r}."
+        )
+    if isinstance(inner, NelderMead | ParticleSwarm):
+        raise TypeError(
+            f"inner cannot be {type(inner).__name__}, which uses no gradient. Use "
+            "a solver such as pymanopt.optimizers.ConjugateGradient()."
         )

@@ -1,4 +1,4 @@
-"""The account of a run that has ended."""
+"""The result of a run that has ended, and the message that says why it ended."""
 
 from __future__ import annotations
 
@@ -16,8 +16,13 @@ from ..solver.verdicts import Verdicts
 from ..verification import Finding, Verdict
 from .result import RankAdaptiveResult
 
-# Findings that say more than the status that they lead to.
-_TOLD = Finding.LONG_STEP, Finding.SADDLE, Finding.WRONG_GRADIENT, Finding.DEGENERATE
+# Findings that say more than the status that they lead to, and so join the message.
+_EXPLAINED_FINDINGS = (
+    Finding.LONG_STEP,
+    Finding.SADDLE,
+    Finding.WRONG_GRADIENT,
+    Finding.DEGENERATE,
+)
 
 
 def report(
@@ -27,10 +32,16 @@ def report(
     outer: OuterLoop | None,
     log: dict[str, Any],
 ) -> tuple[RankAdaptiveResult, str]:
-    """The result at the run's current point, and any warning that goes with it."""
-    iterate, monitor, variety = run.current, run.monitor, run.variety
+    """Return the result at the current iterate, and a warning, which may be empty.
+
+    Without ``verdicts`` the point stays untested. ``log`` is Pymanopt's, and is filled
+    with the history if it was asked for.
+    """
+    iterate = run.current
+    monitor = run.monitor
+    variety = run.variety
     with monitor.unlimited(), metered(None):  # this point has been counted
-        violation, multipliers = _constraints(outer, status)
+        violation, multipliers = _violation_and_multipliers(outer, status)
     verdict = Verdict(Finding.UNTESTED)
     if verdicts:
         verdict = verdicts.final(status, multipliers)
@@ -63,10 +74,10 @@ def report(
     return result, verdict.warning
 
 
-def _constraints(
+def _violation_and_multipliers(
     outer: OuterLoop | None, status: Status
 ) -> tuple[float | None, Multipliers | None]:
-    """The largest violation in the user's units, and the multipliers."""
+    """Return the largest violation in the user's units and the multipliers, if any."""
     if outer is None or status is Status.UNBOUNDED:
         return None, None
     return outer.violation_and_multipliers()
@@ -79,35 +90,28 @@ def _message(
     outer: OuterLoop | None,
     violation: float | None,
 ) -> str:
-    monitor, reason = run.monitor, REASONS[status]
-    is_limited = bool(verdict.certificate and verdict.certificate.rank_limited)
-    if isinstance(outer, AugmentedLagrangianLoop) and outer.has_many_minima:
-        reason = "no feasible point found among the many local minima of the violation"
-        is_limited = outer.is_rank_limited
-    elif isinstance(outer, AugmentedLagrangianLoop) and status is Status.INFEASIBLE:
-        reason = "the constraints infeasible, as far as a local search can show,"
-        is_limited = outer.is_rank_limited
-    if outer and is_limited and status in (Status.INFEASIBLE, Status.STALLED):
-        reason = "no point within the rank bound found to meet the constraints"
+    """Return the result's ``stopping_criterion``: why the run ended, with remarks."""
+    monitor = run.monitor
+    reason, is_rank_limited = _reason(status, verdict, outer)
     sentences = [
         f"Terminated - {reason} at rank {run.current.rank} after "
         f"{monitor.iteration} iterations, {monitor.elapsed:.2f} seconds."
     ]
-    if verdict.finding in _TOLD:
+    if verdict.finding in _EXPLAINED_FINDINGS:
         sentences.append(verdict.verification().reason)
     elif verdict.remark:
         sentences.append(verdict.remark)
     if status is Status.PRECISION_LIMIT:
-        share = verdict.stationarity / run.accuracy.gradient_scale
+        relative = verdict.stationarity / run.accuracy.gradient_scale
         sentences.append(
             f"It reached a stationarity of {verdict.stationarity:.2g}, which is "
-            f"{share:.2g} of the gradient's scale."
+            f"{relative:.2g} of the gradient's scale."
         )
     if run.state.is_undetermined and status is Status.CONVERGED:
         sentences.append(
             "The minimum is not unique: other matrices reach the same cost."
         )
-    if is_limited:
+    if is_rank_limited:
         sentences.append(
             "The bound k stopped the rank: raise max_rank for a lower cost."
         )
@@ -121,3 +125,20 @@ def _message(
     ):
         sentences.append(f"{outer.lagrangian.not_finite} returned NaN or infinity.")
     return " ".join(sentences)
+
+
+def _reason(
+    status: Status, verdict: Verdict, outer: OuterLoop | None
+) -> tuple[str, bool]:
+    """Return the words for a status, and whether the bound k held the rank back."""
+    reason = REASONS[status]
+    is_rank_limited = bool(verdict.certificate and verdict.certificate.rank_limited)
+    if isinstance(outer, AugmentedLagrangianLoop) and outer.has_many_minima:
+        reason = "no feasible point found among the many local minima of the violation"
+        is_rank_limited = outer.is_rank_limited
+    elif isinstance(outer, AugmentedLagrangianLoop) and status is Status.INFEASIBLE:
+        reason = "the constraints infeasible, as far as a local search can show,"
+        is_rank_limited = outer.is_rank_limited
+    if outer and is_rank_limited and status in (Status.INFEASIBLE, Status.STALLED):
+        reason = "no point within the rank bound found to meet the constraints"
+    return reason, is_rank_limited

@@ -17,7 +17,7 @@ class RankAdaptiveResult(OptimizerResult):
 
     Attributes:
         point: The answer: ``(u, s, vt)``, a factor Y, or a list for a ``Product``.
-        cost: Its cost.
+        cost: The cost at ``point``.
         rank: The width of the factors in ``point``.
         status: Why the run ended. ``stopping_criterion`` says it in words.
         stationarity: The norm of the projection of −∇f on the tangent cone.
