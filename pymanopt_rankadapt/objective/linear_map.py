@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from .primitives import Arrays, Primitive
+from .._checks import Array
+from .primitives import Arrays, BackendArray, Primitive
 
 
 class LinearMap:
@@ -34,7 +35,9 @@ class LinearMap:
 
     __array_ufunc__ = None  # so that NumPy does not multiply it entry by entry
 
-    def __init__(self, a: Any) -> None:
+    def __init__(
+        self, a: scipy.sparse.sparray | scipy.sparse.spmatrix | LinearOperator
+    ) -> None:
         if scipy.sparse.issparse(a) and a.ndim == 2:
             a = scipy.sparse.csr_array(a)
         elif not isinstance(a, LinearOperator):
@@ -42,17 +45,18 @@ class LinearMap:
                 "a must be a SciPy sparse matrix or a LinearOperator, got "
                 f"{type(a).__name__}. Use a dense array in the cost as it is."
             )
-        self._a, self.shape = a, a.shape
+        self._a = a
+        self.shape = a.shape
         self._product = _Product(self)
 
     @cached_property
     def T(self) -> LinearMap:
         """The transpose, without conjugation."""
         transposed = LinearMap(self._a.T)
-        vars(transposed)["T"] = self
+        vars(transposed)["T"] = self  # fills the cache, so that A.T.T is A
         return transposed
 
-    def __matmul__(self, x: Any) -> Any:
+    def __matmul__(self, x: BackendArray) -> BackendArray:
         shape = tuple(getattr(x, "shape", ()))
         if len(shape) not in (1, 2) or shape[0] != self.shape[1]:
             raise ValueError(
@@ -61,23 +65,28 @@ class LinearMap:
             )
         return self._product(x)[0]
 
-    def __rmatmul__(self, x: Any) -> Any:
-        return (self.T @ x.T).T if x.ndim == 2 else self.T @ x
+    def __rmatmul__(self, x: BackendArray) -> BackendArray:
+        if x.ndim == 2:
+            return (self.T @ x.T).T
+        return self.T @ x
 
 
 class _Product(Primitive):
+    """The map x ↦ A x, which is its own derivative, with the transpose y ↦ Aᵀ y."""
+
     def __init__(self, linear_map: LinearMap) -> None:
         self._map = linear_map
 
-    def compute(self, *arrays: Any) -> Arrays:
+    def compute(self, *arrays: Array) -> Arrays:
         return (self._map._a @ arrays[0],)
 
-    def shapes(self, *arrays: Any) -> list[tuple[int, ...]]:
+    def shapes(self, *arrays: BackendArray) -> list[tuple[int, ...]]:
         return [(self._map.shape[0], *arrays[0].shape[1:])]
 
-    def dtype(self, *kinds: Any) -> Any:
+    def dtype(self, *dtypes: DTypeLike) -> np.dtype:
+        """Keep the precision of x, whatever that of A is."""
         is_complex = self._map._a.dtype.kind == "c"
-        return np.result_type(np.complex64 if is_complex else np.float32, *kinds)
+        return np.result_type(np.complex64 if is_complex else np.float32, *dtypes)
 
     def forward(self, arrays: Arrays, tangents: Arrays) -> Arrays:
         return self(tangents[0])

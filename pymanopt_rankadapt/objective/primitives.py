@@ -1,52 +1,64 @@
-"""NumPy functions that Autograd, JAX and PyTorch can differentiate, twice or more."""
+"""NumPy functions that Autograd, JAX and PyTorch can differentiate, twice or more.
+
+A ``Primitive`` is a map F with rules for the products J v and Jᵀ w with its Jacobian J.
+This file registers those rules with each backend. JAX and PyTorch are imported only
+when one of their arrays is met.
+"""
 
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from autograd.builtins import tuple as autograd_tuple
 from autograd.extend import defjvp_argnums, defvjp_argnums, primitive
 from autograd.numpy import real
+from numpy.typing import DTypeLike
 
+from .._checks import Array
 from .backends import from_torch
 
-Arrays = tuple[Any, ...]
-_IS_INSIDE = ContextVar("is_inside_a_rule", default=False)
+BackendArray: TypeAlias = Any
+"""An array of NumPy, Autograd, JAX or PyTorch, which have no type in common."""
+Arrays = tuple[BackendArray, ...]
+
+# Whether JAX is tracing one of the rules for a derivative.
+_IS_INSIDE_RULE = ContextVar("is_inside_a_rule", default=False)
 
 
 class Primitive:
     """A map from arrays to a tuple of arrays, with no conjugation in it.
 
-    Subclasses write its two derivatives with primitives, so that these have
+    Subclasses write ``forward`` and ``backward`` with primitives, so that these have
     derivatives too.
     """
 
-    def compute(self, *arrays: Any) -> Arrays:
-        """The map, on NumPy arrays."""
+    def compute(self, *arrays: Array) -> Arrays:
+        """Evaluate the map on NumPy arrays."""
         raise NotImplementedError
 
-    def shapes(self, *arrays: Any) -> list[tuple[int, ...]]:
-        """Those of the results."""
+    def shapes(self, *arrays: BackendArray) -> list[tuple[int, ...]]:
+        """Return the shapes of the results, without computing them."""
         raise NotImplementedError
 
     def forward(self, arrays: Arrays, tangents: Arrays) -> Arrays:
-        """The derivative along tangents."""
+        """Return J v at ``arrays``, where v has a tangent for each argument."""
         raise NotImplementedError
 
     def backward(self, arrays: Arrays, cotangents: Arrays) -> Arrays:
-        """Its plain transpose."""
+        """Return Jᵀ w, with no conjugation, where w has a cotangent for each result."""
         raise NotImplementedError
 
-    def dtype(self, *kinds: Any) -> Any:
-        """That of the results, given those of the arguments."""
-        return np.result_type(np.float32, *kinds)
+    def dtype(self, *dtypes: DTypeLike) -> np.dtype:
+        """Return the type of the results, given the types of the arguments."""
+        return np.result_type(np.float32, *dtypes)
 
-    def __call__(self, *arrays: Any) -> Arrays:
+    def __call__(self, *arrays: BackendArray) -> Arrays:
+        """Evaluate the map in the backend that the arguments belong to."""
         packages = {type(x).__module__.partition(".")[0] for x in arrays}
         if "torch" in packages:
             return self._in_torch(*arrays)
@@ -55,93 +67,154 @@ class Primitive:
         return _in_autograd(self, *arrays)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if not k.startswith("_in_")}
+        """Leave out the cached functions of the backends, which cannot be pickled."""
+        cached = ("_in_torch", "_in_jax")
+        return {name: value for name, value in vars(self).items() if name not in cached}
 
-    def _typed(self, *arrays: Any) -> Arrays:
+    def _in_numpy(self, *arrays: BackendArray) -> Arrays:
+        """Call ``compute`` on untraced arrays, and cast its results to ``dtype``."""
         arrays = tuple(map(np.asarray, arrays))
-        kind = self.dtype(*(x.dtype for x in arrays))
-        return tuple(np.asarray(x, kind) for x in self.compute(*arrays))
+        dtype = self.dtype(*(x.dtype for x in arrays))
+        return tuple(np.asarray(x, dtype) for x in self.compute(*arrays))
 
     @cached_property
     def _in_torch(self) -> Callable[..., Arrays]:
-        torch, this = importlib.import_module("torch"), self
-
-        class Function(torch.autograd.Function):  # type: ignore[name-defined]
-            @staticmethod
-            def forward(context: Any, *tensors: Any) -> Arrays:
-                context.save_for_backward(*tensors)
-                found = this._typed(*map(from_torch, tensors))
-                return tuple(torch.from_numpy(x).to(tensors[0].device) for x in found)
-
-            @staticmethod
-            def backward(context: Any, *cotangents: Any) -> Arrays:
-                # PyTorch's gradients are the conjugates of the other two's.
-                saved = context.saved_tensors
-                parts = this.backward(saved, tuple(x.conj() for x in cotangents))
-                return tuple(_like(x, part.conj()) for x, part in zip(saved, parts))
-
-        return lambda *arrays: Function.apply(*map(torch.as_tensor, arrays))
+        return _torch_function(self)
 
     @cached_property
     def _in_jax(self) -> Callable[..., Arrays]:
-        jax = importlib.import_module("jax")
-        typed = self._typed  # one object, by which JAX knows what it has compiled
-
-        @jax.custom_jvp
-        def call(*arrays: Any) -> Arrays:
-            if not any(isinstance(x, jax.core.Tracer) for x in arrays):
-                return tuple(map(jax.device_put, typed(*arrays)))
-            kind = self.dtype(*(x.dtype for x in arrays))
-            likes = tuple(jax.ShapeDtypeStruct(x, kind) for x in self.shapes(*arrays))
-            return jax.pure_callback(typed, likes, *arrays, vmap_method="sequential")
-
-        def backward(arrays: Arrays, cotangents: Arrays) -> Arrays:
-            parts = _in_forward_mode(self.backward, arrays, cotangents)
-            return tuple(map(_like, arrays, parts))
-
-        call.defjvp(lambda x, dx: (call(*x), _in_forward_mode(self.forward, x, dx)))
-        function = jax.custom_vjp(lambda *arrays: call(*arrays))
-        function.defvjp(lambda *arrays: (call(*arrays), arrays), backward)
-        return lambda *arrays: (call if _IS_INSIDE.get() else function)(*arrays)
+        return _jax_function(self)
 
 
-def _in_forward_mode(rule: Callable[..., Arrays], *arguments: Arrays) -> Arrays:
-    """JAX gives a function one mode, and takes Hessians in the forward one."""
-    token = _IS_INSIDE.set(True)
-    try:
-        return rule(*arguments)
-    finally:
-        _IS_INSIDE.reset(token)
+def is_complex(array: BackendArray) -> bool:
+    """Whether an array of any backend has a complex type."""
+    return "complex" in str(array.dtype)
 
 
-def _like(argument: Any, cotangent: Any) -> Any:
-    """A real argument has a real cotangent."""
-    if "complex" in str(argument.dtype) or "complex" not in str(cotangent.dtype):
+def _real_if_real(argument: BackendArray, cotangent: BackendArray) -> BackendArray:
+    """Drop the imaginary part of a cotangent if its argument is real."""
+    if is_complex(argument) or not is_complex(cotangent):
         return cotangent
+    # Autograd's traced arrays have no such attribute.
     return cotangent.real if hasattr(cotangent, "real") else real(cotangent)
 
 
+def _torch_function(function: Primitive) -> Callable[..., Arrays]:
+    """Wrap a primitive for PyTorch, which takes all derivatives in reverse mode."""
+    torch = importlib.import_module("torch")
+
+    class Function(torch.autograd.Function):  # type: ignore[name-defined]
+        @staticmethod
+        def forward(context: Any, *tensors: BackendArray) -> Arrays:
+            context.save_for_backward(*tensors)
+            results = function._in_numpy(*map(from_torch, tensors))
+            return tuple(torch.from_numpy(x).to(tensors[0].device) for x in results)
+
+        @staticmethod
+        def backward(context: Any, *cotangents: BackendArray) -> Arrays:
+            # PyTorch's gradients are the conjugates of those of Autograd and JAX.
+            tensors = context.saved_tensors
+            parts = function.backward(tensors, tuple(x.conj() for x in cotangents))
+            return tuple(
+                _real_if_real(x, part.conj()) for x, part in zip(tensors, parts)
+            )
+
+    def call(*arrays: BackendArray) -> Arrays:
+        return Function.apply(*map(torch.as_tensor, arrays))
+
+    return call
+
+
+def _jax_function(function: Primitive) -> Callable[..., Arrays]:
+    """Wrap a primitive for JAX, which lets a function have a rule for one mode only.
+
+    JAX takes a Hessian product as the forward derivative of a reverse one. So the cost
+    calls a version with a reverse rule, and the rules call one with a forward rule.
+    """
+    jax = importlib.import_module("jax")
+    in_numpy = function._in_numpy  # one object, by which JAX knows what it has compiled
+
+    @jax.custom_jvp
+    def forward_mode(*arrays: BackendArray) -> Arrays:
+        if not any(isinstance(x, jax.core.Tracer) for x in arrays):
+            return tuple(map(jax.device_put, in_numpy(*arrays)))
+        dtype = function.dtype(*(x.dtype for x in arrays))
+        shapes = function.shapes(*arrays)
+        results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+        return jax.pure_callback(in_numpy, results, *arrays, vmap_method="sequential")
+
+    @jax.custom_vjp
+    def reverse_mode(*arrays: BackendArray) -> Arrays:
+        return forward_mode(*arrays)
+
+    def jvp(arrays: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+        return forward_mode(*arrays), _apply_rule(function.forward, arrays, tangents)
+
+    def results_and_saved_arrays(*arrays: BackendArray) -> tuple[Arrays, Arrays]:
+        return forward_mode(*arrays), arrays
+
+    def vjp(arrays: Arrays, cotangents: Arrays) -> Arrays:
+        parts = _apply_rule(function.backward, arrays, cotangents)
+        return tuple(map(_real_if_real, arrays, parts))
+
+    def call(*arrays: BackendArray) -> Arrays:
+        if _IS_INSIDE_RULE.get():
+            return forward_mode(*arrays)
+        return reverse_mode(*arrays)
+
+    forward_mode.defjvp(jvp)
+    reverse_mode.defvjp(results_and_saved_arrays, vjp)
+    return call
+
+
+def _apply_rule(
+    rule: Callable[[Arrays, Arrays], Arrays], arrays: Arrays, vectors: Arrays
+) -> Arrays:
+    """Apply a rule in JAX, with the primitives that it calls in forward mode."""
+    token = _IS_INSIDE_RULE.set(True)
+    try:
+        return rule(arrays, vectors)
+    finally:
+        _IS_INSIDE_RULE.reset(token)
+
+
 @primitive
-def _in_autograd(function: Primitive, *arrays: Any) -> Arrays:
-    return function._typed(*arrays)
+def _in_autograd(function: Primitive, *arrays: BackendArray) -> Arrays:
+    """Evaluate any ``Primitive`` as the one function that Autograd has rules for."""
+    return function._in_numpy(*arrays)
 
 
-def _vjp(argnums: Any, _: Any, arguments: Any, __: Any) -> Any:
-    function, *arrays = arguments
+def _autograd_vjp(
+    argnums: Sequence[int], _results: Arrays, arguments: Arrays, _keywords: object
+) -> Callable[[Arrays], Arrays]:
+    """Return w ↦ Jᵀ w, for the arguments of ``_in_autograd`` at ``argnums``.
 
-    def vjp(cotangents: Any) -> Arrays:
+    Argument zero is the ``Primitive``, so the arrays are numbered from one.
+    """
+    function = arguments[0]
+    arrays = arguments[1:]
+
+    def vjp(cotangents: Arrays) -> Arrays:
         parts = function.backward(arrays, cotangents)
-        return tuple(_like(arrays[index - 1], parts[index - 1]) for index in argnums)
+        return tuple(_real_if_real(arrays[i - 1], parts[i - 1]) for i in argnums)
 
     return vjp
 
 
-def _jvp(argnums: Any, tangents: Any, _: Any, arguments: Any, __: Any) -> Arrays:
-    function, *arrays = arguments
-    given = dict(zip(argnums, tangents))
-    parts = tuple(given.get(index, 0 * x) for index, x in enumerate(arrays, 1))
-    return autograd_tuple(function.forward(arrays, parts))
+def _autograd_jvp(
+    argnums: Sequence[int],
+    tangents: Arrays,
+    _results: Arrays,
+    arguments: Arrays,
+    _keywords: object,
+) -> Arrays:
+    """Return J v, where v is ``tangents`` at ``argnums`` and zero for other arrays."""
+    function = arguments[0]
+    arrays = arguments[1:]
+    tangent_at = dict(zip(argnums, tangents))
+    v = tuple(tangent_at.get(i, 0 * x) for i, x in enumerate(arrays, start=1))
+    return autograd_tuple(function.forward(arrays, v))
 
 
-defvjp_argnums(_in_autograd, _vjp)
-defjvp_argnums(_in_autograd, _jvp)
+defvjp_argnums(_in_autograd, _autograd_vjp)
+defjvp_argnums(_in_autograd, _autograd_jvp)
