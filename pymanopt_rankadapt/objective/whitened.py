@@ -1,4 +1,11 @@
-"""A cost in the variable Z of X = L Z Rᴴ, which has the same rank."""
+"""A cost f(X) as a function of the whitened variable Z, with X = L Z Rᴴ.
+
+L is m×m and R is n×n. Both are invertible, so Z has the rank of X. If G is the gradient
+in X, the gradient in Z is Lᴴ G R. It is never formed: its products come from G V, Gᴴ U
+and the normal part N of G at X = U diag(s) Vᴴ, through
+
+    G = G V Vᴴ + U (Gᴴ U)ᴴ (I − V Vᴴ) + N.
+"""
 
 from __future__ import annotations
 
@@ -17,41 +24,52 @@ from .matrix_objective import Evaluation, NormalPart, Objective
 
 
 class Change(NamedTuple):
-    """L or R, and its inverse.
+    """One side of the change of variable: L or R, and its inverse.
 
-    None stands for the identity, and a vector for a diagonal matrix.
+    None stands for the identity, and a vector for a real diagonal matrix.
     """
 
     matrix: Array | None = None
     inverse: Array | None = None
 
     def then(self, other: Change) -> Change:
-        """The change that whitens the result of this one by another."""
+        """Compose this change L with a further dense change L′ of Z, to give L L′."""
         if self.matrix is None or self.inverse is None:
             return other
         return Change(self.matrix @ other.matrix, other.inverse @ self.inverse)
 
 
 class _Source(NamedTuple):
-    owner: Whitened
-    outer: Evaluation
+    """The memo of an evaluation in Z: who made it, and from which evaluation in X."""
+
+    objective: Whitened
+    in_x: Evaluation
+
+
+class _Side(NamedTuple):
+    """One side of X: U, G V and L on the left, or V, Gᴴ U and R on the right."""
+
+    basis: Array
+    gradient_product: Array
+    change: Array | None
 
 
 def unwhitened(iterate: Evaluation) -> Evaluation:
-    """An evaluation in the user's own variable."""
-    return iterate.memo.outer if isinstance(iterate.memo, _Source) else iterate
+    """Return the evaluation in X behind one in Z. One in X is returned as it is."""
+    return iterate.memo.in_x if isinstance(iterate.memo, _Source) else iterate
 
 
 class Whitened(Objective):
-    """A cost with no penalty, as a function of Z.
+    """The cost Z ↦ f(L Z Rᴴ), for an f with no nuclear-norm penalty.
 
-    On a sphere, X is L Z Rᴴ scaled to the radius.
+    ``changes`` holds L and then R. On a sphere, X is L Z Rᴴ scaled to the radius.
     """
 
     is_builtin = False
 
     def __init__(self, objective: Objective, changes: tuple[Change, ...]) -> None:
-        self._objective, self.layout = objective, objective.layout
+        self._objective = objective
+        self.layout = objective.layout
         self.changes = changes
 
     @property
@@ -62,89 +80,105 @@ class Whitened(Objective):
         return self._objective.describe()
 
     def evaluate(self, point: Point, other_factors: OtherFactors) -> Evaluation:
-        left, right = (change.matrix for change in self.changes)
-        mapped = _mapped(point, left, right)
+        left, right = self.changes
+        mapped = _transformed(point, left.matrix, right.matrix)
         nearest = mapped._replace(s=self.layout.variety.constraint.nearest(mapped.s))
         stretch = nearest.s[0] / mapped.s[0] if len(point.s) else 1.0
-        outer = self._objective.evaluate(nearest, other_factors)
-        return self._pulled_back(point, outer, stretch)
+        in_x = self._objective.evaluate(nearest, other_factors)
+        return self._pulled_back(point, in_x, stretch)
 
     def expressed(self, iterate: Evaluation) -> Evaluation:
-        """Any evaluation of the cost, as one in Z."""
-        if isinstance(iterate.memo, _Source) and iterate.memo.owner is self:
+        """Convert an evaluation in X or in another Z to this Z, with no new call."""
+        if isinstance(iterate.memo, _Source) and iterate.memo.objective is self:
             return iterate
-        outer, (left, right) = unwhitened(iterate), (x.inverse for x in self.changes)
-        return self._pulled_back(_mapped(outer.point, left, right), outer)
+        in_x = unwhitened(iterate)
+        left, right = self.changes
+        point = _transformed(in_x.point, left.inverse, right.inverse)
+        return self._pulled_back(point, in_x)
 
     def factors_in_x(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """Those of X, for the Z that is ``left @ right.T``."""
-        return _times(self.changes[0].matrix, left), _times(
-            self.changes[1].matrix, right
-        )
+        """Return the factors L A and R B of X, given those of Z = A Bᴴ."""
+        left_change, right_change = self.changes
+        return _times(left_change.matrix, left), _times(right_change.matrix, right)
 
     def normal_part(self, iterate: Evaluation) -> NormalPart:
-        part = self._objective.normal_part(outer := unwhitened(iterate))
-        if outer is iterate:
+        """Return all of Lᴴ G R as the operator, since L and R mix the parts of G."""
+        in_x = unwhitened(iterate)
+        part = self._objective.normal_part(in_x)
+        if in_x is iterate:
             return part
-        bases, sides = (outer.point.u, outer.point.vt.conj().T), (outer.gv, outer.gtu)
-        operators = part.operator, part.operator.transposed()
+        left = _Side(in_x.point.u, in_x.gv, self.changes[0].matrix)
+        right = _Side(in_x.point.vt.conj().T, in_x.gtu, self.changes[1].matrix)
+        operator = part.operator
+        adjoint = operator.transposed()
 
-        def times(block: Array, side: int) -> Array:
-            own, other = bases[side], bases[1 - side]
-            block = _times(self.changes[1 - side].matrix, block)
-            inside = other.conj().T @ block
-            block = block - other @ inside
-            image = sides[side] @ inside + own @ (sides[1 - side].conj().T @ block)
-            image += normal.times(operators[side], other, own, block)
-            return _adjoint_times(self.changes[side].matrix, image)
+        def matmat(block: Array) -> Array:
+            return _gradient_times(left, operator, right, block)
 
-        whole = part.operator
-        return part._replace(
-            operator=Operator(
-                whole.shape,
-                lambda x: times(x, 0),
-                lambda x: times(x, 1),
-                None,
-                whole.dtype,
-            )
-        )
+        def rmatmat(block: Array) -> Array:
+            return _gradient_times(right, adjoint, left, block)
+
+        gradient = Operator(operator.shape, matmat, rmatmat, dtype=operator.dtype)
+        return part._replace(operator=gradient)
 
     def _pulled_back(
-        self, point: Point, outer: Evaluation, stretch: float = 1.0
+        self, point: Point, in_x: Evaluation, stretch: float = 1.0
     ) -> Evaluation:
-        # R V lies in X's row space, on which the gradient is known.
-        (u, _, vt), (left, right) = outer.point, (x.matrix for x in self.changes)
-        gv = outer.gv @ (vt @ _times(right, point.vt.conj().T))
-        gtu = outer.gtu @ (u.conj().T @ _times(left, point.u))
+        """Make the evaluation at Z = ``point`` from that at X = stretch · L Z Rᴴ."""
+        left, right = self.changes
+        u, _, vt = in_x.point
+        # R maps Z's row space to X's, on which G is known, and L does so for columns.
+        gv = in_x.gv @ (vt @ _times(right.matrix, point.vt.conj().T))
+        gtu = in_x.gtu @ (u.conj().T @ _times(left.matrix, point.u))
         sides = (
-            stretch * _adjoint_times(left, gv),
-            stretch * _adjoint_times(right, gtu),
-            outer.other_gradients,
+            stretch * _adjoint_times(left.matrix, gv),
+            stretch * _adjoint_times(right.matrix, gtu),
+            in_x.other_gradients,
         )
-        cost = outer.cost if outer.gradient_norm < math.inf else math.inf
+        cost = in_x.cost if in_x.gradient_norm < math.inf else math.inf
         return self.from_sides(
-            point, outer.other_factors, cost, sides, memo=_Source(self, outer)
+            point, in_x.other_factors, cost, sides, memo=_Source(self, in_x)
         )
 
 
-def _mapped(point: Point, left: Array | None, right: Array | None) -> Point:
+def _gradient_times(
+    left: _Side, normal_part: Operator, right: _Side, block: Array
+) -> Array:
+    """Return Lᴴ G R times a block. With the sides swapped and Nᴴ, it is the adjoint."""
+    block = _times(right.change, block)
+    coordinates = right.basis.conj().T @ block
+    block = block - right.basis @ coordinates
+    image = left.gradient_product @ coordinates
+    image = image + left.basis @ (right.gradient_product.conj().T @ block)
+    image += normal.times(normal_part, right.basis, left.basis, block)
+    return _adjoint_times(left.change, image)
+
+
+def _transformed(point: Point, left: Array | None, right: Array | None) -> Point:
+    """Return the thin SVD of ``left`` · point · ``right``ᴴ, at the same rank."""
     u, s, vt = point
     if not len(s):
         return point
-    factors = _times(left, u) * s, _times(right, vt.conj().T)
+    left_factor = _times(left, u) * s
+    right_factor = _times(right, vt.conj().T)
     # With the largest rows first, a QR factorization keeps the digits of the smallest.
-    rows, cols = (np.argsort(-np.abs(x).sum(axis=1)) for x in factors)
-    u, s, vt = from_product(factors[0][rows], factors[1][cols])
+    rows = np.argsort(-np.abs(left_factor).sum(axis=1))
+    cols = np.argsort(-np.abs(right_factor).sum(axis=1))
+    u, s, vt = from_product(left_factor[rows], right_factor[cols])
     return Point(u[np.argsort(rows)], positive(s, s[0]), vt[:, np.argsort(cols)])
 
 
 def _times(matrix: Array | None, block: Array) -> Array:
+    """Multiply a block by a matrix in any of the forms that a ``Change`` holds."""
     if matrix is None:
         return block
-    return matrix[:, None] * block if matrix.ndim == 1 else matrix @ block
+    if matrix.ndim == 1:
+        return matrix[:, None] * block
+    return matrix @ block
 
 
 def _adjoint_times(matrix: Array | None, block: Array) -> Array:
+    """Multiply a block by the adjoint of such a matrix, without copying the matrix."""
     if matrix is None or matrix.ndim == 1:
         return _times(matrix, block)
     return np.conj(block.conj().T @ matrix).T
