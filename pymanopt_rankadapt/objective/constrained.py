@@ -1,21 +1,36 @@
-"""A problem with constraints beside the rank, and its augmented Lagrangian."""
+"""A problem with constraints beside the rank, and its augmented Lagrangian.
+
+The equalities g(X) = 0 and the inequalities h(X) ≤ 0 are flattened into one vector c,
+with the equalities first. With multipliers λ and weights w of the same length, the
+augmented Lagrangian is
+
+    f + Σ Re(λ̄ᵢ rᵢ) + wᵢ |rᵢ|² / 2.
+
+The residual rᵢ is cᵢ for an equality, and max(cᵢ, −λᵢ / wᵢ) for an inequality. Only
+equalities may be complex. The sum is formed in the cost's own backend, which
+differentiates it, so that to the solver it is an ordinary ``pymanopt.Problem``.
+
+Sources: Hestenes 1969 and Powell 1969, and Rockafellar 1973 for the inequalities.
+"""
 
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pymanopt
 from autograd.tracer import getval
+from pymanopt.manifolds.manifold import Manifold
 
 from .. import _pymanopt
 from .._checks import Array
 from .backends import from_torch, in_single_precision
 from .layout import Layout, OtherFactors
 from .metering import count_call
+from .primitives import BackendArray
 
 # For each backend: its decorator's name, and its module of array functions.
 _BACKENDS = {
@@ -72,15 +87,15 @@ class ConstrainedProblem:
 
     def __init__(
         self,
-        manifold: Any,
-        cost: Any,
+        manifold: Manifold,
+        cost: Callable[..., Any],
         *,
         equalities: Callable[..., Any] | None = None,
         inequalities: Callable[..., Any] | None = None,
     ) -> None:
-        plain = pymanopt.Problem(manifold, cost)
-        Layout(manifold)
-        self._backend = _pymanopt.backend_name(plain)
+        unconstrained = pymanopt.Problem(manifold, cost)
+        Layout(manifold)  # which refuses a manifold that is not supported
+        self._backend = _pymanopt.backend_name(unconstrained)
         if self._backend not in _BACKENDS:
             raise ValueError(
                 f"ConstrainedProblem cannot differentiate a {self._backend} cost and "
@@ -88,15 +103,17 @@ class ConstrainedProblem:
                 "or pytorch."
             )
         self._functions = {"cost": _pymanopt.plain_function(cost)}
-        for name, given in ("equalities", equalities), ("inequalities", inequalities):
-            if callable(given):
-                self._functions[name] = _pymanopt.plain_function(given)
-            elif given is not None:
+        constraints = {"equalities": equalities, "inequalities": inequalities}
+        for name, function in constraints.items():
+            if callable(function):
+                self._functions[name] = _pymanopt.plain_function(function)
+            elif function is not None:
                 raise TypeError(
                     f"{name} must be one function that returns an array, or None, got "
-                    f"{given!r}. Concatenate several constraints within it."
+                    f"{function!r}. Concatenate several constraints within it."
                 )
-        self.manifold, self.cost = manifold, plain.cost
+        self.manifold = manifold
+        self.cost = unconstrained.cost
 
     @property
     def riemannian_gradient(self) -> NoReturn:
@@ -104,101 +121,136 @@ class ConstrainedProblem:
         raise TypeError("A ConstrainedProblem needs RankAdaptive as its optimizer.")
 
 
-class Lagrangian:
-    """f + Σ Re(λ̄ t) + ρ |t|² / 2 for one run, with t the constraints' ``residual``.
+class _ActiveSet(NamedTuple):
+    """The choice of active inequalities at one point, to be kept at points nearby."""
 
-    Arrays over the constraints hold the equalities and then the inequalities, flat.
+    is_active: Array
+    shifts: Array
+    """What is added to cᵢ so that a nearly active inequality lies at its kink."""
+
+
+class Lagrangian:
+    """The augmented Lagrangian of a ``ConstrainedProblem``, for one run or verdict.
+
+    Its owner sets the multipliers and the weights, and the cost of ``problem`` follows
+    them. An argument named ``matrix`` holds the arrays that stand for X in the user's
+    functions.
     """
 
     def __init__(self, problem: ConstrainedProblem) -> None:
-        decorator, module = _BACKENDS[problem._backend]
-        self._xp, self._functions = importlib.import_module(module), problem._functions
-        self._is_torch, self._index = module == "torch", Layout(problem.manifold).index
-        self._is_single = Layout(problem.manifold).variety.is_single
-        self._likes: dict[str, Array] = {}
-        self.cost_weight = 1.0
-        self._active: tuple[Array, Array] | None = None
-        self.is_equality = np.zeros(0, dtype=bool)
-        self.multipliers = self.weights = self.margins = np.zeros(0)
-        """λ, the weight ρ of each entry's square, and a slack that is as none."""
+        decorator_name, module_name = _BACKENDS[problem._backend]
+        layout = Layout(problem.manifold)
+        self._xp = importlib.import_module(module_name)
+        self._is_torch = module_name == "torch"
+        self._functions = problem._functions
+        self._matrix_index = layout.index
+        self._is_single = layout.variety.is_single
+        self._templates: dict[str, Array] = {}
+        """One value of each constraint function, which fixes its shape and type."""
+        self._active_set: _ActiveSet | None = None
         self.has_constraints = False
-        """Whether ``add_constraints`` has been called."""
+        """Whether ``add_constraints`` has been called. Until then this is f alone."""
+        self.is_equality = np.zeros(0, dtype=bool)
+        self.multipliers = np.zeros(0)
+        self.weights = np.zeros(0)
+        self.cost_weight = 1.0
+        """The factor of f: one, or zero to leave it out."""
+        self.active_margins = np.zeros(0)
+        """How far below its kink an inequality is active for ``with_active_set``."""
         self.is_held: Array | bool = False
         """Marks inequalities that count as equalities."""
         self.not_finite: str | None = None
-        """The constraint that last made the cost infinite or NaN."""
+        """The name of the constraint function that last made the sum not finite."""
 
-        def augmented(*arguments: Any) -> Any:
-            return self._augmented(arguments)
+        def augmented(*arguments: BackendArray) -> BackendArray:
+            return self._augmented_cost(arguments)
 
-        cost = getattr(pymanopt.function, decorator)(problem.manifold)(augmented)
-        self.problem = pymanopt.Problem(problem.manifold, cost)
+        decorator = getattr(pymanopt.function, decorator_name)(problem.manifold)
+        self.problem = pymanopt.Problem(problem.manifold, decorator(augmented))
 
     def add_constraints(
         self, generic: list[Array], start: list[Array], other_factors: OtherFactors
     ) -> None:
-        """Learn their shapes and types from their values at two points."""
+        """Learn the shapes and types of the constraints, and set λ and w to zero.
+
+        They are evaluated at the matrix ``generic``. One that is not finite there must
+        be finite at the matrix ``start``.
+        """
         names = [name for name in Multipliers._fields if name in self._functions]
         count_call()
-        likes = {name: self._call(name, generic, other_factors) for name in names}
-        for name, like in likes.items():
-            if not np.isfinite(like).all():
-                count_call()
-                if not np.isfinite(self._call(name, start, other_factors)).all():
-                    raise ValueError(
-                        f"{name} returns NaN or infinity at the start. Check its "
-                        "data, or give an initial_point at which it is finite."
-                    )
-        self._likes, self.has_constraints = likes, True
-        flat = np.concatenate([np.zeros(0), *(x.ravel() for x in likes.values())])
-        self.multipliers = np.zeros_like(flat)
-        self.weights = self.margins = np.zeros(len(self.multipliers))
-        count = self._likes.get("equalities", np.zeros(0)).size
-        self.is_equality = np.arange(len(self.weights)) < count
+        templates = {name: self._call(name, generic, other_factors) for name in names}
+        for name, template in templates.items():
+            if np.isfinite(template).all():
+                continue
+            count_call()
+            if not np.isfinite(self._call(name, start, other_factors)).all():
+                raise ValueError(
+                    f"{name} returns NaN or infinity at the start. Check its "
+                    "data, or give an initial_point at which it is finite."
+                )
+        self._templates = templates
+        self.has_constraints = True
+        values = _flatten(templates.values())
+        self.multipliers = np.zeros_like(values)
+        self.weights = np.zeros(len(values))
+        self.active_margins = np.zeros(len(values))
+        equality_count = templates.get("equalities", np.zeros(0)).size
+        self.is_equality = np.arange(len(values)) < equality_count
 
     def cost(self, matrix: list[Array], other_factors: OtherFactors) -> float:
-        """The user's own cost."""
+        """Evaluate the user's cost f alone."""
         count_call()
         return float(self._call("cost", matrix, other_factors).sum())
 
     def values(self, matrix: list[Array], other_factors: OtherFactors) -> Array:
-        """Those of all constraints."""
+        """Evaluate the vector c of all constraints."""
         count_call()
-        parts = (
-            self._call(name, matrix, other_factors).ravel() for name in self._likes
-        )
-        return np.concatenate([np.zeros(0), *parts])
+        parts = [self._call(name, matrix, other_factors) for name in self._templates]
+        return _flatten(parts)
+
+    def constant_terms(self, zero: list[Array], other_factors: OtherFactors) -> Array:
+        """Evaluate c at X = 0, with zero for entries that are not finite."""
+        values = self.values(zero, other_factors)
+        return np.where(np.isfinite(values), values, 0)
 
     def residual(self, values: Array) -> Array:
-        """Zero where the values are feasible and complementary to the multipliers."""
-        return np.where(self.is_equality, values, np.maximum(values.real, self._floor))
+        """Return r, which is zero where c is feasible and complementary to λ."""
+        return np.where(self.is_equality, values, np.maximum(values.real, self._kinks))
 
     def violation(self, values: Array) -> Array:
+        """Return |cᵢ| for each equality, and max(cᵢ, 0) for each inequality."""
         return np.where(self.is_equality, np.abs(values), np.maximum(values.real, 0))
 
-    def updated(self, values: Array) -> Array:
-        """The multipliers whose Lagrangian has the augmented one's gradient."""
-        new = self.multipliers + self.weights * values
-        return np.where(self.is_equality, new, np.maximum(new.real, 0))
+    def updated_multipliers(self, values: Array) -> Array:
+        """Return λ + w r, whose plain Lagrangian has the augmented one's gradient."""
+        updated = self.multipliers + self.weights * values
+        return np.where(self.is_equality, updated, np.maximum(updated.real, 0))
 
-    def parted(self, flat: Array) -> Multipliers:
-        """An array over the constraints, in the shapes that the user gave them."""
+    def unflatten(self, flat: Array) -> Multipliers:
+        """Split a vector over the constraints into arrays of the shapes of g and h."""
         parts: dict[str, Array] = dict.fromkeys(Multipliers._fields, np.zeros(0))
-        end = 0
-        for name, like in self._likes.items():
-            part = flat[end : (end := end + like.size)].reshape(like.shape)
-            parts[name] = part if like.dtype.kind == "c" else part.real
+        start = 0
+        for name, template in self._templates.items():
+            end = start + template.size
+            part = flat[start:end].reshape(template.shape)
+            parts[name] = part if template.dtype.kind == "c" else part.real
+            start = end
         return Multipliers(**parts)
 
     @contextmanager
     def violation_alone(self, weights: Array) -> Iterator[None]:
-        """Leave out the cost and the multipliers meanwhile."""
-        before = self.multipliers, self.weights
-        self.cost_weight, self.multipliers, self.weights = 0.0, 0 * before[0], weights
+        """Within this context, leave out f and λ, and use these weights."""
+        saved_multipliers = self.multipliers
+        saved_weights = self.weights
+        self.cost_weight = 0.0
+        self.multipliers = 0 * saved_multipliers
+        self.weights = weights
         try:
             yield
         finally:
-            self.cost_weight, (self.multipliers, self.weights) = 1.0, before
+            self.cost_weight = 1.0
+            self.multipliers = saved_multipliers
+            self.weights = saved_weights
 
     @contextmanager
     def with_active_set(self, values: Array) -> Iterator[None]:
@@ -206,79 +258,111 @@ class Lagrangian:
 
         The others are left out. Differences of the gradient then cross no kink.
         """
-        slack = self._floor - values.real
-        before, self._active = (
-            self._active,
-            (slack < self.margins, np.maximum(slack, 0)),
+        slack = self._kinks - values.real
+        saved = self._active_set
+        self._active_set = _ActiveSet(
+            is_active=slack < self.active_margins, shifts=np.maximum(slack, 0)
         )
         try:
             yield
         finally:
-            self._active = before
+            self._active_set = saved
 
     @property
-    def _floor(self) -> Array:
-        """The value below which an inequality is inactive."""
-        floor = -self.multipliers.real / np.where(self.weights, self.weights, np.inf)
-        return np.where(self.is_held, -np.inf, floor)
+    def _kinks(self) -> Array:
+        """The values −λᵢ / wᵢ, below which inequalities are inactive.
+
+        The kink is at zero where there is no weight, and at −∞ where ``is_held``.
+        """
+        divisors = np.where(self.weights, self.weights, np.inf)
+        return np.where(self.is_held, -np.inf, -self.multipliers.real / divisors)
 
     def _call(
         self, name: str, matrix: list[Array], other_factors: OtherFactors
     ) -> Array:
-        arguments = (
-            *other_factors[: self._index],
-            *matrix,
-            *other_factors[self._index :],
-        )
-        arguments = in_single_precision(arguments) if self._is_single else arguments
-        result = self._functions[name](*map(self._constant, arguments))
+        """Call one of the user's functions on NumPy arrays, and check its result."""
+        index = self._matrix_index
+        arguments = (*other_factors[:index], *matrix, *other_factors[index:])
+        if self._is_single:
+            arguments = in_single_precision(arguments)
+        result = self._functions[name](*map(self._to_backend, arguments))
         if isinstance(result, list | tuple) or result is None:
             raise TypeError(
                 f"{name} must return one array, got {type(result).__name__}. Stack or "
                 "concatenate its parts."
             )
-        self._check_shape(name, values := np.asarray(from_torch(result)))
+        values = np.asarray(from_torch(result))
+        self._check_shape(name, values)
         if values.dtype.kind == "c" and name != "equalities":
             raise ValueError(f"{name} returned complex values. They must be real.")
         if name == "inequalities":  # an infinite bound is one that never binds
             values = np.where(values == -np.inf, -1.0, values)
         return values.astype(np.result_type(values, float))
 
-    def _check_shape(self, name: str, values: Any) -> None:
-        like = self._likes.get(name)
-        if like is not None and (shape := tuple(values.shape)) != like.shape:
+    def _check_shape(self, name: str, values: BackendArray) -> None:
+        """Refuse values of a constraint function whose shape has changed."""
+        template = self._templates.get(name)
+        if template is None:
+            return
+        shape = tuple(values.shape)
+        if shape != template.shape:
             raise ValueError(
                 f"{name} returned an array of shape {shape}, after one of shape "
-                f"{like.shape}. Its shape must not depend on the point or its rank."
+                f"{template.shape}. Its shape must not depend on the point or its rank."
             )
 
-    def _constant(self, array: Array) -> Any:
+    def _to_backend(self, array: Array) -> BackendArray:
+        """Make a NumPy array a constant of the cost's backend."""
         return self._xp.from_numpy(np.array(array)) if self._is_torch else array
 
-    def _augmented(self, arguments: tuple[Any, ...]) -> Any:
-        xp, total = self._xp, self._functions["cost"](*arguments)
-        total = total if self.cost_weight else 0 * total
-        parts = map(self.parted, (self.multipliers, self.weights / 2))
-        for name, multipliers, weights in zip(Multipliers._fields, *parts):
-            if name not in self._likes:
+    def _augmented_cost(self, arguments: tuple[BackendArray, ...]) -> BackendArray:
+        """Evaluate the augmented Lagrangian, by operations that the backend traces."""
+        total = self._functions["cost"](*arguments)
+        if not self.cost_weight:
+            total = 0 * total
+        for name, multipliers, half_weights in zip(
+            Multipliers._fields,
+            self.unflatten(self.multipliers),
+            self.unflatten(self.weights / 2),
+        ):
+            if name not in self._templates:
                 continue
-            self._check_shape(name, values := self._functions[name](*arguments))
+            residual = self._functions[name](*arguments)
+            self._check_shape(name, residual)
             if name == "inequalities":
-                floor = self._constant(self.parted(self._floor).inequalities)
-                is_slack = values < floor
-                if self._active is not None:
-                    is_active, slack = (
-                        self._constant(self.parted(x).inequalities)
-                        for x in self._active
-                    )
-                    is_slack, values = ~is_active, values + slack
-                values = xp.where(is_slack, floor, values)
-            slopes = self._constant(multipliers) + self._constant(weights) * values
-            if multipliers.dtype.kind == "c":
-                term = xp.sum(xp.real(xp.conj(slopes) * values))
-            else:
-                term = xp.sum(slopes * values)
-            if not xp.isfinite(getval(term)):
+                residual = self._inequality_residual(residual)
+            term = self._penalty_term(residual, multipliers, half_weights)
+            if not self._xp.isfinite(getval(term)):
                 self.not_finite = name
             total = total + term
         return total
+
+    def _inequality_residual(self, values: BackendArray) -> BackendArray:
+        """Return max(h, −λ / w), or its smooth piece if the active set is frozen."""
+        kinks = self._inequality_part(self._kinks)
+        if self._active_set is None:
+            return self._xp.where(values < kinks, kinks, values)
+        is_active = self._inequality_part(self._active_set.is_active)
+        shifts = self._inequality_part(self._active_set.shifts)
+        return self._xp.where(~is_active, kinks, values + shifts)
+
+    def _inequality_part(self, flat: Array) -> BackendArray:
+        """Return a vector's entries for h, in the shape of h and in the backend."""
+        return self._to_backend(self.unflatten(flat).inequalities)
+
+    def _penalty_term(
+        self, residual: BackendArray, multipliers: Array, half_weights: Array
+    ) -> BackendArray:
+        """Return Re ⟨λ + w r / 2, r⟩, the term of one constraint function."""
+        xp = self._xp
+        coefficients = (
+            self._to_backend(multipliers) + self._to_backend(half_weights) * residual
+        )
+        if multipliers.dtype.kind == "c":
+            return xp.sum(xp.real(xp.conj(coefficients) * residual))
+        return xp.sum(coefficients * residual)
+
+
+def _flatten(parts: Iterable[Array]) -> Array:
+    """Join arrays into one vector, which is empty if there are none."""
+    return np.concatenate([np.zeros(0), *(part.ravel() for part in parts)])

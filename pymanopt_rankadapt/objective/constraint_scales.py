@@ -1,11 +1,24 @@
-"""The units of a cost and of each constraint, read from their values near a point."""
+"""The units of a cost and of each constraint, estimated from their values near X.
+
+The **sensitivity** of a function c is the root mean square of its derivative along
+random perturbations Δ of the m×n matrix X. They have a low rank, and ‖Δ‖ ≈ ‖X‖.
+
+- In a **uniform** perturbation, each entry is about as large as a typical entry of X,
+  ‖X‖ / √(mn). The sensitivity times √(mn) then estimates ‖∇c‖ ‖X‖.
+- In a **proportional** one, each entry goes with the sizes of its row and its column in
+  X. The sensitivity then estimates the size of the terms that c sums at X.
+
+The derivatives are differences of values, so one evaluation serves all constraints, and
+no Jacobian is formed. The other factors of a product are perturbed along with X.
+"""
 
 from __future__ import annotations
 
 import bisect
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,38 +31,46 @@ from .layout import Layout, OtherFactors
 
 Arguments = Callable[[Point], list[Array]]
 """Gives the arguments that stand for a matrix in the user's functions."""
+_Function = Callable[[list[Array], OtherFactors], Array | float]
+"""The cost or the constraints, given those arguments and the other factors."""
 
-# A cost whose curvature along X is below this share of its slope is linear.
-_LINEAR = 1e-5
-# The sizes at which a ray is examined: wide enough for data of any sane scale.
-_SIZES = 2.0 ** np.arange(-100, 101, 2)
-# Random moves behind each unit, and their length relative to the point. Those of a
-# cost are long, since a logarithm is steep at a low rank only for a short way.
-_MOVES, _REACH, _SHORT = 8, 0.1, 1e-3
-# A constraint counts as at least this share of its curvature along such a move.
-_OF_CURVATURE = 0.1
-# The gaps in the sizes of rows below which they may be on their way to zero.
-_GAPS = 3
-# An entry can be this much below a typical one by chance. To weigh it by its own size
-# would only make the rounds ill-conditioned.
-_CHANCE = 5.0
+# The number of random perturbations behind each sensitivity. Tuned.
+_SAMPLES = 8
+# The relative length of the differences of the cost. They are long, since at a low rank
+# a logarithm is steep only for a short way. Tuned.
+_COST_STEP = 0.1
+# The relative length of the differences of the constraints. Tuned.
+_CONSTRAINT_STEP = 1e-3
+# A uniform sensitivity is at least this fraction of the second derivative. Tuned.
+_CURVATURE_WEIGHT = 0.1
+# An entry can be this many times below a typical one by chance. To weigh it by its own
+# size would only make the subproblems ill-conditioned. Tuned.
+_CHANCE_FACTOR = 5.0
+# A cost whose curvature along X is below this fraction of its slopes is linear. Tuned.
+_LINEAR_CURVATURE = 1e-5
+# Rows below a gap of this ratio in the row sizes may be on their way to zero. Tuned.
+_WIDE_GAP = 10.0
+# The most such gaps that are tried. Tuned.
+_MAX_GAPS = 3
+# The sizes at which a ray is examined, to cover data of any sane scale. Tuned.
+_RAY_SIZES = 2.0 ** np.arange(-100, 101, 2)
 
 
 class ConstraintScales(NamedTuple):
-    """Sizes near one point. Arrays have an entry for each constraint."""
+    """The scales near one point. Each array has an entry for each constraint."""
 
-    cost: float
-    """The norm of the cost's gradient times that of X, and its curvature along X."""
+    cost_unit: float
+    """The unit u_f ≈ ‖∇f‖ ‖X‖ + |⟨∇f, X⟩| + |⟨X, ∇²f X⟩|."""
     cost_scale: float
-    """What the cost changes by when X, or each entry, changes by its own size."""
+    """The cost's proportional sensitivity, plus |⟨∇f, X⟩| + |⟨X, ∇²f X⟩|."""
     is_linear: bool
-    """Whether it changes linearly along the ray through X."""
-    constraints: Array
-    """As ``cost``, with each constraint's constant."""
+    """Whether the cost changes linearly along the ray through X."""
+    constraint_units: Array
+    """The units uᵢ ≈ ‖∇cᵢ‖ ‖X‖ + |cᵢ(0)|, by which the constraints are weighed."""
     terms: Array
-    """As ``energy``."""
-    gradients: Array
-    """As ``constraints``, if all entries of X had a typical size, and no constant."""
+    """The proportional sensitivities plus |cᵢ(0)|, by which feasibility is judged."""
+    gradient_sizes: Array
+    """The estimates of ‖∇cᵢ‖ ‖X‖ from uniform perturbations alone."""
 
 
 def measure(
@@ -59,118 +80,188 @@ def measure(
     point: Point,
     other_factors: OtherFactors,
     constants: Array,
-    is_pinned: Array,
+    has_own_scale: Array,
 ) -> ConstraintScales:
-    """Take the units at a point.
+    """Estimate the scales at a nonzero point. ``constants`` holds the |cᵢ(0)|.
 
     A constraint with no constant may be met by entries that vanish, so that their own
-    size says nothing. Unless it is pinned, it is weighed by that of a typical entry.
+    size says nothing. So a unit comes from the uniform sensitivity. Only where
+    ``has_own_scale`` is that kept within a small factor of the proportional one.
     """
-    others = layout.other_manifolds
-
-    def changes(function: Callable[..., Any], reach: float, is_even: bool) -> Array:
-        # The same moves each time, so that the units do not jitter.
-        rng, found = np.random.default_rng(0), []
-        # A product of two entries that vanish has no slope, but does change.
-        is_central = is_even and not isinstance(layout.variety, BoundedRankPSD)
-        centre = function(arguments(point), other_factors) if is_central else None
-        for _ in range(_MOVES):
-            moves = tuple(
-                m.to_tangent_space(
-                    x, (abs(x).max() or typical) * rng.normal(size=x.shape)
-                )
-                for m, x in zip(others, other_factors)
-            )
-            ahead, behind = (
-                function(
-                    arguments(near),
-                    layout.retract_others(other_factors, moves, step),
-                )
-                for near, step in zip(
-                    _neighbours(layout, point, reach, rng, is_even),
-                    (reach / 2, -reach / 2),
-                )
-            )
-            change = np.abs(ahead - behind) / reach
-            if centre is not None:
-                bend = np.abs(ahead + behind - 2 * centre) * (2 / reach) ** 2
-                change = np.maximum(change, _OF_CURVATURE * bend)
-            found.append(change)
-        is_finite = np.isfinite(found)
-        squares = np.where(is_finite, np.square(found), 0).sum(axis=0)
-        return np.sqrt(squares / np.maximum(is_finite.sum(axis=0), 1))
-
-    breadth = math.sqrt(math.prod(layout.variety.shape))
-    typical = float(np.linalg.norm(point.s)) / breadth
-    cost = float(changes(lagrangian.cost, _REACH, False))
-    own, even = (changes(lagrangian.values, _SHORT, x) for x in (False, True))
-    sizes = np.where(is_pinned, np.clip(even, own, _CHANCE * own), even)
-    less, here, more = (
-        lagrangian.cost(arguments(point._replace(s=x * point.s)), other_factors)
-        for x in (1 - _REACH, 1, 1 + _REACH)
+    nearby = _Neighbourhood(layout, arguments, point, other_factors)
+    cost = float(nearby.sensitivity(lagrangian.cost, _COST_STEP, is_uniform=False))
+    proportional = nearby.sensitivity(
+        lagrangian.values, _CONSTRAINT_STEP, is_uniform=False
     )
-    slope, bend = (
-        abs(more - less) / (2 * _REACH),
-        abs(more + less - 2 * here) / _REACH**2,
-    )
-    cost_scale = slope + bend if slope + bend < math.inf else 0.0
-    whole = breadth * sizes + constants
+    uniform = nearby.sensitivity(lagrangian.values, _CONSTRAINT_STEP, is_uniform=True)
+
+    slope, curvature = nearby.radial_derivatives(lagrangian.cost)
+    radial = slope + curvature if slope + curvature < math.inf else 0.0
+
+    root_mn = _root_of_entry_count(layout)
+    clipped = np.clip(uniform, proportional, _CHANCE_FACTOR * proportional)
+    units = root_mn * np.where(has_own_scale, clipped, uniform) + constants
     return ConstraintScales(
-        breadth * cost + cost_scale or 1.0,
-        cost + cost_scale or 1.0,
-        bend <= _LINEAR * (slope + cost),
-        np.where(whole > 0, whole, 1.0),
-        own + constants,
-        breadth * even,
+        cost_unit=(root_mn * cost + radial) or 1.0,
+        cost_scale=(cost + radial) or 1.0,
+        is_linear=curvature <= _LINEAR_CURVATURE * (slope + cost),
+        constraint_units=np.where(units > 0, units, 1.0),
+        terms=proportional + constants,
+        gradient_sizes=root_mn * uniform,
     )
+
+
+@dataclass(frozen=True)
+class _Neighbourhood:
+    """Differences of the user's functions around one point."""
+
+    layout: Layout
+    arguments: Arguments
+    point: Point
+    other_factors: OtherFactors
+
+    def sensitivity(self, function: _Function, step: float, is_uniform: bool) -> Array:
+        """Return each value's sensitivity, by differences of a relative length."""
+        # The same perturbations each time, so that the units do not jitter.
+        rng = np.random.default_rng(0)
+        # A product of two entries that vanish has no slope, but it has curvature. The
+        # two neighbours of a semidefinite X are not opposite, and cannot show it.
+        centre = None
+        if is_uniform and not isinstance(self.layout.variety, BoundedRankPSD):
+            centre = self._evaluate(function, self.point)
+
+        samples = []
+        for _ in range(_SAMPLES):
+            directions = self._random_other_directions(rng)
+            first, second = _neighbours(self.layout, self.point, step, rng, is_uniform)
+            ahead = self._evaluate_moved(function, first, directions, step / 2)
+            behind = self._evaluate_moved(function, second, directions, -step / 2)
+            sample = np.abs(ahead - behind) / step
+            if centre is not None:
+                curvature = np.abs(ahead + behind - 2 * centre) * (2 / step) ** 2
+                sample = np.maximum(sample, _CURVATURE_WEIGHT * curvature)
+            samples.append(sample)
+        return _root_mean_square(samples)
+
+    def radial_derivatives(
+        self, cost: Callable[[list[Array], OtherFactors], float]
+    ) -> tuple[float, float]:
+        """Return |⟨∇f, X⟩| and |⟨X, ∇²f X⟩|, by central differences."""
+
+        def cost_at(multiple: float) -> float:
+            point = self.point._replace(s=multiple * self.point.s)
+            return cost(self.arguments(point), self.other_factors)
+
+        behind = cost_at(1 - _COST_STEP)
+        centre = cost_at(1)
+        ahead = cost_at(1 + _COST_STEP)
+        slope = abs(ahead - behind) / (2 * _COST_STEP)
+        curvature = abs(ahead + behind - 2 * centre) / _COST_STEP**2
+        return slope, curvature
+
+    def _evaluate(self, function: _Function, point: Point) -> Array | float:
+        """Evaluate a function at a matrix, with the other factors as they are."""
+        return function(self.arguments(point), self.other_factors)
+
+    def _evaluate_moved(
+        self, function: _Function, point: Point, directions: OtherFactors, step: float
+    ) -> Array | float:
+        """Evaluate a function at a matrix, with the other factors moved by a step."""
+        matrix = self.arguments(point)
+        moved = self.layout.retract_others(self.other_factors, directions, step)
+        return function(matrix, moved)
+
+    def _random_other_directions(self, rng: np.random.Generator) -> OtherFactors:
+        """Draw a tangent vector to each other factor, as large as its largest entry.
+
+        A factor that is zero takes the size of a typical entry of X.
+        """
+        norm = float(np.linalg.norm(self.point.s))
+        typical_entry = norm / _root_of_entry_count(self.layout)
+        directions = []
+        for manifold, factor in zip(self.layout.other_manifolds, self.other_factors):
+            size = abs(factor).max() or typical_entry
+            ambient = size * rng.normal(size=factor.shape)
+            directions.append(manifold.to_tangent_space(factor, ambient))
+        return tuple(directions)
+
+
+def _root_of_entry_count(layout: Layout) -> float:
+    """Return √(mn), the ratio of ‖X‖ to a typical entry."""
+    return math.sqrt(math.prod(layout.variety.shape))
+
+
+def _root_mean_square(samples: list[Array]) -> Array:
+    """Return the root mean square of each entry's finite samples, if any, or 0."""
+    is_finite = np.isfinite(samples)
+    squares = np.where(is_finite, np.square(samples), 0).sum(axis=0)
+    return np.sqrt(squares / np.maximum(is_finite.sum(axis=0), 1))
 
 
 def _neighbours(
-    layout: Layout, point: Point, share: float, rng: np.random.Generator, is_even: bool
+    layout: Layout,
+    point: Point,
+    step: float,
+    rng: np.random.Generator,
+    is_uniform: bool,
 ) -> tuple[Point, Point]:
-    """Two matrices near a point, whose entries differ by a share of their size.
+    """Return X ± step Δ / 2, for a random perturbation Δ of rank one.
 
-    That is the size of a typical entry if even, or else that of its row and column.
+    A semidefinite X can only be added to. Its neighbours are X + step Δ, for two
+    independent semidefinite Δ.
     """
     u, s, vt = point
     left, right = layout.random_factors(rng, 1)
     if isinstance(layout.variety, BoundedRankPSD):
-        rows = _row_sizes(u * s**0.5)
-        rows = np.maximum(rows, is_even * np.mean(rows**2) ** 0.5)
-        ahead, behind = (
-            widened(point, rows * x, np.full(1, share), rows * x) for x in (left, right)
-        )
-        return ahead, behind
-    if is_even:
-        left *= share * thin.norm(s) / math.sqrt(math.prod(layout.variety.shape))
+        rows = _row_sizes(u, s)
+        if is_uniform:
+            rows = np.maximum(rows, np.mean(rows**2) ** 0.5)
+        weight = np.full(1, step)
+        first = widened(point, rows * left, weight, rows * left)
+        second = widened(point, rows * right, weight, rows * right)
+        return first, second
+
+    if is_uniform:
+        left *= step * thin.norm(s) / _root_of_entry_count(layout)
     else:
-        rows, cols = (_row_sizes(x * s**0.5) for x in (u, vt.T))
-        left = share * thin.norm(s) / s.sum() * rows * left
-        right = cols * right
-    ahead, behind = (
-        from_product(np.hstack([u * s, x * left]), np.hstack([vt.conj().T, right]))
-        for x in (0.5, -0.5)
-    )
-    return ahead, behind
+        left = step * thin.norm(s) / s.sum() * _row_sizes(u, s) * left
+        right = _row_sizes(vt.T, s) * right
+
+    def perturbed(multiple: float) -> Point:
+        return from_product(
+            np.hstack([u * s, multiple * left]), np.hstack([vt.conj().T, right])
+        )
+
+    return perturbed(0.5), perturbed(-0.5)
 
 
-def _row_sizes(factor: Array) -> Array:
-    """The column of a factor's row norms, down to its rounding."""
-    rows = np.linalg.norm(factor, axis=1, keepdims=True)
-    return np.maximum(rows, thin.EPS * rows.max())
+def _row_sizes(basis: Array, s: Array) -> Array:
+    """Return the row norms of the balanced factor ``basis * √s``, as a column.
+
+    None is less than the rounding error of the largest.
+    """
+    norms = np.linalg.norm(basis * s**0.5, axis=1, keepdims=True)
+    return np.maximum(norms, thin.EPS * norms.max())
 
 
 def without_small_rows(point: Point) -> Iterator[Point]:
-    """The point without the rows and columns below each of a few wide gaps."""
+    """Yield X with its small rows and columns set to zero, for a few thresholds.
+
+    The thresholds lie in the widest gaps among the relative sizes of rows and columns.
+    The factors of these points are not orthonormal.
+    """
     u, s, vt = point
-    sizes = [_row_sizes(x * s**0.5) for x in (u, vt.T)]
-    sizes = [x / x.max() for x in sizes]
-    ordered = np.unique(np.concatenate(sizes))
-    ratios = ordered[1:] / ordered[:-1]
-    for index in np.argsort(-ratios)[:_GAPS]:
-        if ratios[index] > 1 / _REACH:
-            rows, cols = (x > ordered[index] for x in sizes)
-            yield Point(u * rows, s, vt * cols.T)
+    row_sizes = _row_sizes(u, s)
+    row_sizes = row_sizes / row_sizes.max()
+    column_sizes = _row_sizes(vt.T, s)
+    column_sizes = column_sizes / column_sizes.max()
+    ascending = np.unique(np.concatenate([row_sizes, column_sizes]))
+    gaps = ascending[1:] / ascending[:-1]
+    for index in np.argsort(-gaps)[:_MAX_GAPS]:
+        if gaps[index] > _WIDE_GAP:
+            keeps_row = row_sizes > ascending[index]
+            keeps_column = column_sizes > ascending[index]
+            yield Point(u * keeps_row, s, vt * keeps_column.T)
 
 
 def distance_to_constraints(
@@ -180,15 +271,20 @@ def distance_to_constraints(
     constants: Array,
     other_factors: OtherFactors,
 ) -> float:
-    """The size along a ray at which half the constraints change by their constants."""
-    is_offset = constants != 0
+    """Guess the size of a feasible X, from the signed constant terms cᵢ(0).
+
+    Return the least t at which the median of |cᵢ(t · ray) / cᵢ(0) − 1| reaches one, by
+    bisection. Constraints with no constant are left out. Return zero if no t does.
+    """
+    has_constant = constants != 0
 
     def has_changed(size: float) -> bool:
-        values = lagrangian.values(
-            arguments(ray._replace(s=size * ray.s)), other_factors
-        )
-        return not np.median(np.abs(values[is_offset] / constants[is_offset] - 1)) < 1
+        matrix = arguments(ray._replace(s=size * ray.s))
+        values = lagrangian.values(matrix, other_factors)
+        changes = np.abs(values[has_constant] / constants[has_constant] - 1)
+        return not np.median(changes) < 1  # so that NaN counts as a change
 
-    if not is_offset.any() or not has_changed(_SIZES[-1]):
+    if not has_constant.any() or not has_changed(_RAY_SIZES[-1]):
         return 0.0
-    return float(_SIZES[bisect.bisect(_SIZES, False, key=has_changed)])
+    first_changed = bisect.bisect(_RAY_SIZES, False, key=has_changed)
+    return float(_RAY_SIZES[first_changed])

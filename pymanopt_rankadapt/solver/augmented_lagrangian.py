@@ -1,61 +1,160 @@
-"""The augmented Lagrangian method: a sequence of warm solves by the ordinary loop.
+"""The augmented Lagrangian method, for constraints beside the bound on the rank.
 
-The cost and each constraint are measured in units of their own, taken anew in each
-round, so that one number ρ weighs them all.
+To minimize f(X) subject to rank(X) ≤ k and cᵢ(X) = 0 or cᵢ(X) ≤ 0, each outer iteration
+solves a subproblem on the variety, from the solution of the last:
+
+    minimize  f + Σ λᵢ rᵢ + wᵢ rᵢ² / 2,    with wᵢ = ρ u_f / uᵢ².
+
+The residual rᵢ is cᵢ for an equality, and max(cᵢ, −λᵢ / wᵢ) for an inequality. With the
+units u_f and uᵢ of the cost and of each constraint, one penalty parameter ρ serves them
+all: see ``constraint_weights.py``. With ‖r‖ the norm of the rᵢ / uᵢ, the method is
+
+    repeat
+        solve the subproblem: in full if the last solution was feasible, else inexactly
+        if that was in full, and X is feasible:  stop, unless the verifier rejects X
+        if ‖r‖ has not halved three times in a row:  minimize the violation alone,
+            and stop if its least value is above zero
+        λ ← λ + w r
+        if ‖r‖ has not fallen to a fifth:  ρ ← 5 ρ
+
+The vectors c, r, λ and w are flat, with the equalities first.
+
+Sources: Hestenes 1969 and Powell 1969, and Rockafellar 1973 for the inequalities.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
-from ..objective import constraint_scales
 from ..objective.constrained import Lagrangian, Multipliers
+from ..objective.iterate import Iterate
 from ..verification import Finding, Verdict, feasibility
-from ..verification.constrained_problem import TOLERANCE as ACCEPTED
+from ..verification.constrained_problem import TOLERANCE as VERIFIER_TOLERANCE
+from ..verification.verdict import COARSEST
 from . import rank_changes
-from .accuracy import COARSEST, COMPARED, SLACK, Effort
-from .least_violation import LeastViolation
+from .accuracy import Effort, Goal
+from .constraint_weights import FIRST_PENALTY, ConstraintWeights, constraint_values
+from .least_violation import LeastViolation, Outcome
 from .monitor import Stop
-from .run import ROUGH_TOLERANCE, Run, distance
+from .run import Run, distance
 from .status import Event, Status
 from .verdicts import Idleness, Verdicts, status_of
 
-TOLERANCE = ACCEPTED / SLACK
-"""What the rounds aim at by default. The verifier accepts less."""
-# ρ at first. It grows by the second factor if the residual has not fallen by as much.
-_FIRST_WEIGHT, _GROWTH = 10.0, 5.0
-# A round aims at this share of the multipliers' last change, and at least as low.
-_SHARE = 0.02
-# The steps after which a round is begun again, with twice as many.
-_FIRST_STEPS = 20
-# Rounds without progress after which its cause is looked for.
-_PATIENCE = 3
+TOLERANCE = VERIFIER_TOLERANCE / 100
+"""The default aim for stationarity and feasibility, within the verifier's. Tuned."""
+# Where rounding or tiny components get in the way, the default aim is raised by this
+# factor. Derived: the aim is then the verifier's tolerance.
+_RELAXATION = 100
+# At the same time, ρ is divided by this factor. Tuned.
+_PENALTY_RELAXATION = 100
+# After a rejection, the aim is this many times lower than seems to be needed. Tuned.
+_REJECTION_MARGIN = 2
+
+# An outer iteration should divide ‖r‖ by this factor. Tuned.
+_WANTED_REDUCTION = 5.0
+# If it does not, ρ grows by this factor. Tuned.
+_PENALTY_GROWTH = 5.0
+# After a subproblem that was not finite, ρ grows by this factor. Tuned.
+_RETRY_PENALTY_GROWTH = 100
+# Beyond this ρ, a subproblem that is not finite ends the run. Tuned.
+_MAX_RETRY_PENALTY = FIRST_PENALTY / 1e-5
+# The penalty term is taken to err by this many unit roundoffs. Tuned.
+_PENALTY_ULPS = 100
+
+# The relative tolerance of the first subproblem. Tuned.
+_FIRST_INNER_TOLERANCE = 0.02
+# Later ones are solved to this fraction of the multipliers' last change. Tuned.
+_FORCING_FACTOR = 0.02
+# The first limit on the steps of an inexact solve, between measurements. Tuned.
+_FIRST_STEP_LIMIT = 20
+# The Hessian is much as it was if no weight has changed by more, relatively. Tuned.
+_SIMILAR_WEIGHTS = 0.5
+
+# The scales are measured again after X has moved by this fraction of its size. Tuned.
+_REMEASURE_DISTANCE = 0.1
+# They are also measured again while ‖r‖ is above this. Tuned.
+_REMEASURE_RESIDUAL = 0.02**2
+# If the cost scale falls below this fraction during a solve, the tolerance that was
+# taken from it was too loose. Tuned.
+_COST_SCALE_FALL = 0.1
+
+# An outer iteration is stagnant if it divides ‖r‖ by less than this. Tuned.
+_STAGNANT_REDUCTION = 2
+# The stagnant iterations in a row after which a cause is looked for. Tuned.
+_MAX_STAGNANT_ITERATIONS = 3
+# Below this ‖r‖, that cause may be units that are too large. Tuned.
+_NEARLY_FEASIBLE = 0.1
+# The stalled solves near the feasible set after which rounding is blamed. Tuned.
+_MAX_STALLS = 3
+
+# A singular value below this fraction of the largest may be an error of the solve.
+# Tuned.
+_TINY_COMPONENT = 100 * TOLERANCE
+# It is dropped if the one before it is also this many times larger. Tuned.
+_TINY_COMPONENT_GAP = 100
+
+
+@dataclass
+class _Progress:
+    """What one outer iteration hands to the next. A restart begins a new record."""
+
+    inner_tolerance: float = _FIRST_INNER_TOLERANCE
+    """The relative stationarity at which an inexact solve stops."""
+    step_limit: int = _FIRST_STEP_LIMIT
+    """The steps after which an inexact solve is interrupted to renew the scales."""
+    last_residual: Array | None = None
+    was_feasible: bool = False
+    """Whether the last solution was feasible. The next solve is then in full."""
+    stagnant_iterations: int = 0
+    """The number of outer iterations in a row that have not halved ‖r‖."""
+    stalls: int = 0
+    """The number of solves that have stalled near the feasible set."""
+
+
+class _Solution(NamedTuple):
+    """What is known at the solution of a subproblem."""
+
+    residual: Array
+    residual_norm: float
+    reduction: float
+    """The last ‖r‖ over this one. It is infinite at first, and if X is feasible."""
+    multipliers: Array
+    """The updated multipliers λ + w r."""
+    excess: Array
+    """The ratios of ``feasibility.excess``: one per constraint, and one for ⟨λ, r⟩."""
+    is_feasible: bool
+    is_final: bool
+    """Whether X is feasible, and solves the subproblem to the run's full tolerance."""
 
 
 class AugmentedLagrangianLoop:
-    """Adjusts the multipliers and ρ between solves."""
+    """The ``OuterLoop`` of a ``ConstrainedProblem``."""
 
     is_single_solve = False
+    _weights: ConstraintWeights
 
     def __init__(self, run: Run, lagrangian: Lagrangian, verdicts: Verdicts) -> None:
-        self._run, self.lagrangian, self._verdicts = run, lagrangian, verdicts
-        self._strictness = 1.0
-        """What the verifier's rejections have divided the tolerance by."""
-        self._judged = np.zeros(0)
+        self._run = run
+        self.lagrangian = lagrangian
+        self._verdicts = verdicts
+        self._goal = run.accuracy.goal
+        self._progress = _Progress()
+        self._tolerance = self._goal.tolerance or TOLERANCE
+        self._tightening = 1.0
+        """The factor by which the verifier's rejections have divided the tolerance."""
+        self._verified_multipliers = np.zeros(0)
         """The multipliers with which the verifier last saw a point."""
-        self._goal, self._weight = run.accuracy.goal, _FIRST_WEIGHT
-        self._cost_unit, self._steps = 0.0, _FIRST_STEPS
         self.is_rank_limited = False
-        """Whether a higher rank would lower the violation that could not be."""
+        """Whether a higher bound on the rank would lower the least violation."""
         self.has_many_minima = False
         """Whether the violation has too many local minima to call any the least."""
-        self._tolerance = self._goal.tolerance or TOLERANCE
         if self._goal.target_cost is not None:
             raise ValueError(
                 "target_cost does not apply to a ConstrainedProblem. Leave it out, or "
@@ -63,276 +162,366 @@ class AugmentedLagrangianLoop:
             )
 
     def begin(self, initial_point: Any) -> None:
-        """Start as on the cost alone, and guess the size of the answer."""
-        run, lagrangian, variety = self._run, self.lagrangian, self._run.variety
+        """Begin the run on the cost alone, and then add the constraints."""
+        run = self._run
+        variety = run.variety
         run.begin(initial_point)
-        iterate, ray = run.current, variety.random_point(1)
-        generic = variety.arguments(ray._replace(s=ray.s * (iterate.size or 1.0)))
-        lagrangian.add_constraints(
-            generic, variety.arguments(iterate.point), iterate.other_factors
+        start = run.current
+        ray = variety.random_point(1)
+        generic = ray._replace(s=ray.s * (start.size or 1.0))
+        self.lagrangian.add_constraints(
+            variety.arguments(generic),
+            variety.arguments(start.point),
+            start.other_factors,
         )
-        zero, other_factors = variety.layout.origin(run.rng)
-        constants = lagrangian.values(variety.arguments(zero), other_factors)
-        constants = np.where(np.isfinite(constants), constants, 0)
-        self._constants, self._is_pinned = np.abs(constants), constants != 0
-        # Too small a size would make the first weights far too stiff.
-        reach = constraint_scales.distance_to_constraints(
-            variety.arguments,
-            lagrangian,
-            variety.random_point(1),
-            constants,
-            other_factors,
-        )
-        self._size = max(reach, self._own_size()) or 1.0
-        for _ in range(_PATIENCE**2):  # nor may it be one at which the cost overflows
-            if run.evaluate(ray._replace(s=self._size * ray.s)).cost < math.inf:
-                break
-            self._size /= SLACK
+        self._weights = ConstraintWeights(run, self.lagrangian, ray)
 
     def finish(self, solve: Callable[[], Status]) -> Status:
-        """Run to the end. ``solve`` runs the loop."""
-        run, lagrangian = self._run, self.lagrangian
-        share, last, stuck, stalls, is_feasible = _SHARE, None, 0, 0, False
-        self._measure()
-        idleness = Idleness(run)
+        """Make outer iterations to the end. ``solve`` minimizes the present cost."""
+        self._weights.measure()
+        idleness = Idleness(self._run)
         while True:
-            is_final, start, cost_scale = (
-                is_feasible,
-                run.current,
-                self._scales.cost_scale,
-            )
-            status = self._round(solve, None if is_final else share)
+            start = self._run.current
+            start_cost_scale = self._weights.scales.cost_scale
+            status = self._solve_subproblem(solve)
             if status is Status.NOT_FINITE:
-                if self._weight > _FIRST_WEIGHT / COARSEST:
+                if self._weights.penalty > _MAX_RETRY_PENALTY:
                     return status
-                # Weights that are too light can leave a round with no minimum.
-                run.advance(start, Event.RESTORE)
-                self._weight *= SLACK
+                self._retreat_and_raise_penalty(start)
                 continue
-            values = self.values()
-            residual, updated = lagrangian.residual(values), lagrangian.updated(values)
-            has_moved = (
-                distance(run.variety, start, run.current) > COMPARED * self._user_size()
-            )
-            if is_final or has_moved or self._norm(residual) > _SHARE**2:
-                self._measure()
-            is_feasible = (excess := self._excess(updated)).max() <= 1
-            is_final &= (
-                COMPARED * cost_scale <= self._scales.cost_scale
-            )  # or it asked too little
-            if is_feasible and is_final and not self._sheds():
-                verdict = self._verdict(updated)
-                is_stationary = status is Status.STOPPING_RULE
-                if not self._resumes(verdict, is_stationary):
-                    return status_of(
-                        verdict, Status.PRECISION_LIMIT if is_stationary else status
-                    )
+            solution = self._examine_solution(start, start_cost_scale)
+
+            if solution.is_final and not self._drop_tiny_components():
+                verdict = self._verify(solution.multipliers)
+                if not self._resume_after(verdict, status):
+                    return _final_status(verdict, status)
                 if verdict.finding is Finding.SADDLE:
-                    self._start_afresh(updated)
-                    share, last, stuck, stalls, is_feasible = _SHARE, None, 0, 0, False
+                    self._restart(solution.multipliers)
                     continue
-            elif not self._is_acceptable(excess):
-                idleness.reset()
-            elif idleness.is_due():
-                idleness.reset()
-                verdict = self._verdict(updated)
+            elif self._is_early_verdict_due(solution, idleness):
+                verdict = self._verify(solution.multipliers)
                 if verdict.converged:
                     return status_of(verdict, status)
-            norm = self._norm(residual)
-            fall = math.inf if last is None or is_feasible else self._norm(last) / norm
-            stuck = stuck + 1 if fall < 2 else 0
-            stalls += run.state.stalled and excess.max() <= COARSEST / self._tolerance
-            if stalls == _PATIENCE:  # rounding is what keeps the residual up
-                if not self._relaxes():
-                    return status_of(self._verdict(updated), Status.PRECISION_LIMIT)
-                stalls = 0
-            is_loose = (excess[:-1] > 1) & ~self._is_pinned
-            if stuck >= _PATIENCE and is_loose.any() and norm < COMPARED:
-                self._is_pinned, stuck = self._is_pinned | is_loose, 0
-                self._measure()
-            if stuck and stuck % _PATIENCE == 0:
-                search = LeastViolation(
-                    run, lagrangian, self._scales, self._size, solve
-                )
-                found = search.search(self._verdict, self._verdicts.is_convex)
-                if found.verdict:
-                    self.is_rank_limited = found.is_rank_limited
-                    self.has_many_minima = not found.is_conclusive
-                    if self.has_many_minima:
-                        return Status.STALLED
-                    return status_of(found.verdict, Status.STALLED)
-                if found.has_jumped:
-                    self._start_afresh(0 * updated)  # they only grew against a saddle
-                    share, last, stuck, stalls = _SHARE, None, 0, 0
-                    continue
-                self._measure()
-            if self._weight * run.variety.precision * SLACK > 1:
-                # The penalty's rounding hides the cost.
-                updated = lagrangian.updated(self.values())
-                return status_of(self._verdict(updated), Status.PRECISION_LIMIT)
-            lagrangian.multipliers, last = updated, residual
-            change = self._weight * norm * self._cost_unit / self._scales.cost_scale
-            share = min(share, max(_SHARE * change, run.variety.precision))
-            self._weight *= _GROWTH if fall < _GROWTH else 1
 
-    def values(self) -> Array:
-        """Those of all constraints at the current point."""
-        iterate = self._run.current
-        return self.lagrangian.values(
-            self._run.variety.arguments(iterate.point), iterate.other_factors
-        )
+            self._count_setbacks(solution)
+            if self._is_limited_by_rounding():
+                verdict = self._verify(solution.multipliers)
+                return status_of(verdict, Status.PRECISION_LIMIT)
+            self._rescale_unmet_constraints(solution)
+            if self._may_be_infeasible():
+                outcome = self._minimize_violation(solve)
+                if outcome.verdict is not None:
+                    return self._infeasible_status(outcome, outcome.verdict)
+                if outcome.has_jumped:
+                    # The multipliers only grew against a stationary violation.
+                    self._restart(0 * solution.multipliers)
+                    continue
+                self._weights.measure()
+            if self._penalty_hides_cost():
+                verdict = self._verify(self._multipliers_here())
+                return status_of(verdict, Status.PRECISION_LIMIT)
+            self._update_multipliers_and_penalty(solution)
 
     def violation_and_multipliers(self) -> tuple[float, Multipliers]:
-        """Those to report at the current point."""
-        lagrangian, iterate = self.lagrangian, self._run.current
+        """Return the largest violation and the multipliers, at the current iterate."""
+        lagrangian = self.lagrangian
+        iterate = self._run.current
         if not lagrangian.has_constraints:  # the budgets ended the run as it began
             arguments = self._run.variety.arguments(iterate.point)
             lagrangian.add_constraints(arguments, arguments, iterate.other_factors)
-        values = self.values()
-        found = self._judged if self._verdicts.known else lagrangian.updated(values)
+        values = constraint_values(self._run, lagrangian)
+        if self._verdicts.known:
+            multipliers = self._verified_multipliers
+        else:
+            multipliers = lagrangian.updated_multipliers(values)
         violation = float(lagrangian.violation(values).max(initial=0))
-        return violation, lagrangian.parted(found)
+        return violation, lagrangian.unflatten(multipliers)
 
-    def _start_afresh(self, multipliers: Array) -> None:
-        """Go on from a jump with light weights. Under heavy ones, descent crawls."""
-        self.lagrangian.multipliers = multipliers
-        self._weight, self._cost_unit, self._steps = _FIRST_WEIGHT, 0.0, _FIRST_STEPS
-        self._size = self._run.current.size or self._size
-        self._run.state.is_second_order_phase = False
-        self._measure()
+    @property
+    def _aim(self) -> float:
+        """The relative tolerance to which the run works at present."""
+        return self._tolerance / self._tightening
 
-    def _is_acceptable(self, excess: Array) -> bool:
-        """Whether the constraints are met to the verifier's default tolerance."""
-        aim = self._tolerance / self._strictness
-        return self._goal.is_default and excess.max() * aim <= ACCEPTED
+    # The subproblem.
 
-    def _verdict(self, multipliers: Array) -> Verdict:
-        self._judged = multipliers
-        return self._verdicts.current(self.lagrangian.parted(multipliers))
+    def _solve_subproblem(self, solve: Callable[[], Status]) -> Status:
+        """Minimize the augmented Lagrangian under the present multipliers.
 
-    def _resumes(self, verdict: Verdict, is_stationary: bool) -> bool:
-        """Prepare for more rounds after a verdict. Return whether they are of use."""
+        An inexact solve may be long because X has outgrown its units. So at its step
+        limit they are measured again, and it goes on with twice the limit.
+        """
+        while True:
+            self._state_subproblem()
+            self._leave_stationary_zero()
+            try:
+                return solve()
+            except Stop as stop:
+                if stop.status is not Status.STOPPING_RULE:
+                    raise
+            self._progress.step_limit *= 2
+            self._weights.measure()
+            self._run.state.is_second_order_phase = False
+
+    def _state_subproblem(self) -> None:
+        """Give the Lagrangian the present weights, and the run the goal for it."""
+        goal = self._subproblem_goal()
+        effort = Effort(is_checked=self._progress.was_feasible)
+        old_weights = self.lagrangian.weights
+        new_weights = self._weights.current()
+        self.lagrangian.weights = new_weights
+        is_alike = np.allclose(old_weights, new_weights, rtol=_SIMILAR_WEIGHTS, atol=0)
+        self._run.restate(goal, effort, is_alike)
+
+    def _subproblem_goal(self) -> Goal:
+        """Return the user's goal after a feasible solution, and else an inexact one."""
+        scales = self._weights.scales
+        goal = self._goal._replace(
+            default=self._aim, cost_scale=scales.cost_scale, is_linear=scales.is_linear
+        )
+        if not self._progress.was_feasible:
+            return goal._replace(
+                tolerance=self._progress.inner_tolerance,
+                min_gradient_norm=None,
+                last_iteration=self._run.monitor.iteration + self._progress.step_limit,
+            )
+        if goal.tolerance is None:
+            return goal
+        return goal._replace(tolerance=goal.tolerance / self._tightening)
+
+    def _leave_stationary_zero(self) -> None:
+        """If X = 0 is stationary, jump to a random point, provided that is lower.
+
+        A constraint such as ‖X‖² = 1 has no gradient at zero.
+        """
+        run = self._run
+        if run.current.rank or not run.is_stationary():
+            return
+        self._weights.measure()
+        trial = run.evaluate(self._weights.stand_in)
+        if trial.cost < run.current.cost:
+            run.advance(trial, Event.ESCAPE)
+
+    def _retreat_and_raise_penalty(self, start: Iterate) -> None:
+        """Return to a subproblem's start. Under a small ρ it may have no minimum."""
+        self._run.advance(start, Event.RESTORE)
+        self._weights.penalty *= _RETRY_PENALTY_GROWTH
+
+    def _examine_solution(self, start: Iterate, start_cost_scale: float) -> _Solution:
+        """Measure the residual and the feasibility of the current iterate.
+
+        The scales are renewed first if they may be out of date. The arguments are the
+        iterate and the cost scale with which the subproblem began.
+        """
+        weights = self._weights
+        values = constraint_values(self._run, self.lagrangian)
+        residual = self.lagrangian.residual(values)
+        multipliers = self.lagrangian.updated_multipliers(values)
+
+        is_full_solve = self._progress.was_feasible
+        has_moved = self._has_moved_far(start)
+        if is_full_solve or has_moved or weights.norm(residual) > _REMEASURE_RESIDUAL:
+            weights.measure()
+
+        excess = self._feasibility_excess(multipliers)
+        is_feasible = excess.max() <= 1
+        kept_scale = _COST_SCALE_FALL * start_cost_scale <= weights.scales.cost_scale
+        is_final = is_feasible and is_full_solve and kept_scale
+
+        norm = weights.norm(residual)
+        last_residual = self._progress.last_residual
+        if last_residual is None or is_feasible:
+            reduction = math.inf
+        else:
+            reduction = weights.norm(last_residual) / norm
+        return _Solution(
+            residual, norm, reduction, multipliers, excess, is_feasible, is_final
+        )
+
+    def _has_moved_far(self, start: Iterate) -> bool:
+        """Whether X is far from ``start``, relative to its present size."""
+        run = self._run
+        moved = distance(run.variety, start, run.current)
+        size = run.variety.variable.to_users(run.current).size
+        return moved > _REMEASURE_DISTANCE * size
+
+    def _feasibility_excess(self, multipliers: Array) -> Array:
+        """Return each |rᵢ| over its bound, followed by |⟨λ, r⟩| over its bound."""
+        run = self._run
+        residual = self.lagrangian.residual(constraint_values(run, self.lagrangian))
+        return feasibility.excess(
+            self.lagrangian,
+            run.variety.arguments,
+            run.current,
+            residual=residual,
+            complementarity=abs(thin.dot(multipliers, residual)),
+            scales=self._weights.scales,
+            constants=self._weights.constants,
+            tolerance=self._aim,
+            precision=run.variety.precision,
+        )
+
+    def _multipliers_here(self) -> Array:
+        """Return λ + w r, from a new evaluation at the current iterate."""
+        values = constraint_values(self._run, self.lagrangian)
+        return self.lagrangian.updated_multipliers(values)
+
+    def _update_multipliers_and_penalty(self, solution: _Solution) -> None:
+        """Take the new λ, tighten the inner tolerance, and raise ρ if it is due."""
+        progress = self._progress
+        weights = self._weights
+        self.lagrangian.multipliers = solution.multipliers
+        progress.last_residual = solution.residual
+        progress.was_feasible = solution.is_feasible
+
+        # The norm of the changes uᵢ Δλᵢ is ρ ‖r‖ u_f, in the units of the cost.
+        change = weights.penalty * solution.residual_norm * weights.cost_unit
+        relative_change = change / weights.scales.cost_scale
+        tolerance = max(_FORCING_FACTOR * relative_change, self._run.variety.precision)
+        progress.inner_tolerance = min(progress.inner_tolerance, tolerance)
+
+        if solution.reduction < _WANTED_REDUCTION:
+            weights.penalty *= _PENALTY_GROWTH
+
+    # Verification.
+
+    def _verify(self, multipliers: Array) -> Verdict:
+        """Ask for the verdict on the current iterate, with these multipliers."""
+        self._verified_multipliers = multipliers
+        return self._verdicts.current(self.lagrangian.unflatten(multipliers))
+
+    def _drop_tiny_components(self) -> bool:
+        """Truncate components that only fit what is left of the residual.
+
+        This needs a relaxed tolerance, so it happens at most once. Return whether X
+        has changed.
+        """
+        run = self._run
+        s = run.current.point.s
+        bounds = np.minimum(_TINY_COMPONENT * s[:1], s[:-1] / _TINY_COMPONENT_GAP)
+        is_tiny = s[1:] < bounds
+        if not is_tiny.any() or not self._relax_tolerance():
+            return False
+        rank = int(np.argmax(is_tiny)) + 1
+        run.advance(rank_changes.truncated(run, rank))
+        return True
+
+    def _resume_after(self, verdict: Verdict, status: Status) -> bool:
+        """Leave a saddle, or tighten the tolerance. Return False if the run should end.
+
+        ``status`` is that of the last solve.
+        """
         if not self._verdicts.may_go_on(verdict):
             return False
         if verdict.finding is Finding.SADDLE:
             return self._verdicts.go_lower(verdict)
         if verdict.finding is Finding.LONG_STEP:
             self._run.begin_second_order_phase()
-        self._strictness *= 2 * verdict.excess
-        return is_stationary
+        self._tightening *= _REJECTION_MARGIN * verdict.excess
+        # A solve that fell short of the old tolerance would not reach the new one.
+        return status is Status.STOPPING_RULE
 
-    def _own_size(self) -> float:
-        """The size at which the cost alone levels off, or zero if it never does."""
-        run, iterate = self._run, self._run.current
-        if iterate.rank:
-            return iterate.size
-        descent = run.spectrum(1, ROUGH_TOLERANCE, is_rough=True).descent(1)
-        raised = rank_changes.increased(run, iterate, descent)
-        if raised is None or abs(raised.slopes[0]) > descent.s[0] / 2:
-            return 0.0
-        return raised.size
+    def _is_early_verdict_due(self, solution: _Solution, idleness: Idleness) -> bool:
+        """Whether X has long been feasible enough for the verifier, short of the aim.
 
-    def _user_size(self) -> float:
-        return self._run.variety.variable.to_users(self._run.current).size
-
-    def _measure(self) -> None:
-        """Take the units at the current point, or if that is zero at a random one."""
-        variety, iterate, before = self._run.variety, self._run.current, self._cost_unit
-        point = iterate.point if iterate.rank else variety.random_point(1)
-        if iterate.rank and (before or iterate.size > self._size):
-            self._size = iterate.size
-        else:  # zero, or a start that is too small
-            point = self._somewhere = point._replace(
-                s=self._size / point.s.sum() * point.s
-            )
-        self._scales = found = constraint_scales.measure(
-            variety.layout,
-            variety.arguments,
-            self.lagrangian,
-            point,
-            iterate.other_factors,
-            self._constants,
-            self._is_pinned,
-        )
-        self.lagrangian.margins, self._cost_unit = COARSEST * found.terms, found.cost
-        if (2 * self.lagrangian.violation(self.values()) > found.constraints).any():
-            self._cost_unit = max(found.cost, before)  # X is far from its final size
-        # Weights that are light beside the multipliers would let those drive X away.
-        pulls = np.abs(self.lagrangian.multipliers) * found.constraints
-        self._cost_unit = float(pulls.max(initial=self._cost_unit))
-        # What ρ gained may only have made up for too small a unit.
-        self._weight = max(
-            self._weight * min(before / self._cost_unit, 1), _FIRST_WEIGHT
-        )
-
-    def _round(self, solve: Callable[[], Status], tolerance: float | None) -> Status:
-        """Solve under the present multipliers: to a tolerance, or else in full."""
-        run, lagrangian = self._run, self.lagrangian
-        while True:
-            found, effort = self._scales, Effort(is_checked=tolerance is None)
-            goal = self._goal._replace(
-                default=self._tolerance / self._strictness,
-                cost_scale=found.cost_scale,
-                is_linear=found.is_linear,
-            )
-            if goal.tolerance is not None:
-                goal = goal._replace(tolerance=goal.tolerance / self._strictness)
-            if tolerance is not None:
-                last = run.monitor.iteration + self._steps
-                goal = goal._replace(
-                    tolerance=tolerance, min_gradient_norm=None, last_iteration=last
-                )
-            before = lagrangian.weights
-            lagrangian.weights = self._weight * self._cost_unit / found.constraints**2
-            run.restate(goal, effort, np.allclose(before, lagrangian.weights, 1 / 2, 0))
-            if not run.current.rank and run.is_stationary():
-                # Constraints such as ‖X‖² = 1 have no gradient at zero.
-                self._measure()
-                if (other := run.evaluate(self._somewhere)).cost < run.current.cost:
-                    run.advance(other, Event.ESCAPE)
-            try:
-                return solve()
-            except Stop as stop:
-                if stop.status is not Status.STOPPING_RULE:
-                    raise
-            # The round may be long because X has outgrown its units.
-            self._steps *= 2
-            self._measure()
-            run.state.is_second_order_phase = False
-
-    def _norm(self, residual: Array) -> float:
-        return thin.norm(residual / self._scales.constraints)
-
-    def _excess(self, multipliers: Array) -> Array:
-        """Each constraint's residual over its bound, and last their total effect's."""
-        variety = self._run.variety
-        residual = self.lagrangian.residual(self.values())
-        return feasibility.excess(
-            self.lagrangian,
-            variety.arguments,
-            self._run.current,
-            residual,
-            abs(thin.dot(multipliers, residual)),
-            self._scales,
-            self._constants,
-            self._tolerance / self._strictness,
-            variety.precision,
-        )
-
-    def _sheds(self) -> bool:
-        """Drop components that only fit what is left to converge, and ask for less."""
-        run, s = self._run, self._run.current.point.s
-        is_tiny = s[1:] < np.minimum(SLACK * TOLERANCE * s[:1], s[:-1] / SLACK)
-        if not (is_tiny.any() and self._relaxes()):
+        ``idleness`` counts the work since X became so, or since the last such verdict.
+        """
+        relative_residual = solution.excess.max() * self._aim
+        may_pass = self._goal.is_default and relative_residual <= VERIFIER_TOLERANCE
+        if not may_pass:
+            idleness.reset()
             return False
-        run.advance(rank_changes.truncated(run, int(np.argmax(is_tiny)) + 1))
+        if not idleness.is_due():
+            return False
+        idleness.reset()
         return True
 
-    def _relaxes(self) -> bool:
-        """Ask for less, once, if the user left the accuracy to us."""
+    def _restart(self, multipliers: Array) -> None:
+        """Go on from a jump with the first ρ. Under a large one, descent is slow."""
+        self.lagrangian.multipliers = multipliers
+        self._progress = _Progress()
+        self._run.state.is_second_order_phase = False
+        self._weights.restart()
+
+    # Remedies for a residual that does not fall.
+
+    def _count_setbacks(self, solution: _Solution) -> None:
+        """Count a stagnant iteration, and a stall that may be due to rounding."""
+        progress = self._progress
+        if solution.reduction < _STAGNANT_REDUCTION:
+            progress.stagnant_iterations += 1
+        else:
+            progress.stagnant_iterations = 0
+        may_be_rounding = solution.excess.max() <= COARSEST / self._tolerance
+        if self._run.state.stalled and may_be_rounding:
+            progress.stalls += 1
+
+    def _is_limited_by_rounding(self) -> bool:
+        """Whether solves keep stalling, and the tolerance cannot be relaxed.
+
+        If it can be, it is, and the stalls are counted anew.
+        """
+        if self._progress.stalls < _MAX_STALLS:
+            return False
+        if not self._relax_tolerance():
+            return True
+        self._progress.stalls = 0
+        return False
+
+    def _relax_tolerance(self) -> bool:
+        """Relax the default tolerance. Return False if it is the user's, or relaxed."""
         if self._tolerance != TOLERANCE or not self._goal.is_default:
             return False
-        # A heavy weight magnifies rounding, and pulls dropped components back.
-        self._tolerance *= SLACK
-        self._weight = max(self._weight / SLACK, _FIRST_WEIGHT)
+        self._tolerance *= _RELAXATION
+        # A large ρ magnifies rounding, and would bring dropped components back.
+        weights = self._weights
+        weights.penalty = max(weights.penalty / _PENALTY_RELAXATION, FIRST_PENALTY)
         return True
+
+    def _rescale_unmet_constraints(self, solution: _Solution) -> None:
+        """If a small ‖r‖ stagnates, scale the unmet constraints by their own terms.
+
+        Feasibility is judged against those terms. A constraint on small entries has
+        too light a weight to meet that test, while its unit is that of typical ones.
+        """
+        weights = self._weights
+        is_stagnant = self._progress.stagnant_iterations >= _MAX_STAGNANT_ITERATIONS
+        is_unmet = solution.excess[:-1] > 1
+        needs_own_scale = is_unmet & ~weights.has_own_scale
+        is_near = solution.residual_norm < _NEARLY_FEASIBLE
+        if is_stagnant and is_near and needs_own_scale.any():
+            weights.has_own_scale = weights.has_own_scale | needs_own_scale
+            self._progress.stagnant_iterations = 0
+            weights.measure()
+
+    def _may_be_infeasible(self) -> bool:
+        """Whether another ``_MAX_STAGNANT_ITERATIONS`` stagnant ones have passed."""
+        count = self._progress.stagnant_iterations
+        return count > 0 and count % _MAX_STAGNANT_ITERATIONS == 0
+
+    def _minimize_violation(self, solve: Callable[[], Status]) -> Outcome:
+        """Search for a feasible point with the cost left out."""
+        weights = self._weights
+        least_violation = LeastViolation(
+            self._run, self.lagrangian, weights.scales, weights.size, solve
+        )
+        return least_violation.search(self._verify, self._verdicts.is_convex)
+
+    def _infeasible_status(self, outcome: Outcome, verdict: Verdict) -> Status:
+        """Return the status at a least violation above zero, and note its causes."""
+        self.is_rank_limited = outcome.is_rank_limited
+        self.has_many_minima = not outcome.is_conclusive
+        if self.has_many_minima:
+            return Status.STALLED
+        return status_of(verdict, Status.STALLED)
+
+    def _penalty_hides_cost(self) -> bool:
+        """Whether ρ is so large that the penalty's rounding error exceeds the cost."""
+        return self._weights.penalty * self._run.variety.precision * _PENALTY_ULPS > 1
+
+
+def _final_status(verdict: Verdict, solve_status: Status) -> Status:
+    """Return the status of a run that ends on a verdict, after a solve in full."""
+    if solve_status is Status.STOPPING_RULE:
+        # The solver saw a stationary point, so a rejection is put down to rounding.
+        return status_of(verdict, Status.PRECISION_LIMIT)
+    return status_of(verdict, solve_status)

@@ -8,14 +8,15 @@ over the active constraints, with c₀ their values at the point. Its gradient t
 the Lagrangian's. Its Hessian is definite for a large ρ if and only if the Lagrangian's
 is on the directions that keep the constraints (Nocedal and Wright 2006, Theorem 17.5).
 
-Under a light ρ, a lower point may only have left the feasible set. So it counts only if
-it is still lower once it has been brought back.
+Under a small ρ, a lower point may only have left the feasible set. So it counts only if
+it is still lower once it has been brought back. If it is not, a larger ρ is tried.
+
+A constraint is **held** if it is treated as an equality. A weakly active inequality,
+whose multiplier is about zero, is held at first. It is then released, to search the
+directions that lead into the feasible set.
 """
 
 from __future__ import annotations
-
-from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
@@ -23,24 +24,29 @@ from .._checks import Array
 from ..linalg import thin
 from . import descent, first_order, local
 from .candidate import Candidate
-from .chart import plain_chart
+from .chart import Chart, plain_chart
 from .descent import Margin
 from .linearized_constraints import Constraints, restored
 from .measurements import Measurements
 from .verdict import Criteria, Finding, Hints, Verdict
 
-# The weights ρ, in the units of the cost and of each constraint. The lightest hides the
-# least curvature in rounding. The next is tried while lower points are not feasible.
-_WEIGHTS = 1e1, 1e3, 1e5, 1e7
-# The relative distance at which directions into the feasible set are tried, and the
-# random starts of that search.
-_INWARD_RADIUS, _INWARD_STARTS = 1e-3, 4
-# The same for feasible points where the Jacobian has lost rank. They may end far nearer
-# than they start.
+# The values of ρ, in the units of the cost and of each constraint. The least comes
+# first, since it hides the least curvature in rounding. Tuned.
+_PENALTIES = (1e1, 1e3, 1e5, 1e7)
+# The relative distance at which directions into the feasible set are tried. Tuned.
+_INWARD_RADIUS = 1e-3
+# The number of random starts of that search. Tuned.
+_INWARD_STARTS = 4
+# The relative distance from which feasible points are sought where the Jacobian has
+# lost rank. It is longer, since they may end far nearer than they start. Tuned.
 _CONE_RADIUS = 1e-2
+# The number of such points. Tuned.
 _CONE_SAMPLES = 16
-# A restored point meets the constraints to this many rounding errors.
-_ULPS = 1e4
+# A restored point meets the constraints to this many unit roundoffs. Tuned.
+_RESTORATION_ULPS = 1e4
+# What is left of its residual may lower the cost by this many times as much, each in
+# its own unit. Tuned.
+_RESIDUAL_SENSITIVITY = 1e1
 
 
 def test(
@@ -49,38 +55,69 @@ def test(
     criteria: Criteria,
     rng: np.random.Generator,
 ) -> tuple[Verdict, Measurements]:
-    """Judge a feasible point. Return the measurements of its Lagrangian too."""
+    """Judge a feasible point, and return the measurements behind the verdict too.
+
+    They are of the last augmented Lagrangian that was tried, which is left as the cost.
+    """
     is_held = constraints.is_active | (multipliers != 0)
-    reductions = np.abs(multipliers) * constraints.sizes
-    for weight in _WEIGHTS:
-        candidate = constraints.augmented(multipliers, weight, is_held)
+    for penalty in _PENALTIES:
+        candidate = constraints.augmented(multipliers, penalty, is_held)
         measured = Measurements(candidate, criteria, Hints(), rng)
         verdict = local.test(measured)
-        # An inequality with no multiplier to speak of holds nothing back.
-        is_weak = reductions <= measured.tolerance**0.5 * constraints.cost_unit
-        is_weak &= is_held & ~constraints.is_equality
+
+        is_weak = is_held & _is_weak(constraints, multipliers, measured.tolerance)
+        is_binding = is_held & ~is_weak
         if verdict.converged and is_weak.any() and not local.has_proof(measured):
-            constraints.augmented(multipliers, weight, is_held & ~is_weak)
-            inward = next(filter(None, _inward_points(measured)), None)
-            if inward:
+            constraints.augmented(multipliers, penalty, is_binding)
+            inward = _lower_inward_point(measured)
+            if inward is not None:
                 verdict = verdict._replace(finding=Finding.SADDLE, lower=inward)
         if verdict.lower is None:
             break
+
         margin = first_order.margin(measured)
-        is_binding = is_held & ~is_weak
         lower = _feasible_near(constraints, verdict.lower, is_binding)
-        if lower and not _is_lower(constraints, multipliers, lower, margin):
+        if lower is not None and not _is_lower(constraints, multipliers, lower, margin):
             lower = None
         verdict = verdict._replace(lower=lower, is_cost_lower=True)
-        if lower or verdict.finding is not Finding.SADDLE:
+        if lower is not None or verdict.finding is not Finding.SADDLE:
             break
     else:
+        # Every ρ has left a saddle, but none has led to a lower feasible point.
         finding, lower = _sample_feasible_cone(
             constraints, multipliers, is_binding, margin, rng
         )
         verdict = verdict._replace(finding=finding, lower=lower)
-    constraints.augmented(multipliers, weight, is_held)
+    constraints.augmented(multipliers, penalty, is_held)
     return verdict, measured
+
+
+def _is_weak(constraints: Constraints, multipliers: Array, tolerance: float) -> Array:
+    """Mark the inequalities with |λᵢ| uᵢ ≤ √tolerance · u_f as weakly active."""
+    multiplier_terms = np.abs(multipliers) * constraints.sizes
+    is_small = multiplier_terms <= tolerance**0.5 * constraints.cost_unit
+    return is_small & ~constraints.is_equality
+
+
+def _lower_inward_point(measured: Measurements) -> Candidate | None:
+    """Search for a lower point, once the weakly active inequalities are released.
+
+    It descends from random points nearby at this rank, and then tries a new component.
+    """
+    iterate = measured.candidate.iterate
+    centre = measured.candidate.evaluate(iterate.point, iterate.other_factors)
+    margin = first_order.margin(measured, with_slope=True)._replace(cost=centre.cost)
+    chart = measured.scales.chart(centre)
+    has_directions = len(chart.gradient) > 0
+    if has_directions:
+        for _ in range(_INWARD_STARTS):
+            start = _random_neighbour(chart, _INWARD_RADIUS, measured.rng)
+            lower = descent.descend_around(
+                centre, start, _INWARD_RADIUS, measured.scales, margin
+            )
+            if lower is not None:
+                return lower
+    return local.below_new_component(measured, margin)
 
 
 def _sample_feasible_cone(
@@ -90,16 +127,16 @@ def _sample_feasible_cone(
     margin: Margin,
     rng: np.random.Generator,
 ) -> tuple[Finding, Candidate | None]:
-    """Compare the origin with random feasible points nearby.
+    """Compare the point under test with random feasible points nearby.
 
-    This is for a Lagrangian that curves down under every weight. The Jacobian has then
-    lost rank, and the feasible directions are a cone within its null space.
+    This is for a Lagrangian that curves down under every ρ. The Jacobian has then lost
+    rank, and the feasible directions are a cone within its null space. The finding is
+    ``DEGENERATE`` if no feasible point is found. A lower one is returned with it.
     """
     finding = Finding.DEGENERATE
     for _ in range(_CONE_SAMPLES):
         chart = plain_chart(constraints.lagrangian(multipliers))
-        direction = chart.random(rng)
-        start = chart.moved(_CONE_RADIUS * chart.reach(direction) * direction)
+        start = _random_neighbour(chart, _CONE_RADIUS, rng)
         feasible = _feasible_near(constraints, start, is_held)
         if feasible is None:
             continue
@@ -109,37 +146,33 @@ def _sample_feasible_cone(
     return finding, None
 
 
+def _random_neighbour(
+    chart: Chart, radius: float, rng: np.random.Generator
+) -> Candidate:
+    """Move from a chart's centre by a relative distance, in a random direction."""
+    direction = chart.random(rng)
+    return chart.moved(radius * chart.reach(direction) * direction)
+
+
 def _feasible_near(
     constraints: Constraints, start: Candidate, is_held: Array
 ) -> Candidate | None:
     """Bring a point back to the feasible set. Return None if that fails."""
-    with suppress(thin.NotFinite):
-        return restored(constraints, start, is_held, _ULPS * start.precision)
-    return None
+    try:
+        return restored(
+            constraints, start, is_held, _RESTORATION_ULPS * start.precision
+        )
+    except thin.NotFinite:
+        return None
 
 
 def _is_lower(
-    constraints: Constraints, multipliers: Array, other: Candidate, margin: Margin
+    constraints: Constraints, multipliers: Array, feasible: Candidate, margin: Margin
 ) -> bool:
-    """Whether the Lagrangian is clearly lower at another point than at the origin."""
-    here = constraints.lagrangian(multipliers).cost
-    there = constraints.lagrangian(multipliers, iterate=other).cost
+    """Whether the Lagrangian is clearly lower at ``feasible`` than at the origin."""
+    at_origin = constraints.lagrangian(multipliers).cost
+    at_feasible = constraints.lagrangian(multipliers, candidate=feasible).cost
     # Where a constraint's gradient vanishes, no multiplier accounts for its residual.
-    residual = _ULPS * other.precision
-    unaccounted = _WEIGHTS[0] * residual * constraints.cost_unit
-    return margin._replace(cost=here - unaccounted).is_beaten(there)
-
-
-def _inward_points(measured: Measurements) -> Iterator[Candidate | None]:
-    """Descend from random points nearby, under the cost as it has been restated."""
-    iterate = measured.candidate.iterate
-    centre = measured.candidate.evaluate(iterate.point, iterate.other_factors)
-    margin = first_order.margin(measured, with_slope=True)._replace(cost=centre.cost)
-    chart = measured.scales.chart(centre)
-    for _ in range(_INWARD_STARTS if len(chart.gradient) else 0):
-        direction = chart.random(measured.rng)
-        start = chart.moved(_INWARD_RADIUS * chart.reach(direction) * direction)
-        yield descent.descend_around(
-            centre, start, _INWARD_RADIUS, measured.scales, margin
-        )
-    yield local.below_new_component(measured, margin)
+    residual = _RESTORATION_ULPS * feasible.precision
+    unaccounted = _RESIDUAL_SENSITIVITY * residual * constraints.cost_unit
+    return margin._replace(cost=at_origin - unaccounted).is_beaten(at_feasible)

@@ -1,4 +1,11 @@
-"""The verdict on a point of a ``ConstrainedProblem``."""
+"""The verdict on a point of a ``ConstrainedProblem``.
+
+The units of the cost and of the constraints are measured at the point, and the
+multipliers are estimated unless they are given. A point that is feasible
+(``feasibility.py``) is tested as a local minimum (``constrained_minimum.py``). One that
+is not is tested as a local minimum of its violation, which makes the finding
+``INFEASIBLE`` rather than ``VIOLATED``.
+"""
 
 from __future__ import annotations
 
@@ -23,83 +30,95 @@ from .verdict import Criteria, Finding, Hints, Verdict
 
 TOLERANCE = 1e-7
 """The default for stationarity and for feasibility. The weights that enforce the
-constraints magnify rounding, so that a plain problem's ten digits are seldom had."""
+constraints magnify rounding, so that a plain problem's ten digits are seldom had.
+Tuned."""
 # The violation has a minimum if a step of the point's own size would lower it by less
-# than this share, to first order.
-_LEAST_VIOLATION = 1e-3
+# than this fraction, to first order. Tuned.
+_LEAST_VIOLATION_TOLERANCE = 1e-3
+# A violation below this fraction of the largest is too inexact to divide by. Tuned.
+_NEGLIGIBLE_VIOLATION = thin.EPS**0.5
 
 
 class _UserConstraints(Constraints):
+    """The constraints of a ``ConstrainedProblem``, with their scales at one point."""
+
     def __init__(
         self, problem: ConstrainedProblem, point: Any, rng: np.random.Generator
     ) -> None:
-        self.functions = functions = Lagrangian(problem)
-        self.origin = origin = candidate_at(functions.problem, point)
-        iterate, layout = origin.iterate, origin.layout
-        generic = iterate.point if iterate.rank else origin.random_component(rng)
+        functions = Lagrangian(problem)
+        origin = candidate_at(functions.problem, point)
+        self.functions = functions
+        self.origin = origin
+        iterate = origin.iterate
+        nonzero = iterate.point if iterate.rank else origin.random_component(rng)
         functions.add_constraints(
-            origin.arguments(generic),
+            origin.arguments(nonzero),
             origin.arguments(iterate.point),
             iterate.other_factors,
         )
         self.values = self.values_at(origin)
         self.is_equality = functions.is_equality
-        zero, other_factors = layout.origin(np.random.default_rng(0))
-        constants = functions.values(origin.arguments(zero), other_factors)
-        constants = np.where(np.isfinite(constants), constants, 0)
+
+        zero, other_factors = origin.layout.origin(np.random.default_rng(0))
+        constants = functions.constant_terms(origin.arguments(zero), other_factors)
         self.constants = np.abs(constants)
         if not iterate.rank:  # zero has no size, so the constraints suggest one
             size = constraint_scales.distance_to_constraints(
-                origin.arguments, functions, generic, constants, other_factors
+                origin.arguments, functions, nonzero, constants, other_factors
             )
-            generic = generic._replace(s=(size or 1.0) * generic.s)
+            nonzero = nonzero._replace(s=(size or 1.0) * nonzero.s)
         self.scales = constraint_scales.measure(
-            layout,
+            origin.layout,
             origin.arguments,
             functions,
-            generic,
+            nonzero,
             iterate.other_factors,
             self.constants,
-            constants != 0,
+            has_own_scale=constants != 0,
         )
-        self.sizes = self.scales.constraints
-        self.cost_unit = self.scales.cost
+        self.sizes = self.scales.constraint_units
+        self.cost_unit = self.scales.cost_unit
+
+    @property
+    def violations(self) -> Array:
+        """By how much the point breaks each constraint, in the user's units."""
+        return self.functions.violation(self.values)
 
     def values_at(self, candidate: Candidate) -> Array:
         iterate = candidate.iterate
-        return self.functions.values(
-            candidate.arguments(iterate.point), iterate.other_factors
-        )
+        matrix = candidate.arguments(iterate.point)
+        return self.functions.values(matrix, iterate.other_factors)
 
     def restate(
-        self, multipliers: Array, weights: Array, is_held: Array, share: float
+        self, multipliers: Array, weights: Array, is_held: Array, cost_weight: float
     ) -> None:
-        functions = self.functions
-        functions.multipliers = multipliers
-        functions.weights = weights
-        functions.is_held = is_held
-        functions.cost_weight = share
+        self.functions.multipliers = multipliers
+        self.functions.weights = weights
+        self.functions.is_held = is_held
+        self.functions.cost_weight = cost_weight
 
-    def flat(self, given: Any) -> Array:
-        """The user's pair of multipliers, as one array."""
-        shapes = [x.shape for x in self.functions.parted(self.values)]
-        if not isinstance(given, tuple | list) or len(given) != 2:
+    def checked_multipliers(self, pair: object) -> Array:
+        """Check the user's pair of multipliers, and return it as one flat array."""
+        shapes = [part.shape for part in self.functions.unflatten(self.values)]
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(
                 "multipliers must be a pair (equalities, inequalities), as a result's "
                 "are. Leave it out to have them estimated."
             )
         parts = [
-            _checks.finite_array("multipliers", [] if x is None else x, None)
-            for x in given
+            _checks.finite_array("multipliers", [] if part is None else part, None)
+            for part in pair
         ]
-        if [x.size for x in parts] != [math.prod(x) for x in shapes]:
+        if [part.size for part in parts] != [math.prod(shape) for shape in shapes]:
             raise ValueError(
                 f"multipliers must have the shapes of the constraints, {shapes}, got "
-                f"{[x.shape for x in parts]}."
+                f"{[part.shape for part in parts]}."
             )
-        if (parts[1].real < 0).any():
+        of_equalities, of_inequalities = parts
+        if (of_inequalities.real < 0).any():
             raise ValueError("The multipliers of inequalities must not be negative.")
-        return np.concatenate([x.ravel() for x in parts]).astype(self.values.dtype)
+        flat = np.concatenate([of_equalities.ravel(), of_inequalities.ravel()])
+        return flat.astype(self.values.dtype)
 
 
 def judge(
@@ -109,100 +128,130 @@ def judge(
     hints: Hints,
     rng: np.random.Generator,
 ) -> Verdict:
+    """Return the verdict on a point, given in the form that the manifold has."""
     constraints = _UserConstraints(problem, point, rng)
-    functions, scales = constraints.functions, constraints.scales
-    violations = functions.violation(constraints.values)
     if hints.multipliers is None:
         multipliers = estimated_multipliers(constraints)
     else:
-        multipliers = constraints.flat(hints.multipliers)
+        multipliers = constraints.checked_multipliers(hints.multipliers)
+    scales = constraints.scales
     criteria = criteria._replace(
         default=TOLERANCE, cost_scale=scales.cost_scale, is_linear=scales.is_linear
     )
-    excess = _excess(constraints, multipliers, criteria)
+    tolerance = TOLERANCE if criteria.tolerance is None else criteria.tolerance
+    excess = _feasibility_excess(constraints, multipliers, tolerance)
     is_feasible = excess <= 1
+
+    local_criteria = criteria if is_feasible else criteria._replace(measures_only=True)
     verdict, measured = constrained_minimum.test(
-        constraints,
-        multipliers,
-        criteria if is_feasible else criteria._replace(measures_only=True),
-        rng,
+        constraints, multipliers, local_criteria, rng
     )
     if criteria.is_convex:
-        # Weak duality needs only the Lagrangian itself to be convex.
-        plain = constraints.lagrangian(multipliers)
-        measured.change_cost(plain)
-        verdict = certified(measured, verdict, lambda: None, has_constraints=True)
-        assert verdict.certificate is not None
-        gap = verdict.certificate.duality_gap + abs(
-            thin.dot(multipliers, constraints.values)
+        verdict = _with_certificate(
+            verdict, measured, constraints, multipliers, is_feasible
         )
-        certificate = dataclasses.replace(
-            verdict.certificate,
-            duality_gap=gap if is_feasible else math.inf,
-            primal_infeasibility=float((violations / constraints.sizes).max(initial=0)),
-            dual_infeasibility=max(
-                verdict.certificate.normal_norm - plain.penalty, 0.0
-            ),
-        )
-        verdict = verdict._replace(certificate=certificate)
     if not (is_feasible or criteria.measures_only):
-        least = _at_least_violation(constraints, multipliers, criteria, rng)
+        on_violation = _test_least_violation(constraints, multipliers, tolerance, rng)
         verdict = verdict._replace(
-            finding=Finding.INFEASIBLE if least.converged else Finding.VIOLATED,
-            lower=least.lower,
+            finding=Finding.INFEASIBLE if on_violation.converged else Finding.VIOLATED,
+            lower=on_violation.lower,
             is_cost_lower=False,
             excess=excess,
         )
-    return verdict._replace(violation=float(violations.max(initial=0)))
+    return verdict._replace(violation=float(constraints.violations.max(initial=0)))
 
 
-def _excess(
-    constraints: _UserConstraints, multipliers: Array, criteria: Criteria
+def _feasibility_excess(
+    constraints: _UserConstraints, multipliers: Array, tolerance: float
 ) -> float:
-    """At most one if the point is feasible, and complementary to the multipliers."""
-    values, origin = constraints.values, constraints.origin
-    tolerance = TOLERANCE if criteria.tolerance is None else criteria.tolerance
-    residual = constraints.functions.violation(values)
-    found = feasibility.excess(
+    """Return a ratio that is at most one if X is feasible, and complementary to λ."""
+    origin = constraints.origin
+    ratios = feasibility.excess(
         constraints.functions,
         origin.arguments,
         origin.iterate,
-        residual,
-        abs(thin.dot(multipliers, values)),
-        constraints.scales,
-        constraints.constants,
-        tolerance,
-        origin.precision,
+        residual=constraints.violations,
+        complementarity=abs(thin.dot(multipliers, constraints.values)),
+        scales=constraints.scales,
+        constants=constraints.constants,
+        tolerance=tolerance,
+        precision=origin.precision,
     )
-    return float(found.max())
+    return float(ratios.max())
 
 
-def _at_least_violation(
+def _with_certificate(
+    verdict: Verdict,
+    measured: Measurements,
     constraints: _UserConstraints,
     multipliers: Array,
-    criteria: Criteria,
+    is_feasible: bool,
+) -> Verdict:
+    """Add the certificate of a convex problem to a verdict.
+
+    By weak duality, the gap at a feasible point is at most that of the plain Lagrangian
+    f + ⟨λ, c⟩, plus |⟨λ, c⟩|. Only that Lagrangian needs to be convex.
+    """
+    lagrangian = constraints.lagrangian(multipliers)
+    measured.change_cost(lagrangian)
+    verdict = certified(measured, verdict, lambda: None, has_constraints=True)
+    certificate = verdict.certificate
+    assert certificate is not None
+    complementarity = abs(thin.dot(multipliers, constraints.values))
+    gap = certificate.duality_gap + complementarity if is_feasible else math.inf
+    relative_violations = constraints.violations / constraints.sizes
+    certificate = dataclasses.replace(
+        certificate,
+        duality_gap=gap,
+        primal_infeasibility=float(relative_violations.max(initial=0)),
+        dual_infeasibility=max(certificate.normal_norm - lagrangian.penalty, 0.0),
+    )
+    return verdict._replace(certificate=certificate)
+
+
+def _test_least_violation(
+    constraints: _UserConstraints,
+    multipliers: Array,
+    tolerance: float,
     rng: np.random.Generator,
 ) -> Verdict:
     """Test the point as a local minimum of Σ wᵢ vᵢ² / 2, for the violations v.
 
-    Any positive weights will do. The multipliers name them, as λᵢ = wᵢ vᵢ.
+    It fails at once if they are too small to show that the problem is infeasible.
     """
-    violations = constraints.functions.violation(constraints.values)
     # A violation that only a finer tolerance minds may be the constraints' rounding.
-    coarse = Criteria(max(criteria.tolerance or 0.0, TOLERANCE))
-    if _excess(constraints, 0 * multipliers, coarse) <= 1:
+    coarse_tolerance = max(tolerance, TOLERANCE)
+    if _feasibility_excess(constraints, 0 * multipliers, coarse_tolerance) <= 1:
         return Verdict(Finding.VIOLATED)
     # Nor does one prove anything that is left over from far larger terms.
-    if (violations <= TOLERANCE * constraints.scales.terms).all():
+    if (constraints.violations <= TOLERANCE * constraints.scales.terms).all():
         return Verdict(Finding.VIOLATED)
-    relative = violations / constraints.sizes
-    is_named = (relative > thin.EPS**0.5 * relative.max()) & (multipliers != 0)
-    weights = np.ones(len(relative))
-    if is_named.any():
-        named = np.abs(multipliers * constraints.sizes)[is_named] / relative[is_named]
-        weights[is_named] = named / np.median(named)
-    weights /= constraints.sizes**2
-    constraints.restate(0 * multipliers, weights, constraints.is_equality, 0.0)
+
+    weights = _violation_weights(constraints, multipliers)
+    constraints.restate(
+        0 * multipliers, weights, is_held=constraints.is_equality, cost_weight=0.0
+    )
     candidate = constraints.origin.again()
-    own = Criteria(_LEAST_VIOLATION, cost_scale=candidate.cost, is_linear=True)
-    return local.test(Measurements(candidate, own, Hints(), rng))
+    criteria = Criteria(
+        tolerance=_LEAST_VIOLATION_TOLERANCE, cost_scale=candidate.cost, is_linear=True
+    )
+    return local.test(Measurements(candidate, criteria, Hints(), rng))
+
+
+def _violation_weights(constraints: _UserConstraints, multipliers: Array) -> Array:
+    """Return the weights wᵢ under which the violation is tested for a minimum.
+
+    Any positive weights will do. The multipliers imply them up to a common factor, by
+    |λᵢ| = wᵢ vᵢ. Where λᵢ is zero or vᵢ is negligible, the weight is 1 / uᵢ².
+    """
+    relative_violations = constraints.violations / constraints.sizes
+    is_violated = (
+        relative_violations > _NEGLIGIBLE_VIOLATION * relative_violations.max()
+    )
+    is_implied = is_violated & (multipliers != 0)
+    relative_weights = np.ones(len(relative_violations))
+    if is_implied.any():
+        multiplier_terms = np.abs(multipliers * constraints.sizes)
+        implied = multiplier_terms[is_implied] / relative_violations[is_implied]
+        relative_weights[is_implied] = implied / np.median(implied)
+    return relative_weights / constraints.sizes**2

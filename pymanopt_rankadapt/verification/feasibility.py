@@ -1,4 +1,13 @@
-"""Whether the constraints of a ``ConstrainedProblem`` are met, in their own units."""
+"""Whether the constraints of a ``ConstrainedProblem`` are met, in their own units.
+
+Let τ be the tolerance, tᵢ the size of the terms that constraint i sums at X, and E the
+cost scale. A point with the residuals r is feasible if
+
+    |rᵢ| ≤ min(τ tᵢ, 1e-6 |cᵢ(0)|) for each i,    and    |⟨λ, r⟩| ≤ 100 τ E.
+
+A constant cᵢ(0) counts only if it is above the rounding error of the terms, and no
+bound is below that error. The solver and the verifier share this test.
+"""
 
 from __future__ import annotations
 
@@ -11,56 +20,64 @@ from ..objective.constraint_scales import Arguments, ConstraintScales
 from ..objective.iterate import Iterate
 from .verdict import COARSEST, STEP_TOLERANCES
 
-# A constraint cannot be met to fewer rounding errors of its terms than this.
-_ULPS = 100
-# Where its terms cancel down to a small constant, it is met to this share of that.
-_OF_CONSTANT = COARSEST / 10
-
-
-def ratios(
-    tolerance: float, precision: float, residual: Array, terms: Array, constants: Array
-) -> Array:
-    """Each |cᵢ| over its bound: ``tolerance`` times the size of its own terms at X."""
-    rounding = _ULPS * precision * terms
-    own = np.where(constants > rounding, _OF_CONSTANT * constants, np.inf)
-    bounds = np.maximum(np.minimum(tolerance * terms, own), rounding)
-    return np.abs(residual) / np.maximum(bounds, np.finfo(float).tiny)
+# A constraint is taken to err by this many unit roundoffs of its terms. Tuned.
+_CONSTRAINT_ULPS = 100
+# Where its terms cancel down to a small constant, it must be met to this fraction of
+# the constant: well within what rounding could excuse. Tuned.
+_CONSTANT_TOLERANCE = COARSEST / 10
 
 
 def excess(
     lagrangian: Lagrangian,
     arguments: Arguments,
     iterate: Iterate,
+    *,
     residual: Array,
-    effect: float,
+    complementarity: float,
     scales: ConstraintScales,
     constants: Array,
     tolerance: float,
     precision: float,
 ) -> Array:
-    """The ``ratios``, and last that of ``effect``: the part |⟨λ, c⟩| of the cost.
+    """Return each |rᵢ| over its bound, followed by |⟨λ, r⟩| over its bound.
 
-    Entries that are on their way to zero have no size to be judged by. So X is also
-    feasible if it is so without them, and costs the same.
+    X is feasible if no ratio exceeds one. Entries that are on their way to zero have no
+    size to be judged by. So X is also tried without its small rows and columns, which
+    must leave the cost as it is, and the best set of ratios is returned.
+
+    ``complementarity`` is |⟨λ, r⟩|, ``constants`` holds the |cᵢ(0)|, and ``precision``
+    is the unit roundoff of the user's functions.
     """
     terms = scales.terms if iterate.rank else constants
-    allowed = STEP_TOLERANCES * max(tolerance, precision) * scales.cost_scale
+    bounds = _residual_bounds(terms, constants, tolerance, precision)
+    cost_bound = STEP_TOLERANCES * max(tolerance, precision) * scales.cost_scale
 
-    def of(residual: Array, effect: float) -> Array:
-        each = ratios(tolerance, precision, residual, terms, constants)
-        return np.append(each, effect / allowed)
+    def ratios(residual: Array, cost_error: float) -> Array:
+        return np.append(np.abs(residual) / bounds, cost_error / cost_bound)
 
-    best = of(residual, effect)
+    best = ratios(residual, complementarity)
     if not iterate.rank or best.max() <= 1:
         return best
+    other_factors = iterate.other_factors
     cost = None
     for point in constraint_scales.without_small_rows(iterate.point):
-        if cost is None:
-            cost = lagrangian.cost(arguments(iterate.point), iterate.other_factors)
-        change = abs(lagrangian.cost(arguments(point), iterate.other_factors) - cost)
-        violation = lagrangian.violation(
-            lagrangian.values(arguments(point), iterate.other_factors)
-        )
-        found = of(violation, max(effect, change))
-        best = found if found.max() < best.max() else best
+        if cost is None:  # evaluated only if there is a point to compare
+            cost = lagrangian.cost(arguments(iterate.point), other_factors)
+        cost_change = abs(lagrangian.cost(arguments(point), other_factors) - cost)
+        values = lagrangian.values(arguments(point), other_factors)
+        trial = ratios(lagrangian.violation(values), max(complementarity, cost_change))
+        if trial.max() < best.max():
+            best = trial
     return best
+
+
+def _residual_bounds(
+    terms: Array, constants: Array, tolerance: float, precision: float
+) -> Array:
+    """Return the largest |rᵢ| that counts as feasible, which is always positive."""
+    rounding = _CONSTRAINT_ULPS * precision * terms
+    by_constant = np.where(
+        constants > rounding, _CONSTANT_TOLERANCE * constants, np.inf
+    )
+    bounds = np.maximum(np.minimum(tolerance * terms, by_constant), rounding)
+    return np.maximum(bounds, np.finfo(float).tiny)

@@ -1,4 +1,14 @@
-"""Constraints that a manifold does not keep, and least squares on their Jacobian."""
+"""Constraints that a manifold does not keep, and least squares on their Jacobian.
+
+Let J be the Jacobian of the scaled constraints cᵢ / uᵢ, in a chart of the matrices of
+X's rank. It has a row for each real number in c, and is known only by its products.
+Two problems are solved with it, by LSQR (Paige and Saunders 1982):
+
+    the multipliers λᵢ = yᵢ / uᵢ:  minimize ‖∇f + Jᵀ y‖ over y,
+    a Gauss–Newton step d to c₀:   minimize ‖(c − c₀) / u + J d‖ over d.
+
+Here c₀ holds the values at the point under test, which is feasible only to a tolerance.
+"""
 
 from __future__ import annotations
 
@@ -11,81 +21,101 @@ from .._checks import Array
 from ..linalg import thin
 from .candidate import Candidate
 from .chart import Chart, plain_chart
-from .verdict import COARSEST
 
-# The most products with the Jacobian in one least-squares problem.
-_PRODUCTS = 300
-# The times that multipliers are estimated again without those that came out negative.
-_PASSES = 5
-# Gauss–Newton steps back to the feasible set. Where the Jacobian loses rank, a step may
-# only halve the residual, and 2⁻⁴⁰ is then the level of rounding.
-_RESTORATION_STEPS = 40
-# The relative residual of each such step.
-_RESTORATION_ACCURACY = 1e-4
+# An inequality within this fraction of its unit of zero is active. Tuned.
+_ACTIVE_MARGIN = 1e-5
+# The most iterations of LSQR on one problem. Tuned.
+_MAX_LSQR_ITERATIONS = 300
+# The most estimates of the multipliers, each without those that were negative. Tuned.
+_MAX_ESTIMATES = 5
+# The most Gauss–Newton steps back to the feasible set. Derived: where the Jacobian
+# loses rank, a step may only halve the residual, and 2⁻⁴⁰ is the level of rounding.
+_MAX_RESTORATION_STEPS = 40
+# The relative tolerance of LSQR in each such step. Tuned.
+_RESTORATION_STEP_TOLERANCE = 1e-4
 
 
 class Constraints(abc.ABC):
-    """The constraints c(X) = 0 and c(X) ≤ 0 of a problem, near one point."""
+    """The constraints cᵢ(X) = 0 and cᵢ(X) ≤ 0 of a problem, near one point.
+
+    Each array is flat, with an entry for each constraint.
+    """
 
     origin: Candidate
+    """The point under test."""
     values: Array
+    """The values of the constraints at that point."""
     is_equality: Array
     sizes: Array
-    """How much each changes when X changes by its own size."""
+    """The units uᵢ: how much each constraint changes when X changes by its own size."""
     cost_unit: float
-    """The same for the cost."""
+    """The unit u_f: how much the cost changes when X changes by its own size."""
 
     @abc.abstractmethod
     def values_at(self, candidate: Candidate) -> Array:
-        """Those at a point in the user's units."""
+        """Evaluate the constraints at a candidate that has no diagonal scaling."""
 
     @abc.abstractmethod
     def restate(
-        self, multipliers: Array, weights: Array, is_held: Array, share: float
+        self, multipliers: Array, weights: Array, is_held: Array, cost_weight: float, /
     ) -> None:
-        """Make the cost share · f + ⟨λ, c⟩ + Σ ρᵢ cᵢ² / 2, for all later evaluations.
+        """Make the cost cost_weight · f + ⟨λ, c⟩ + Σ wᵢ cᵢ² / 2, for later evaluations.
 
-        An inequality counts as an equality where ``is_held``, and otherwise only
-        where λ + ρ c is positive.
+        ``cost_weight`` is zero or one. An inequality counts as an equality where
+        ``is_held``, and otherwise only where λᵢ + wᵢ cᵢ is positive.
         """
 
     @property
     def is_active(self) -> Array:
-        return self.is_equality | (self.values.real > -COARSEST * self.sizes)
+        """Marks the equalities, and the inequalities that are broken or nearly so."""
+        return self.is_equality | (self.values.real > -_ACTIVE_MARGIN * self.sizes)
 
     def lagrangian(
-        self, multipliers: Array, share: float = 1.0, iterate: Candidate | None = None
+        self, multipliers: Array, share: float = 1.0, candidate: Candidate | None = None
     ) -> Candidate:
-        """The point, or another, under share · f + ⟨λ, c⟩."""
+        """Make the cost share · f + ⟨λ, c⟩, and evaluate a candidate or the origin."""
         count = len(self.values)
         self.restate(multipliers, np.zeros(count), np.ones(count, bool), share)
-        return (iterate or self.origin).again()
+        return (candidate or self.origin).again()
 
-    def augmented(self, multipliers: Array, weight: float, is_held: Array) -> Candidate:
-        """The point under f + ⟨λ, c⟩ + ρ/2 ‖c − c₀‖², less a constant."""
-        weights = weight * self.cost_unit / self.sizes**2
-        shifted = multipliers - weights * self.targets(is_held)
-        self.restate(shifted, weights, is_held, 1.0)
+    def augmented(
+        self, multipliers: Array, penalty: float, is_held: Array
+    ) -> Candidate:
+        """Make the cost an augmented Lagrangian, and evaluate the origin.
+
+        Up to a constant it is f + ⟨λ, c⟩ + ρ u_f ‖(c − c₀) / u‖² / 2, where ρ is
+        ``penalty`` and c₀ is ``targets(is_held)``.
+        """
+        weights = penalty * self.cost_unit / self.sizes**2
+        shifted_multipliers = multipliers - weights * self.targets(is_held)
+        cost_weight = 1.0
+        self.restate(shifted_multipliers, weights, is_held, cost_weight)
         return self.origin.again()
 
     def targets(self, is_held: Array) -> Array:
-        """The c₀. An inequality that is not held may rise to zero, or stay above it."""
+        """Return c₀, the values that a point nearby must keep or stay below.
+
+        A held constraint keeps its value at the origin. Any other inequality may rise
+        to zero, or to its value at the origin if that is more.
+        """
         return np.where(is_held, self.values, np.maximum(self.values.real, 0))
 
 
 def estimated_multipliers(constraints: Constraints) -> Array:
-    """Those that minimize the Lagrangian's gradient at this rank."""
+    """Return multipliers that minimize the Lagrangian's gradient at this rank.
+
+    Only active constraints get one. Inequalities whose multipliers come out negative
+    are left out, and the rest are estimated again.
+    """
     is_used = constraints.is_active
     chart = plain_chart(constraints.lagrangian(0 * constraints.values))
     if not (chart.gradient.any() and is_used.any()):
         return 0 * constraints.values
-    accuracy = chart.candidate.precision ** (2 / 3)  # that of a central difference
-    for _ in range(_PASSES):
-        transposed = _jacobian(constraints, chart, is_used).T
-        reals = lsqr(transposed, -chart.gradient, 0, accuracy, accuracy, 0, _PRODUCTS)[
-            0
-        ]
-        multipliers = thin.shaped_like(reals, constraints.values) / constraints.sizes
+    tolerance = chart.candidate.precision ** (2 / 3)  # a central difference's error
+    for _ in range(_MAX_ESTIMATES):
+        jacobian = _jacobian(constraints, chart, is_used)
+        y = _least_squares(jacobian.T, -chart.gradient, tolerance)
+        multipliers = thin.shaped_like(y, constraints.values) / constraints.sizes
         is_negative = ~constraints.is_equality & (multipliers.real < 0)
         if not is_negative.any():
             break
@@ -96,48 +126,62 @@ def estimated_multipliers(constraints: Constraints) -> Array:
 def restored(
     constraints: Constraints, start: Candidate, is_held: Array, tolerance: float
 ) -> Candidate | None:
-    """A point near another that meets the constraints as the origin does, or None."""
-    candidate, targets = start.with_scaling(None), constraints.targets(is_held)
-    last = np.inf
-    for _ in range(_RESTORATION_STEPS):
+    """Take Gauss–Newton steps from ``start`` until it is as feasible as the origin.
+
+    No |cᵢ − c₀ᵢ| / uᵢ may then exceed ``tolerance``, among the constraints that are
+    held or broken. Return None if the largest stops falling, or the steps run out.
+    """
+    candidate = start.with_scaling(None)
+    targets = constraints.targets(is_held)
+    last_error = np.inf
+    for _ in range(_MAX_RESTORATION_STEPS):
         residual = (constraints.values_at(candidate) - targets) / constraints.sizes
         is_used = is_held | (residual.real > 0)
         residual = thin.as_reals(np.where(is_used, residual, 0))
         error = np.abs(residual).max(initial=0)
         if error <= tolerance:
             return candidate
-        if not error < last:
+        if not error < last_error:
             return None
-        last = error
+        last_error = error
         chart = plain_chart(candidate)
         jacobian = _jacobian(constraints, chart, is_used)
-        accuracy = _RESTORATION_ACCURACY
-        step = lsqr(jacobian, -residual, 0, accuracy, accuracy, 0, _PRODUCTS)[0]
+        step = _least_squares(jacobian, -residual, _RESTORATION_STEP_TOLERANCE)
         candidate = chart.moved(step)
     return None
 
 
+def _least_squares(a: LinearOperator, b: Array, tolerance: float) -> Array:
+    """Minimize ‖A x − b‖ by LSQR, with no limit on the condition number."""
+    return lsqr(
+        a, b, atol=tolerance, btol=tolerance, conlim=0, iter_lim=_MAX_LSQR_ITERATIONS
+    )[0]
+
+
 def _jacobian(constraints: Constraints, chart: Chart, is_used: Array) -> LinearOperator:
-    """That of the chosen cᵢ / sizeᵢ, as real numbers.
+    """Return the real Jacobian J of the cᵢ / uᵢ, with zero rows unless ``is_used``.
 
-    Its products are differences, and those of its transpose are gradients.
+    J d is a central difference of the constraints. Jᵀ y is the gradient of
+    Σ yᵢ cᵢ / uᵢ, which is left behind as the cost.
     """
-    scaling, like = is_used / constraints.sizes, constraints.values
+    values = constraints.values
+    row_scaling = np.where(is_used, 1.0, 0.0) / constraints.sizes
 
-    def times(step: Array) -> Array:
-        step = chart.project(step)
-        if not step.any():
-            return thin.as_reals(0 * like)
-        length = chart.candidate.precision ** (1 / 3) * chart.reach(step)
-        ahead, behind = (
-            constraints.values_at(chart.moved(sign * length * step)) for sign in (1, -1)
+    def times(direction: Array) -> Array:
+        direction = chart.project(direction)
+        if not direction.any():
+            return thin.as_reals(0 * values)
+        h = chart.candidate.precision ** (1 / 3) * chart.reach(direction)
+        ahead = constraints.values_at(chart.moved(h * direction))
+        behind = constraints.values_at(chart.moved(-h * direction))
+        return thin.as_reals(row_scaling * (ahead - behind) / (2 * h))
+
+    def transposed_times(y: Array) -> Array:
+        multipliers = row_scaling * thin.shaped_like(np.ascontiguousarray(y), values)
+        weighted_sum = constraints.lagrangian(
+            multipliers, share=0.0, candidate=chart.candidate
         )
-        return thin.as_reals(scaling * (ahead - behind) / (2 * length))
+        return plain_chart(weighted_sum).gradient
 
-    def transposed_times(reals: Array) -> Array:
-        multipliers = scaling * thin.shaped_like(np.ascontiguousarray(reals), like)
-        iterate = constraints.lagrangian(multipliers, 0.0, chart.candidate)
-        return plain_chart(iterate).gradient
-
-    shape = len(thin.as_reals(like)), len(chart.gradient)
+    shape = (len(thin.as_reals(values)), len(chart.gradient))
     return LinearOperator(shape, times, transposed_times, dtype=float)
