@@ -14,9 +14,12 @@ from .stock import StockSolver
 def inner_solvers(
     run: Run, problem: Problem, stock: Optimizer | None
 ) -> list[InnerSolver]:
-    """The solvers of a run. Each takes over when the one before finds no step.
+    """Return the solvers of a run. Each takes over when the one before finds no step.
 
-    A stock solver compares only costs, and so gives out at half the digits.
+    ``stock`` is one of Pymanopt's optimizers. It compares only costs, and so gives out
+    at half the digits. The default solver therefore follows it.
     """
-    own = Automatic(run)
-    return [own] if stock is None else [StockSolver(run, problem, stock), own]
+    default = Automatic(run)
+    if stock is None:
+        return [default]
+    return [StockSolver(run, problem, stock), default]

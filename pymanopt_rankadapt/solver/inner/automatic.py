@@ -1,4 +1,13 @@
-"""The default inner solver: L-BFGS, and second-order steps once that proves slow."""
+"""The default inner solver: L-BFGS, and second-order steps once that proves slow.
+
+A run begins with L-BFGS. If many steps fail to gain a digit of the gradient, it enters
+its second-order phase. There a Levenberg–Marquardt step by conjugate gradients is
+followed by L-BFGS with the same preconditioner, for as long as that has the better
+
+    pace = fall of the cost / work, in evaluations.
+
+In either phase, the other kind of step is tried when the preferred kind finds none.
+"""
 
 from __future__ import annotations
 
@@ -10,54 +19,80 @@ from ...objective.iterate import Iterate, Penalty
 from ..moves import Visit
 from ..run import Run
 from .lbfgs import LBFGS
-from .levenberg_marquardt import SecondOrder
+from .levenberg_marquardt import LevenbergMarquardt
 
-# L-BFGS is slow if this many steps at one rank do not gain a digit of the gradient. At
-# that pace it needs 300 steps, each digit costing about what a second-order step does.
-# At a high rank r that step's blocks cost more, and the patience is r² / 4.
+# L-BFGS is slow if this many steps at one rank do not gain a digit of the gradient. A
+# digit then costs about what a second-order step does. Tuned.
 _PATIENCE = 30
-# The steps over which its pace is taken.
-_WINDOW = 5
+# At a high rank r that step costs more, and the patience is r² over this. Tuned.
+_RANK_SQUARED_PER_STEP = 4
+# The pace of L-BFGS is taken over a window of this many steps. Tuned.
+_WINDOW_STEPS = 5
+# The most such windows that make up one iteration of the second-order phase. Tuned.
+_MAX_WINDOWS = 6
+
+_StepMethod = Callable[[Iterate, Penalty], Iterate | None]
 
 
 class Automatic:
-    """Descends from the run's current point."""
+    """Descends at a fixed rank, and chooses between first- and second-order steps."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._first, self._second = run, LBFGS(run), SecondOrder(run)
-        self._last: Iterate | None = None
+        self._run = run
+        self._lbfgs = LBFGS(run)
+        self._newton = LevenbergMarquardt(run)
         self._regularization: Penalty = 0.0
-        self._norm, self._waited = math.inf, 0
+        self._last_iterate: Iterate | None = None
+        self._norm_at_last_digit = math.inf
+        """The gradient's norm when it had last fallen tenfold."""
+        self._steps_since_digit = 0
         self._pace_to_beat = math.inf
-        """The last Newton step's gain per evaluation, while L-BFGS beats it."""
+        """The last Newton step's pace while L-BFGS beats it, and otherwise infinite."""
 
     def solve(self, regularization: Penalty, visit: Visit) -> bool:
         """Step until ``visit`` returns True. Return False if no step is found."""
-        run, self._regularization = self._run, regularization
-        if run.current is not self._last:
-            self._norm = self._pace_to_beat = math.inf
-            self._second.restart(run.current)
-        while (new := self._step(run.current)) is not None:
-            self._last, regularized = new, new.regularized(regularization)
-            self._waited += 1
-            if regularized.gradient_norm < self._norm / 10:
-                self._norm, self._waited = regularized.gradient_norm, 0
-            # Where no trial waits for it, Newton's turn comes once the memory is full.
-            depth = 0 if run.effort.is_checked else self._first.depth
-            if self._waited >= max(_PATIENCE, new.rank**2 / 4, depth):
+        run = self._run
+        self._regularization = regularization
+        if run.current is not self._last_iterate:
+            self._norm_at_last_digit = math.inf
+            self._pace_to_beat = math.inf
+            self._newton.restart(run.current)
+        while True:
+            new = self._step(run.current)
+            self._last_iterate = new
+            if new is None:
+                return False
+            regularized = new.regularized(regularization)
+            self._steps_since_digit += 1
+            if regularized.gradient_norm < self._norm_at_last_digit / 10:
+                self._norm_at_last_digit = regularized.gradient_norm
+                self._steps_since_digit = 0
+            if self._steps_since_digit >= self._patience(new.rank):
                 run.begin_second_order_phase()
             if visit(new, regularized):
                 return True
-        self._last = None
-        return False
+
+    def _patience(self, rank: int) -> float:
+        """Return the steps that L-BFGS may take for one digit of the gradient."""
+        patience = max(_PATIENCE, rank**2 / _RANK_SQUARED_PER_STEP)
+        if self._run.effort.is_checked:
+            return patience
+        # No restart waits for the second-order phase, so L-BFGS may fill its memory.
+        return max(patience, self._lbfgs.depth)
 
     def _step(self, iterate: Iterate) -> Iterate | None:
+        """Return the next iterate, by the first kind of step that finds one."""
         run = self._run
-        steps = [self._first.step, self._second_order_step][
-            : 1 + run.effort.is_second_order
-        ]
-        for step in steps[:: -1 if run.state.is_second_order_phase else 1]:
-            if new := self._tried(step, iterate):
+        methods: list[_StepMethod]
+        if not run.effort.is_second_order:
+            methods = [self._lbfgs.step]
+        elif run.state.is_second_order_phase:
+            methods = [self._second_order_step, self._lbfgs.step]
+        else:
+            methods = [self._lbfgs.step, self._second_order_step]
+        for method in methods:
+            new = self._attempt(method, iterate)
+            if new is not None:
                 return new
             if run.accuracy.is_noise(iterate.gradient_norm):
                 break
@@ -66,49 +101,67 @@ class Automatic:
     def _second_order_step(
         self, iterate: Iterate, regularization: Penalty
     ) -> Iterate | None:
-        """A Newton step, and then L-BFGS while that gains more for its work."""
+        """Take a Newton step, and then L-BFGS steps while they have the better pace.
+
+        The Newton step is left out if L-BFGS was still ahead at the end of the last
+        call. Return None if no step is found.
+        """
+        monitor = self._run.monitor
         new: Iterate | None = iterate
         if self._pace_to_beat == math.inf:
-            work = self._run.monitor.work
-            new = self._second.step(iterate, regularization)
-            if new is None or self._second.local is None:
+            work_before = monitor.work
+            new = self._newton.step(iterate, regularization)
+            if new is None or self._newton.local_model is None:
                 return new
-            pace = self._pace(iterate, new, work)
-            if not pace or self._second.is_gathering_pace:
+            pace = self._pace(iterate, new, work_before)
+            if not pace or self._newton.is_gathering_pace:
                 return new  # it does not show yet which is better
             self._pace_to_beat = pace
-            self._first.restart(new, regularization, like=self._second.local)
+            self._lbfgs.restart(new, regularization, nearby=self._newton.local_model)
+
         assert new is not None
-        for _ in range(_PATIENCE // _WINDOW):
-            before, work = new, self._run.monitor.work
-            for _ in range(_WINDOW):
-                if not (further := self._tried(self._first.step, new)):
-                    break
-                new = further
-            if not further or self._pace(before, new, work) <= self._pace_to_beat:
+        for _ in range(_MAX_WINDOWS):
+            new, is_ahead = self._lbfgs_window(new)
+            if not is_ahead:
                 self._pace_to_beat = math.inf
                 break
-        return (
-            self._second_order_step(iterate, regularization) if new is iterate else new
-        )
+        if new is iterate:  # L-BFGS found no step, so it is Newton's turn after all
+            return self._second_order_step(iterate, regularization)
+        return new
 
-    def _pace(self, before: Iterate, after: Iterate, work: float) -> float:
-        run, (a, b) = (
-            self._run,
-            (x.regularized(self._regularization) for x in (before, after)),
-        )
-        gain = a.cost - b.cost
-        return (
-            gain / max(run.monitor.work - work, 1)
-            if gain > run.accuracy.rounding(a)
-            else 0.0
-        )
+    def _lbfgs_window(self, start: Iterate) -> tuple[Iterate, bool]:
+        """Take a window of L-BFGS steps, or as many as are found.
 
-    def _tried(
-        self, step: Callable[[Iterate, Penalty], Iterate | None], iterate: Iterate
-    ) -> Iterate | None:
+        Return the last iterate, and whether all were found, at a better pace than the
+        last Newton step had.
+        """
+        work_before = self._run.monitor.work
+        end = start
+        for _ in range(_WINDOW_STEPS):
+            new = self._attempt(self._lbfgs.step, end)
+            if new is None:
+                return end, False
+            end = new
+        is_behind = self._pace(start, end, work_before) <= self._pace_to_beat
+        return end, not is_behind
+
+    def _pace(self, start: Iterate, end: Iterate, work_before: float) -> float:
+        """Return the fall of the regularized cost per unit of work since ``start``.
+
+        ``work_before`` is the run's work at ``start``. A fall within rounding is zero.
+        """
+        run = self._run
+        start = start.regularized(self._regularization)
+        end = end.regularized(self._regularization)
+        decrease = start.cost - end.cost
+        if decrease > run.accuracy.rounding(start):
+            return decrease / max(run.monitor.work - work_before, 1)
+        return 0.0
+
+    def _attempt(self, method: _StepMethod, iterate: Iterate) -> Iterate | None:
+        """Take a step. Return None if there is none, or if it meets an infinity."""
         try:
-            return step(iterate, self._regularization)
+            return method(iterate, self._regularization)
         except thin.NotFinite:
             self._run.monitor.note_cost(math.inf)
             return None
