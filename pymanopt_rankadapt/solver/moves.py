@@ -17,8 +17,8 @@ class Solve(NamedTuple):
             descent.
         max_steps: The most steps to take.
         regularization: The weight of a term sum(s) to add to the cost meanwhile.
-        truncates: Drop components that head for zero. With a penalty in the cost
-            they are always dropped.
+        truncates: Whether to drop components that head for zero. With a penalty in
+            the cost they are always dropped.
 
     Example:
         >>> Solve(lambda iterate: iterate.gradient_norm < 1e-6, max_steps=20).max_steps
@@ -36,7 +36,8 @@ class Jump(NamedTuple):
 
     Attributes:
         to: The iterate.
-        event: Its mark in the history. By default that of the change of rank.
+        event: Its mark in the history. By default a change of rank is marked as an
+            increase or a decrease.
 
     Example:
         >>> import numpy as np
@@ -55,7 +56,7 @@ class Jump(NamedTuple):
 
 
 class Verify:
-    """The default strategy's move: have the verifier judge the current point now.
+    """The default strategy's move: have the verifier judge the current point.
 
     If it rejects a stationary point, the run is no longer stationary afterwards. If it
     accepts one that the search would have gone on from, the run ends.
@@ -64,6 +65,7 @@ class Verify:
 
 T = TypeVar("T")
 Moves = Generator[Solve | Jump | Verify, None, T]
+"""Yields moves, and returns a T. Each move is carried out before it is resumed."""
 
 Visit = Callable[[Iterate, Iterate], bool]
 """Takes each new iterate, plain and regularized. True ends the descent."""

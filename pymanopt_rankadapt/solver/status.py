@@ -55,6 +55,7 @@ REASONS = {
     Status.NO_MINIMUM: "a direction found along which the cost levels off at infinity",
     Status.NOT_FINITE: "cost or gradient not finite (is the cost bounded below?)",
 }
+"""The words for each status in a result's ``stopping_criterion``."""
 
 
 class Event(str, enum.Enum):
@@ -71,7 +72,7 @@ class Event(str, enum.Enum):
     INCREASE = "increase"
     DECREASE = "decrease"
     ESCAPE = "escape"
-    """A jump away from a saddle point or a false limit, or to the start of a trial."""
+    """A jump away from a saddle or a false limit, or one that begins a restart."""
     RESTORE = "restore"
     """A return to an earlier, better point."""
 
@@ -98,3 +99,4 @@ class State:
     time: float
     event: Event | None
     point: Any
+    """The point, in the form that the problem's manifold has."""
