@@ -1,9 +1,50 @@
-"""The variety of matrices of bounded rank, and its strata of fixed rank."""
+"""The variety of matrices of bounded rank, and its strata of fixed rank.
+
+The set is
+
+    M_≤k = {X real or complex, m×n : rank X ≤ k}.
+
+It is the union of the strata M_r = {X : rank X = r} for r = 0, …, k. Each stratum is a
+smooth manifold, of dimension (m + n − r) r over its field. The variety is not smooth
+at the points of rank r < k, unless k = min(m, n).
+
+A point of rank r is its thin SVD X = U S Vᴴ, stored as ``(u, s, vt)`` with the shapes
+m×r, r and r×n (``points.py``).
+
+The tangent cone at X consists of the matrices (``vectors.py``)
+
+    ξ = U M Vᴴ + Up Vᴴ + U Vpᴴ + N,
+
+    Uᴴ Up = 0,  Vᴴ Vp = 0,  Uᴴ N = 0,  N V = 0,  rank N ≤ k − r,
+
+with M r×r, Up m×r and Vp n×r. Those with N = 0 form the tangent space of M_r, which at
+r = k is the whole cone.
+
+The metric is that of the embedding space, ⟨ξ, η⟩ = Re tr(ξᴴ η).
+
+The projection of a matrix Z on the tangent cone has
+
+    M = Uᴴ Z V,    Up = (I − U Uᴴ) Z V,    Vp = (I − V Vᴴ) Zᴴ U,
+    N = a best approximation of rank k − r to (I − U Uᴴ) Z (I − V Vᴴ).
+
+A vector is transported to another point by this projection.
+
+The retraction is the metric projection, a truncated SVD (``retraction.py``):
+
+    R(X, ξ) = a best approximation of rank at most k to X + ξ.
+
+On the sphere ‖X‖ = ρ, vectors also satisfy ⟨X, ξ⟩ = 0, and the retraction is scaled
+back to the norm ρ (``constraints.py``). The operations are in ``geometry.py``.
+
+Reference: Schneider and Uschmajew (2015), Section 3.1 for the tangent cone and its
+projection, and Section 3.2 for the retraction.
+"""
 
 from __future__ import annotations
 
 from typing import Any
 
+from numpy.typing import DTypeLike
 from pymanopt.manifolds import FixedRankEmbedded
 from pymanopt.manifolds.manifold import Manifold
 
@@ -14,7 +55,10 @@ from .points import Point, best_approximation
 
 
 class RankBounded(Manifold):
-    """A manifold that has a ``shape``, a ``dtype`` and a ``max_rank`` to adapt to."""
+    """The base of the manifolds whose rank a solver may adapt.
+
+    A subclass has a ``shape``, a ``dtype`` and a rank bound ``max_rank``.
+    """
 
     is_single = False
     """Whether the cost is handed its arguments in single precision."""
@@ -24,12 +68,14 @@ class Stratum(StratumGeometry, FixedRankEmbedded):
     """The points of one rank of a ``BoundedRank`` variety: a smooth manifold."""
 
     def __init__(self, variety: BoundedRank, rank: int) -> None:
-        self.shape, self.max_rank = variety.shape, rank
-        self.constraint, self.dtype = variety.constraint, variety.dtype
-        if rank:
+        self.shape = variety.shape
+        self.max_rank = rank
+        self.constraint = variety.constraint
+        self.dtype = variety.dtype
+        if rank > 0:
             FixedRankEmbedded.__init__(self, *self.shape, rank)
         else:
-            Manifold.__init__(self, "The zero matrix", 0, point_layout=3)
+            Manifold.__init__(self, "The zero matrix", dimension=0, point_layout=3)
 
 
 class BoundedRank(Geometry, RankBounded):
@@ -58,16 +104,18 @@ class BoundedRank(Geometry, RankBounded):
 
     constraint = Unconstrained()
 
-    def __init__(self, m: int, n: int, k: int, *, dtype: Any = float) -> None:
+    def __init__(self, m: int, n: int, k: int, *, dtype: DTypeLike = float) -> None:
         self.dtype, self.is_single = _checks.field(dtype)
-        self.shape = _checks.integer("m", m, 1), _checks.integer("n", n, 1)
-        self.max_rank = _checks.integer("The rank bound k", k, 1, min(self.shape))
+        self.shape = _checks.integer("m", m, low=1), _checks.integer("n", n, low=1)
+        self.max_rank = _checks.integer(
+            "The rank bound k", k, low=1, high=min(self.shape)
+        )
         kind = "complex " if self.dtype is complex else ""
         name = f"Variety of {m}x{n} {kind}matrices of rank at most {k}"
         Manifold.__init__(self, name, self.dim, point_layout=3)
 
     def as_point(self, x: Any) -> Point:
-        """The nearest point to a dense, sparse or implicit matrix, or to factors.
+        """Return the nearest point to a dense, sparse, implicit or factored matrix.
 
         Factors ``(u, s, vt)`` need not be orthonormal, sorted or positive.
         """
@@ -75,9 +123,9 @@ class BoundedRank(Geometry, RankBounded):
         return point._replace(s=self.constraint.nearest(point.s))
 
     def stratum(self, r: int) -> Stratum:
-        """The manifold of the points of rank exactly r."""
-        low = self.constraint.min_rank
-        return Stratum(self, _checks.integer("r", r, low, self.max_rank))
+        """Return the manifold of the points of rank exactly r."""
+        rank = _checks.integer("r", r, low=self.constraint.min_rank, high=self.max_rank)
+        return Stratum(self, rank)
 
 
 class BoundedRankSphere(BoundedRank):
@@ -102,9 +150,9 @@ class BoundedRankSphere(BoundedRank):
     """
 
     def __init__(
-        self, m: int, n: int, k: int, radius: float = 1.0, *, dtype: Any = float
+        self, m: int, n: int, k: int, radius: float = 1.0, *, dtype: DTypeLike = float
     ) -> None:
-        self.radius = _checks.number("radius", radius, 0, strict=True)
+        self.radius = _checks.number("radius", radius, low=0, strict=True)
         self.constraint = FrobeniusSphere(self.radius)
         super().__init__(m, n, k, dtype=dtype)
 

@@ -1,8 +1,17 @@
-"""Matrices held as a thin SVD."""
+"""Matrices that are stored as a thin SVD, X = U S Vᴴ with S = diag(s).
+
+For an m×n matrix of rank r, ``u`` is U (m×r), ``s`` has r entries, and ``vt`` is Vᴴ
+(r×n). U and V have orthonormal columns, and may be complex. The term sᵢ uᵢ vᵢᴴ is
+called a component. The zero matrix has r = 0.
+
+By the theorem of Eckart and Young (1936), the k largest components are a best
+approximation of rank at most k in the Frobenius norm.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +23,12 @@ from ..linalg import thin
 from ..linalg.operators import as_factors, as_operator, is_factored
 from ..linalg.partial_svd import partial_svd
 
+# A singular value up to this multiple of √max(m, n) s₁ is rounding error. Tuned.
+_SVD_ROUNDING = 4 * thin.EPS
+
+PointLike = Sequence[Array]
+"""A ``Point``, or its ``(u, s, vt)`` in another sequence, as Pymanopt may pass it."""
+
 
 class Point(NamedTuple):
     """The matrix ``(u * s) @ vt``, with ``s`` positive and descending."""
@@ -24,13 +39,13 @@ class Point(NamedTuple):
 
     def __mul__(self, factor: Any) -> Point:
         """Multiply each of the three arrays, as Pymanopt's fixed-rank points do."""
-        return Point(*(factor * part for part in self))
+        return Point(factor * self.u, factor * self.s, factor * self.vt)
 
     def __rmul__(self, factor: Any) -> Point:
         return self * factor
 
     def select(self, components: slice | Array) -> Point:
-        """The sum of the chosen components."""
+        """Return the sum of the chosen components, with U and V in row-major order."""
         return Point(
             np.ascontiguousarray(self.u[:, components]),
             self.s[components].copy(),
@@ -38,23 +53,29 @@ class Point(NamedTuple):
         )
 
     def truncated(self, rank: int) -> Point:
-        """The best approximation of at most this rank."""
-        return self if rank >= len(self.s) else self.select(slice(rank))
+        """Return the best approximation of at most this rank."""
+        if rank >= len(self.s):
+            return self
+        return self.select(slice(rank))
 
 
 def zero_point(m: int, n: int, dtype: type = float) -> Point:
-    """The point of rank zero."""
+    """Return the m×n zero matrix, which has no components."""
     return Point(np.zeros((m, 0), dtype), np.zeros(0), np.zeros((0, n), dtype))
 
 
 def as_given(factors: Any, dtype: type) -> Point:
-    """A user's ``(u, s, vt)`` as arrays of the right types, and otherwise unchecked."""
-    kinds = dtype, float, dtype
-    return Point(*(number_array("point", *x) for x in zip(factors, kinds, strict=True)))
+    """Convert a user's ``(u, s, vt)`` to arrays, and check nothing but their types."""
+    dtypes = dtype, float, dtype
+    arrays = [
+        number_array("point", factor, factor_dtype)
+        for factor, factor_dtype in zip(factors, dtypes, strict=True)
+    ]
+    return Point(*arrays)
 
 
 def widened(point: Point, left: Array, values: Array, right: Array) -> Point:
-    """The point with further columns, which are left in the order given."""
+    """Append the components of ``left`` diag(``values``) ``right``ᴴ, unsorted."""
     return Point(
         np.hstack([point.u, left]),
         np.concatenate([point.s, values]),
@@ -63,51 +84,80 @@ def widened(point: Point, left: Array, values: Array, right: Array) -> Point:
 
 
 def in_order(point: Point) -> Point:
-    """The point with its components sorted, and the zero ones dropped."""
+    """Sort the components by descending singular value, and drop the zero ones."""
     order = np.argsort(-point.s, kind="stable")
     return point.select(order[: np.count_nonzero(point.s)])
 
 
 def without_rounding(point: Point, keep: int = 0) -> Point:
-    """Drop components after the first ``keep`` that are only rounding error."""
+    """Truncate a point to its numerical rank.
+
+    The first ``keep`` components stay however small they are, unless they are zero.
+    """
     if not len(point.s):
         return point
     size = max(len(point.u), point.vt.shape[1])
-    noise = 4 * thin.EPS * math.sqrt(size) * point.s[0]
-    rank = max(keep, int(np.count_nonzero(point.s > noise)))
-    return point.truncated(min(rank, int(np.count_nonzero(point.s))))
+    rounding_level = _SVD_ROUNDING * math.sqrt(size) * point.s[0]
+    numerical_rank = int(np.count_nonzero(point.s > rounding_level))
+    exact_rank = int(np.count_nonzero(point.s))
+    return point.truncated(min(max(keep, numerical_rank), exact_rank))
 
 
 def from_product(left: Array, right: Array) -> Point:
-    """The SVD of ``left @ right.T``, with rounding error still in it."""
+    """Return the thin SVD of ``left`` ``right``ᴴ, with any zero or tiny components."""
     u, s, v = thin.svd_of_product(left, right)
     return Point(u, s, v.conj().T)
 
 
-def distance(a: Any, b: Any) -> float:
-    """The Frobenius distance between two matrices, each as ``(u, s, vt)``."""
-    (ua, sa, vta), (ub, sb, vtb) = a, b
-    right = thin.triangular(np.vstack([vta, vtb]).conj().T)
-    return thin.norm(np.hstack([ua * sa, ub * -sb]) @ right.conj().T)
+def distance(a: PointLike, b: PointLike) -> float:
+    """Return the Frobenius distance ‖A − B‖ between two points.
+
+    With the QR factorization [V_a, V_b] = Q R, it is ‖[U_a S_a, −U_b S_b] Rᴴ‖. Unlike
+    an expansion of the square, this stays accurate when A and B are close.
+    """
+    u_a, s_a, vt_a = a
+    u_b, s_b, vt_b = b
+    triangle = thin.triangular(np.vstack([vt_a, vt_b]).conj().T)
+    return thin.norm(np.hstack([u_a * s_a, u_b * -s_b]) @ triangle.conj().T)
 
 
 def best_approximation(
     name: str, matrix: Any, shape: tuple[int, int], rank: int, dtype: type
 ) -> Point:
-    """The nearest matrix of at most this rank to a matrix in any supported form."""
+    """Return the nearest matrix of at most this rank to a user's matrix.
+
+    The matrix may be dense, sparse, a ``LinearOperator`` or a tuple of factors. Error
+    messages call it ``name``.
+    """
     operator = as_operator(name, matrix, shape, dtype)
     if is_factored(matrix):
-        parts = [finite_array(name, part, dtype) for part in matrix]
-        if len(parts) == 3 and parts[1].ndim == 1 and not parts[1].imag.any():
-            u, s, vt = parts[0], parts[1].real, parts[2]
-            if thin.is_orthonormal(u) and thin.is_orthonormal(vt.conj().T):
-                signs = np.where(s < 0, -1, 1)
-                return in_order(Point(u * signs, s * signs, vt)).truncated(rank)
-        point = from_product(*as_factors(name, parts, dtype))
+        factors = [finite_array(name, factor, dtype) for factor in matrix]
+        exact_svd = _as_exact_svd(factors)
+        if exact_svd is not None:
+            return exact_svd.truncated(rank)
+        point = from_product(*as_factors(name, factors, dtype))
     elif scipy.sparse.issparse(matrix) or isinstance(matrix, LinearOperator):
+        # An entry that is not finite shows in the sum of its row.
         finite_array(name, operator.matmat(np.ones((shape[1], 1))), dtype)
         left, values, right, _ = partial_svd(operator, rank, np.random.default_rng(0))
         point = Point(left, values, right.conj().T)
     else:
         point = Point(*thin.svd(finite_array(name, matrix, dtype)))
     return without_rounding(point.select(slice(rank)))
+
+
+def _as_exact_svd(factors: list[Array]) -> Point | None:
+    """Return factors that are an SVD but for signs and order as a point, or else None.
+
+    No factorization is needed then, so that even the tiniest components survive.
+    """
+    if len(factors) != 3:
+        return None
+    u, middle, vt = factors
+    if middle.ndim != 1 or middle.imag.any():
+        return None
+    if not (thin.is_orthonormal(u) and thin.is_orthonormal(vt.conj().T)):
+        return None
+    s = middle.real
+    signs = np.where(s < 0, -1, 1)
+    return in_order(Point(u * signs, s * signs, vt))
