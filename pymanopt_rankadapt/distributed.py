@@ -1,4 +1,8 @@
-"""The completion problem on a Dask cluster."""
+"""The completion problem, for observations that stay on a Dask cluster.
+
+The problem is to minimize ½ Σ (Xᵢⱼ − Aᵢⱼ)² + λ ‖X‖_* over the m×n matrices of rank at
+most k, where the sum is over the observed cells of A.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,7 @@ _COLUMNS = ["row", "col", "value"]
 def completion(
     frame: Any, max_rank: int, *, shape: tuple[int, int], penalty: float = 0.0
 ) -> BoundedRankProblem:
-    """``problems.completion`` for observations that stay on a Dask cluster.
+    """Build ``problems.completion`` for observations that stay on a Dask cluster.
 
     It uses the current ``distributed.Client``, which must stay open while the problem
     is in use. The workers need this package installed.
@@ -49,10 +53,11 @@ def completion(
         12.5
     """
     shape = _checks.matrix_shape(shape)
-    _checks.integer("max_rank", max_rank, 1, min(shape))
-    _checks.number("penalty", penalty, 0)
+    _checks.integer("max_rank", max_rank, low=1, high=min(shape))
+    _checks.number("penalty", penalty, low=0)
     require_frame("frame", frame)
-    if missing := [name for name in _COLUMNS if name not in frame.columns]:
+    missing = [name for name in _COLUMNS if name not in frame.columns]
+    if missing:
         raise ValueError(
             f"frame has no column {missing}. Rename its columns to {_COLUMNS}."
         )
