@@ -33,10 +33,6 @@ from ..verification.verdict import COARSEST, LINEAR_TOLERANCE, TOLERANCE
 
 GAP_TOLERANCE = LINEAR_TOLERANCE / 10
 """The relative gap to aim at on a linear cost, well within the verifier's. Tuned."""
-COMPARED = 0.1
-"""A share by which one quantity is clearly below another."""
-SLACK = 100
-"""The condition number that is let pass: X may be so many tolerances from a minimum."""
 
 # A gradient below this is only the trace of the probe. A built-in quadratic has no
 # probe, and takes the square of this. Tuned.

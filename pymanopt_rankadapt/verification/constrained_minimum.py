@@ -22,7 +22,7 @@ import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
-from . import descent, first_order, local
+from . import descent, first_order, higher_rank, local
 from .candidate import Candidate
 from .chart import Chart, plain_chart
 from .descent import Margin
@@ -117,7 +117,7 @@ def _lower_inward_point(measured: Measurements) -> Candidate | None:
             )
             if lower is not None:
                 return lower
-    return local.below_new_component(measured, margin)
+    return higher_rank.lower_by_curvature(measured, margin)
 
 
 def _sample_feasible_cone(

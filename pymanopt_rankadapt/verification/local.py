@@ -29,8 +29,6 @@ from .measurements import Measurements
 from .second_order import Curvature
 from .verdict import COARSEST, STEP_TOLERANCES, Finding, Verdict
 
-below_new_component = higher_rank.lower_by_curvature
-
 # The relative distance at which a direction of zero curvature is tried. Derived: a
 # quartic term is then 1e-8 of the cost scale, and so above rounding.
 _FLAT_RADIUS = 1e-2

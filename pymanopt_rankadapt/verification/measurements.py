@@ -20,6 +20,7 @@ from ..objective.normal import Spectrum
 from . import rounding, scales
 from .candidate import Candidate
 from .chart import Chart, Scales
+from .equilibration_of_rows import equilibrated
 from .rounding import Rounding
 from .verdict import (
     COARSEST,
@@ -69,7 +70,7 @@ class Measurements:
         # An absolute bound on the gradient holds in the user's variable alone.
         is_absolute = criteria.min_gradient_norm is not None
         if not (criteria.measures_only or is_absolute or self.is_exact_fit):
-            candidate = scales.equilibrated(candidate, rng)
+            candidate = equilibrated(candidate, rng)
         self.candidate = candidate
         """The point in the working variable, whose rows are equilibrated."""
         self.scales = scales.measure(candidate, self.tolerance, rng)

@@ -28,10 +28,7 @@ from .._checks import Array
 from ..linalg import thin
 from .candidate import Candidate
 from .chart import Chart, Scales, plain_chart
-from .equilibration_of_rows import equilibrated
 from .verdict import STEP_TOLERANCES
-
-__all__ = ["equilibrated", "measure"]
 
 # The relative move that measures a scale: far above rounding, and short enough for most
 # costs to be nearly quadratic. A kink swells the scale by at most one over this. Tuned.

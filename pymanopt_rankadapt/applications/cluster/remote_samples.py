@@ -94,7 +94,7 @@ class ClusterSamples:
         return sum(self._call_on_blocks("slack", left, right, share))
 
     def squared_gradient_norms(self, left: Array, right: Array) -> tuple[Array, Array]:
-        return join_blocks(self._call_on_blocks("energies", left, right))
+        return join_blocks(self._call_on_blocks("squared_gradient_norms", left, right))
 
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
         return join_blocks(self._call_on_blocks("weight_sums", left, right))

@@ -1,4 +1,4 @@
-"""Rounds of fits by the engine, between which the noise and the rank are judged."""
+"""Rounds of fits by the solver, between which the noise and the rank are judged."""
 
 from __future__ import annotations
 
@@ -14,13 +14,19 @@ from ...manifolds.points import Point, from_product, zero_point
 from ...objective.builtin_problem import BuiltinProblem
 from ...optimizers import RankAdaptive, RankAdaptiveResult
 from ...optimizers.base import run_with_effort
-from ...solver.accuracy import ROUGH, SLACK, Effort
+from ...solver.accuracy import ROUGH, Effort
 from ...solver.status import Status
 from . import noise
 from .huber_objective import TrimmedHuber, residuals
 
 # Huber's threshold, in deviations of the noise.
 _THRESHOLD = 1.0
+# The same in the last fit, which is so wide that it gives least squares.
+_FINAL_THRESHOLD = 100
+# A residual counts only if it is this many times the level of rounding.
+_FLOOR_MARGIN = 100
+# The least share of the trusted cells that is taken to be left over for the noise.
+_LEAST_FREEDOM = 0.01
 # A round's steps, and its gradient over that which the noise alone would leave.
 _STEPS, _SHARE = 12, 0.03
 # The rounds after which the search gives up.
@@ -109,7 +115,7 @@ class Search:
 
     def length(self) -> float:
         """About the nats that it takes to write the data down by way of this fit."""
-        noise = max(self.noise, SLACK * self._floor)
+        noise = max(self.noise, _FLOOR_MARGIN * self._floor)
         numbers = self._unknowns(len(self.point.s)) + int(self.is_outlier.sum())
         each = math.log(1 + self._first / noise) + _PLACE
         return self._count * math.log(noise) + numbers * each
@@ -156,7 +162,7 @@ class Search:
         """
         (u, s, vt), shape = self.point, self._data.shape
         share = np.count_nonzero(self.is_trusted) / self._data.size
-        level = max(self.noise, self._floor * SLACK) / math.sqrt(share or 1)
+        level = max(self.noise, self._floor * _FLOOR_MARGIN) / math.sqrt(share or 1)
         least = level * noise.edge(shape, len(s)) / noise.MARGIN
         rows, cols = (
             np.sum(x**2, axis=1, keepdims=True)
@@ -206,11 +212,11 @@ class Search:
         used = self._unknowns(len(self.point.s)) / max(
             int(np.count_nonzero(self.is_trusted)), 1
         )
-        found /= math.sqrt(max(1 - used, 1 / SLACK))
+        found /= math.sqrt(max(1 - used, _LEAST_FREEDOM))
         # Some rows lag behind the typical one, and must not be given up as outliers.
         largest = float(sizes.max(where=self.is_trusted, initial=0))
         self.noise = unit * max(found, min(1 / _FASTEST, largest / cut))
-        limit = max(cut * self.noise, SLACK * self._floor) / unit
+        limit = max(cut * self.noise, _FLOOR_MARGIN * self._floor) / unit
         self.is_outlier = (sizes > limit) & self._is_seen
         # A row that is mostly off has not been fitted yet, or cannot be.
         rows, cols = (
@@ -223,7 +229,7 @@ class Search:
     def _finish(self) -> bool:
         """Least squares on the cells that are not outliers, which is most accurate."""
         self.is_trusted = self._is_seen & ~self.is_outlier
-        result = self._fit(SLACK, _SHARE, 20 * _STEPS, Effort(is_checked=False))
+        result = self._fit(_FINAL_THRESHOLD, _SHARE, 20 * _STEPS, Effort(is_checked=False))
         if self.noise or self._floor:
             self._judge(may_trim=True)
         # An unchecked run has this status once it is stationary.

@@ -17,17 +17,24 @@ from ...manifolds.points import Point
 from ...objective import Multipliers
 from ...objective.factor_iterate import FactorIterate
 from ...solver import rank_changes
-from ...solver.accuracy import COARSEST, COMPARED, GAP_TOLERANCE, Effort, Goal
+from ...solver.accuracy import GAP_TOLERANCE, Effort, Goal
 from ...solver.monitor import Stop
 from ...solver.run import Run
 from ...solver.status import Event, Status
 from ...solver.verdicts import Verdicts, status_of
+from ...verification.verdict import COARSEST
 from ...verification import Finding, Verdict
 from . import certificates
 from .multiplier_schedule import Schedule
 from .program_lagrangian import State
 from .program_variety import ProgramVariety
 
+# The relative accuracy of the first subproblem.
+_FIRST_ACCURACY = 0.1
+# That of a later one is at most this share of the multipliers' last change.
+_ACCURACY_SHARE = 0.1
+# ρ falls if a stuck subproblem's primal error is under this share of the dual.
+_IMBALANCE = 0.1**0.5
 # Beyond this ρ, the rounding of the constraints hides the cost.
 _HEAVY = 1e13
 # The steps after which a round is begun again, with twice as many.
@@ -152,7 +159,7 @@ class MethodOfMultipliers:
         Unless it is to be verified, success is ``STOPPING_RULE``.
         """
         run, schedule = self._run, Schedule(self.program, self._unit, self._size)
-        accuracy, steps, best, stalls = COMPARED, _FIRST_STEPS, math.inf, 0
+        accuracy, steps, best, stalls = _FIRST_ACCURACY, _FIRST_STEPS, math.inf, 0
         scale = self._unit / self.program.order**0.5
         while True:
             threshold = max(accuracy, self.tolerance / 2) * scale
@@ -194,13 +201,13 @@ class MethodOfMultipliers:
                     return status_of(self._verdict(), Status.PRECISION_LIMIT)
                 self.tolerance, stalls = COARSEST / 2, -_PATIENCE
             is_stuck = (run.state.stalled or not is_done) and dual > primal
-            if is_stuck and dual > primal / COMPARED**0.5 and schedule.weight > 1:
+            if is_stuck and dual > primal / _IMBALANCE and schedule.weight > 1:
                 schedule.lighten()  # ρ hides or slows the last descent
             elif not is_done:
                 steps *= 2
                 continue
             change = schedule.change(state) / found.cost_scale
-            accuracy = min(accuracy, COMPARED * change, primal)
+            accuracy = min(accuracy, _ACCURACY_SHARE * change, primal)
             haste = 1 + self._variety.dual.has_schur(run.current.rank)
             schedule.update(
                 state,
