@@ -109,14 +109,29 @@ def first_repeat(pattern: Pattern) -> tuple[int, int] | None:
     return int(rows[first]), int(repeats[first])
 
 
-def refuse_repeats(pattern: Pattern, order: Array | None) -> None:
-    """Refuse a cell given twice. The arguments are the results of ``sort_cells``."""
+def refuse_repeats(
+    pattern: Pattern, order: Array | None, labels: tuple[Any, Any] | None = None
+) -> None:
+    """Refuse a cell given twice, and name it by its row's and column's ``labels``.
+
+    The first two arguments are the results of ``sort_cells``.
+    """
     repeat = first_repeat(pattern)
-    if repeat is not None:
-        row, entry = repeat
-        first = entry - 1 if order is None else order[entry - 1]
-        second = entry if order is None else order[entry]
-        raise ValueError(
-            f"data gives the cell ({row}, {pattern.cols[entry]}) twice, at positions "
-            f"{first} and {second}. Drop or average duplicate entries."
-        )
+    if repeat is None:
+        return
+    row, entry = repeat
+    col = pattern.cols[entry]
+    if labels is not None:
+        row = labels[0][row]
+        col = labels[1][col]
+    first = entry - 1 if order is None else order[entry - 1]
+    second = entry if order is None else order[entry]
+    raise repeat_error(row, col, f", at positions {first} and {second}")
+
+
+def repeat_error(row: object, col: object, where: str = "") -> ValueError:
+    """Make the error for a cell that is given twice."""
+    return ValueError(
+        f"data gives the cell ({row}, {col}) twice{where}. Drop or average duplicate "
+        "entries."
+    )

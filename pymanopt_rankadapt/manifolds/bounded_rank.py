@@ -55,11 +55,14 @@ from .points import Point, best_approximation
 
 
 class RankBounded(Manifold):
-    """The base of the manifolds whose rank a solver may adapt.
+    """The base of the manifolds whose rank a solver may adapt."""
 
-    A subclass has a ``shape``, a ``dtype`` and a rank bound ``max_rank``.
-    """
-
+    shape: tuple[int, int]
+    max_rank: int
+    dtype: type
+    """Either ``float`` or ``complex``."""
+    constraint: Any
+    """A set of ``constraints.py`` or of ``factor_sets.py``, as suits the subclass."""
     is_single = False
     """Whether the cost is handed its arguments in single precision."""
 

@@ -71,7 +71,7 @@ class Layout:
                 "manifolds whose points are single arrays."
             )
         self.index = indices[0]
-        self.variety: Any = factors[self.index]
+        self.variety: RankBounded = factors[self.index]
 
     def split(self, joined: Joined) -> tuple[Any, OtherFactors]:
         """Return the low-rank part of a point or vector, and its other parts."""

@@ -171,7 +171,7 @@ class _WolfeConditions(NamedTuple):
     def _may_fall_further(self, trial: Trial[T]) -> bool:
         """Whether −t φ′(t) > c₂² (φ(0) − φ(t)) + ε.
 
-        The left side is what doubling the step would gain, to first order. A cost such
+        The left side is what doubling the step removes, to first order. A cost such
         as a logarithm meets the curvature condition long before it stops falling.
         """
         decrease = self.cost - trial.cost

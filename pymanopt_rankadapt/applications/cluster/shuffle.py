@@ -32,6 +32,7 @@ from distributed import Client, Future
 
 from ..._checks import Array
 from ...kernels import indices
+from ...kernels.indices import repeat_error
 from . import shuffle_tasks
 from .links import OBSERVATIONS_GONE, Link
 from .remote_cells import ClusterCells
@@ -149,10 +150,7 @@ def _run_shuffle(
             cells = ClusterCells(RemoteValue(parts), futures)  # waits for the blocks
         except shuffle_tasks.RepeatedCell as repeat:
             row, col = repeat.args
-            raise ValueError(
-                f"data gives the cell ({row_labels[row]}, {col_labels[col]}) twice. "
-                "Drop or average duplicate entries."
-            ) from None
+            raise repeat_error(row_labels[row], col_labels[col]) from None
         blocks.pop_all()  # from here on, ``cells`` is in charge of releasing them
     return cells, labels
 

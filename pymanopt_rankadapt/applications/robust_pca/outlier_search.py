@@ -229,7 +229,9 @@ class Search:
     def _finish(self) -> bool:
         """Least squares on the cells that are not outliers, which is most accurate."""
         self.is_trusted = self._is_seen & ~self.is_outlier
-        result = self._fit(_FINAL_THRESHOLD, _SHARE, 20 * _STEPS, Effort(is_checked=False))
+        result = self._fit(
+            _FINAL_THRESHOLD, _SHARE, 20 * _STEPS, Effort(is_checked=False)
+        )
         if self.noise or self._floor:
             self._judge(may_trim=True)
         # An unchecked run has this status once it is stationary.

@@ -22,8 +22,8 @@ from ...solver.monitor import Stop
 from ...solver.run import Run
 from ...solver.status import Event, Status
 from ...solver.verdicts import Verdicts, status_of
-from ...verification.verdict import COARSEST
 from ...verification import Finding, Verdict
+from ...verification.verdict import COARSEST
 from . import certificates
 from .multiplier_schedule import Schedule
 from .program_lagrangian import State

@@ -8,6 +8,7 @@ import numpy as np
 
 from ... import _checks
 from ..._checks import Array
+from ...kernels.indices import refuse_repeats, sort_cells
 from ..completion.cells import Cells
 from ..completion.observations import Observations
 from ..completion.readers import are_cells, read
@@ -183,15 +184,8 @@ def _read_cells(
     extent = len(labels[0]), len(labels[1])
     if shape is not None and tuple(shape) != extent:
         raise ValueError("The labels of data set its shape. Leave shape out.")
-    keys = codes[0].astype(np.int64) * extent[1] + codes[1]
-    order = np.argsort(keys, kind="stable")
-    if len(repeats := np.flatnonzero(np.diff(keys[order]) == 0)):
-        first, second = order[repeats[0] : repeats[0] + 2]
-        cell = tuple(side[part[first]] for side, part in zip(labels, codes))
-        raise ValueError(
-            f"data gives the cell ({cell[0]}, {cell[1]}) twice, at positions {first} "
-            f"and {second}. Drop or average duplicate entries."
-        )
+    rows, cols = (part.astype(np.int32, copy=False) for part in codes)
+    refuse_repeats(*sort_cells(rows, cols, extent), labels)
     return read((values, tuple(codes)), extent, weights)
 
 

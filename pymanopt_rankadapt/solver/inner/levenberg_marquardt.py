@@ -16,7 +16,7 @@ of ten (Marquardt, 1963):
     0.5 < ρ             accept it, and divide μ by 10, or by 100 if |ρ − 1| < 0.01
 
 H is at first Gauss–Newton's, which has the wider basin. It is Newton's after a step
-that gains little of the misfit, which will then not vanish (Fletcher and Xu, 1987).
+that removes little of the misfit, which will then not vanish (Fletcher and Xu, 1987).
 Where the predicted reduction is below the rounding of f, the gradient's norm decides.
 """
 
