@@ -44,23 +44,29 @@ def no_moves(*arguments):
     yield
 
 
-AUTO, GENERAL = "strategies.auto.", "varieties.general."
-TRIALS, SLOW = AUTO + "trials:Trials.", "inner.second_order:SecondOrder.step"
-KRYLOV = "varieties.krylov:KrylovModel.step"
+AUTO, GENERAL = "strategies.auto.", "local_models.general."
+RESTARTS = AUTO + "restarts:Restarts."
+DAMPED = "solver.inner.levenberg_marquardt:"
+SECOND_ORDER = DAMPED + "LevenbergMarquardt.step"
+COMPLETION = "applications.completion."
+SEMIDEFINITE = "local_models.semidefinite.semidefinite_variety:SemidefiniteVariety."
+KRYLOV = "solver.inner.newton_cg:KrylovModel.step"
 RULES = {
     "Blocks at a gap": Rule(AUTO + "increase:_GAP", math.inf),
-    "Leaps": Rule(AUTO + "increase:RankIncrease._leap", nothing),
-    "Whitening": Rule(GENERAL + "variety:whitened", nothing),
-    "Bold blocks where surplus is shed": Rule(
-        AUTO + "increase:_BOLD", 1, "varieties.semidefinite.variety:Semidefinite.local"
+    "Block increases above the noise": Rule(
+        AUTO + "increase:RankIncrease._block_increase", nothing
+    ),
+    "Whitening": Rule(GENERAL + "whitened_variable:whitened", nothing),
+    "Large increases where excess rank shrinks": Rule(
+        AUTO + "increase:_GROWTH_FACTOR", 1, SEMIDEFINITE + "local_model"
     ),
     "Equilibrating N": Rule(
-        "problems.matrix_completion:CompletionObjective.magnitudes", nothing
+        COMPLETION + "matrix_completion:CompletionObjective.magnitudes", nothing
     ),
-    "An increase at ‖g‖ ≤ σ / 50": Rule(AUTO + "method:_SOLVED", 0.0),
+    "An increase at ‖g‖ ≤ σ / 50": Rule(AUTO + "method:_SOLVED_RATIO", 0.0),
     "Believing a fall of σ": Rule(AUTO + "method:_CLEAR_FALL", math.inf),
-    "Early growth where surplus is shed": Rule(
-        AUTO + "method:_LEAD", 0.02, "varieties.semidefinite.variety:Semidefinite.local"
+    "Early growth where excess rank shrinks": Rule(
+        AUTO + "method:_EARLY_RATIO", 0.02, SEMIDEFINITE + "local_model"
     ),
     "λ after a cautious increase": Rule(
         AUTO + "increase:_REGULARIZATION", 0.0, AUTO + "method:concave_weights"
@@ -69,42 +75,51 @@ RULES = {
         AUTO + "method:concave_weights", lambda s, knee: np.ones(len(s))
     ),
     "Dropping components": Rule(
-        "engine.truncation:VanishingComponents.without", nothing
+        "solver.truncation:VanishingComponents.truncated", nothing
     ),
-    "Trials on the way": Rule(TRIALS + "on_the_way", no_moves, TRIALS + "_due"),
-    "Trials at the end": Rule(TRIALS + "at_the_end", no_moves, SLOW),
-    "λ in a trial": Rule(AUTO + "solves:_continuation", no_moves),
-    "Second-order steps": Rule("engine.run:Run.slow_down", nothing),
-    "Newton after Gauss–Newton": Rule("inner.second_order:_LEVEL", 0.0, SLOW),
-    "Corrections of a poor step": Rule("inner.second_order:_CORRECTIONS", 0, SLOW),
+    "Restarts on the way": Rule(
+        RESTARTS + "on_the_way", no_moves, RESTARTS + "_rank_due"
+    ),
+    "Restarts at the end": Rule(RESTARTS + "at_the_end", no_moves, SECOND_ORDER),
+    "λ in a restart": Rule(AUTO + "fixed_rank_solve:_continuation", no_moves),
+    "Second-order steps": Rule("solver.run:Run.begin_second_order_phase", nothing),
+    "Newton after Gauss–Newton": Rule(DAMPED + "_NEWTON_SWITCH", 0.0, SECOND_ORDER),
+    "Corrections of a poor step": Rule(DAMPED + "_MAX_CORRECTIONS", 0, SECOND_ORDER),
     "L-BFGS after a Newton step": Rule(
-        "inner.automatic:Automatic._pace", lambda *x: 0.0
+        "solver.inner.automatic:Automatic._pace", lambda *x: 0.0
     ),
     "Letting μ fall before that": Rule(
-        "inner.second_order:SecondOrder.is_gathering_pace",
+        DAMPED + "LevenbergMarquardt.is_gathering_pace",
         property(nothing, nothing),
         KRYLOV,
     ),
     "Variable projection": Rule(
-        GENERAL + "variety:General.projection_model",
+        COMPLETION + "sampled_least_squares:SampledLeastSquares.quadratic_model",
         nothing,
-        GENERAL + "variable_projection:VariableProjection.model",
+        COMPLETION + "variable_projection:VariableProjection.model",
     ),
     "Its factorization": Rule(
-        GENERAL + "variable_projection:MAX_UNKNOWNS",
+        COMPLETION + "variable_projection:MAX_UNKNOWNS",
         0,
-        GENERAL + "schur:SchurPattern.complement",
+        COMPLETION + "schur:SchurPattern.complement",
     ),
-    "Recognizing least squares": Rule(GENERAL + "variety:recognized", nothing),
+    "Recognizing least squares": Rule(
+        COMPLETION + "sampled_least_squares:recognized", nothing
+    ),
     "Learned blocks": Rule(
-        GENERAL + "scaling:_SEPARABLE", -1.0, GENERAL + "scaling:LearnedScaling.learn"
+        GENERAL + "learned_preconditioner:_SEPARABLE",
+        -1.0,
+        GENERAL + "learned_preconditioner:LearnedScaling.learn",
     ),
     "Blocks for short rows": Rule(
-        "problems.preconditioner:_MAX_BLOCK_RANK",
+        COMPLETION + "block_jacobi:_MAX_BLOCK_RANK",
         0,
-        "problems.preconditioner:_packed_blocks",
+        COMPLETION + "block_jacobi:_packed_blocks",
     ),
-    "Units for rows": Rule("varieties.semidefinite.calls:Calls.calibrate", nothing),
+    "Diagonal scaling of rows": Rule(
+        "local_models.semidefinite.semidefinite_parts:RowScaledVariable.rescale",
+        nothing,
+    ),
     "A frozen active set": Rule(
         "objective.constrained:Lagrangian.with_active_set",
         lambda *x: contextlib.nullcontext(),
