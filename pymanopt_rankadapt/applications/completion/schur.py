@@ -1,8 +1,19 @@
-"""The Schur complement of variable projection, as a dense matrix."""
+"""The Schur complement of variable projection, as a dense matrix.
+
+The notation is that of ``variable_projection.py``: K is p×r with rows kᵢ, E is q×r with
+rows eⱼ, and both are real here. In Gauss–Newton's model the coupling has the r×r blocks
+Bᵢⱼ = wᵢⱼ eⱼ kᵢᵀ. So the block (i, l) of B C⁻¹ Bᵀ is
+
+    Σⱼ cᵢₗⱼ eⱼ eⱼᵀ,    cᵢₗⱼ = wᵢⱼ wₗⱼ kᵢᵀ Cⱼ⁻¹ kₗ.
+
+All blocks together are one product: of the sparse p²×q matrix of the coefficients c,
+with the matrix whose row j is the upper triangle of eⱼ eⱼᵀ.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,62 +22,84 @@ from ..._checks import Array
 from ...linalg import blocks
 
 MAX_UNKNOWNS = 3000
-"""The order of the largest dense system. Each copy of it takes 72 MB."""
-# Pairs of entries that are held at a time.
-_CHUNK = 1_000_000
-# Rows are padded to the longest of their group, which is at most this much longer.
-_PADDING = 1.25
+"""The order of the largest dense system, each copy of which takes 72 MB. Tuned."""
+# The most coefficients that are held at a time, unless one row has more. Tuned.
+_MAX_COEFFICIENTS = 1_000_000
+# The longest row of a group is at most about this many times the shortest. Tuned.
+_MAX_LENGTH_RATIO = 1.25
 
 
-def _groups(counts: Array) -> Iterator[Array]:
-    """The rows that are not empty, in groups of like length and bounded work."""
+class _Group(NamedTuple):
+    """Rows of a sparse matrix, padded with zero weights to a common length."""
+
+    rows: Array
+    """The indices of the rows."""
+    cols: Array
+    """The column of each entry, with shape (len(rows), length)."""
+    weights: Array
+    """The weight of each entry, with the same shape."""
+
+
+def _rows_of_similar_length(counts: Array) -> Iterator[Array]:
+    """Yield the indices of the rows that are not empty, in groups, shortest first.
+
+    ``counts`` holds the number of entries in each row.
+    """
     order = np.argsort(counts, kind="stable")
     lengths = counts[order]
-    first = int(np.searchsorted(lengths, 1))
-    while first < len(order):
-        longest = int(_PADDING * lengths[first]) + 1
-        last = int(np.searchsorted(lengths, longest, side="right"))
-        last = min(last, first + max(_CHUNK // longest**2, 1))
-        yield order[first:last]
-        first = last
+    start = int(np.searchsorted(lengths, 1))
+    while start < len(order):
+        max_length = int(_MAX_LENGTH_RATIO * lengths[start]) + 1
+        max_rows = max(_MAX_COEFFICIENTS // max_length**2, 1)
+        stop = int(np.searchsorted(lengths, max_length, side="right"))
+        stop = min(stop, start + max_rows)
+        yield order[start:stop]
+        start = stop
 
 
 class SchurPattern:
-    """Weights, with a row for each eliminated vector and a column for each kept one."""
+    """The weights, in groups whose coefficients come from one batched product."""
 
     def __init__(self, weights: scipy.sparse.csr_array) -> None:
-        counts, self._groups = np.diff(weights.indptr), []
-        for rows in _groups(counts):
+        """``weights`` is q×p: its row j belongs to eⱼ, and its column i to kᵢ."""
+        counts = np.diff(weights.indptr)
+        self._groups: list[_Group] = []
+        for rows in _rows_of_similar_length(counts):
             offsets = np.arange(counts[rows[-1]])
-            is_real = offsets < counts[rows, None]
-            places = np.where(is_real, weights.indptr[rows, None] + offsets, 0)
-            cols = weights.indices[places].astype(np.int32)
-            self._groups.append((rows, cols, weights.data[places] * is_real))
+            is_entry = offsets < counts[rows, None]
+            positions = np.where(is_entry, weights.indptr[rows, None] + offsets, 0)
+            cols = weights.indices[positions].astype(np.int32)
+            padded_weights = np.where(is_entry, weights.data[positions], 0.0)
+            self._groups.append(_Group(rows, cols, padded_weights))
 
     def complement(
         self,
         kept: Array,
         eliminated: Array,
         kept_blocks: Array,
-        inverse: blocks.BlockInverse,
+        c_inverse: blocks.BlockInverse,
     ) -> Array:
-        """The Gauss–Newton matrix in the kept factor, with the other eliminated.
+        """Return P − B C⁻¹ Bᵀ as a pr×pr array, which acts on ``ΔK.ravel()``.
 
-        Eliminated vector e couples kept rows i and j by a multiple of e eᵀ, so the
-        sum over all e is one sparse product.
+        Args:
+            kept: The factor K.
+            eliminated: The factor E.
+            kept_blocks: The blocks of P, with shape (r, r, p).
+            c_inverse: The inverses of the blocks of C, as Cⱼ⁻¹ = Wⱼᵀ Wⱼ.
         """
-        size, rank = kept.shape
-        squares = blocks.packed_squares(eliminated)
-        total = np.zeros((size * size, squares.shape[1]))
-        roots = np.ascontiguousarray(inverse.roots.T)
+        p, r = kept.shape
+        outer_products = blocks.packed_squares(eliminated)
+        packed = np.zeros((p * p, outer_products.shape[1]))
+        transposed_roots = np.ascontiguousarray(c_inverse.roots.T)
         for rows, cols, weights in self._groups:
-            z = (kept[cols] * weights[..., None]) @ roots[rows]
-            multiples = z @ np.ascontiguousarray(z.transpose(0, 2, 1))
-            places = (cols * size)[:, :, None] + cols[:, None]
-            starts = np.arange(len(rows) + 1, dtype=np.int32) * cols.shape[1] ** 2
-            coupling = multiples.ravel(), places.ravel(), starts
-            shape = size * size, len(rows)
-            total -= scipy.sparse.csc_array(coupling, shape) @ squares[rows]
-        whole = blocks.unpacked(total, rank).reshape(rank, rank, size, size)
-        whole[:, :, np.arange(size), np.arange(size)] += kept_blocks
-        return whole.transpose(2, 0, 3, 1).reshape(size * rank, size * rank)
+            # With zᵢⱼ = wᵢⱼ Wⱼ kᵢ, the coefficient cᵢₗⱼ is ⟨zᵢⱼ, zₗⱼ⟩.
+            z = (kept[cols] * weights[..., None]) @ transposed_roots[rows]
+            coefficients = z @ np.ascontiguousarray(z.transpose(0, 2, 1))
+            block_indices = (cols * p)[:, :, None] + cols[:, None]
+            indptr = np.arange(len(rows) + 1, dtype=np.int32) * cols.shape[1] ** 2
+            csc_parts = (coefficients.ravel(), block_indices.ravel(), indptr)
+            shape = (p * p, len(rows))
+            packed -= scipy.sparse.csc_array(csc_parts, shape) @ outer_products[rows]
+        complement = blocks.unpacked(packed, r).reshape(r, r, p, p)
+        complement[:, :, np.arange(p), np.arange(p)] += kept_blocks
+        return complement.transpose(2, 0, 3, 1).reshape(p * r, p * r)
