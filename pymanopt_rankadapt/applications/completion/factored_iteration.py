@@ -1,8 +1,17 @@
 """Cheaper coordinates for the long last stretch of a completion.
 
 Once steps are small beside the least singular value, the singular vectors barely turn.
-Then X = L Rᵀ can be moved in L and R with no retraction, and the SVD of an iterate is
-found only on demand.
+Then ½ Σ wᵢⱼ (Xᵢⱼ − Aᵢⱼ)² can be minimized over the factors of X = L Rᵀ, with no
+retraction. They start from an SVD as L = U S (m×r) and R = V (n×r), where S = diag(s).
+With G = w ∘ (X − A), their gradients are G R and Gᵀ L.
+
+While L S⁻¹ and R stay nearly orthonormal, they stand in for U and V in the norm of the
+Riemannian gradient ξ,
+
+    ‖ξ‖² = ‖G V‖² − ‖Uᵀ G V‖² + ‖Gᵀ U‖².
+
+So the SVD of an iterate is computed only on demand. When the factors have drifted too
+far, the iteration starts again from that SVD.
 """
 
 from __future__ import annotations
@@ -26,32 +35,52 @@ from ...objective.matrix_objective import Evaluation, Objective
 from .samples import Samples
 
 Pair = tuple[Array, Array]
+"""An array with a row for each row of X, and one with a row for each column."""
 
-# The most that the factors may move in all, over the least singular value. Until then
-# they are orthonormal enough to give the gradient's norm to within about this share.
-_DRIFT = 0.1
-SHORT = _DRIFT / 4
-"""The step, over the least singular value, from which the rest will fit in that."""
+# The most that X may move in all, over its least singular value. Until then the factors
+# give the gradient's norm with about this relative error. Tuned.
+_MAX_DRIFT = 0.1
+SHORT = _MAX_DRIFT / 4
+"""The length of a step, over the least singular value, below which the factored
+iteration starts. The steps that remain should then add up to ``_MAX_DRIFT`` at most.
+Tuned."""
 
 
-class Deferred(Iterate):
-    """An evaluation at L Rᵀ, with L / s and R nearly orthonormal."""
+class DeferredEvaluation(Iterate):
+    """An evaluation at L Rᵀ that puts off its SVD.
 
-    other_factors = other_gradients = ()
+    The cost is exact. The gradient's norm and the singular values are estimates until
+    ``exact`` is computed, which happens when any other field is asked for.
+    """
+
+    other_factors = ()
+    other_gradients = ()
 
     def __init__(
-        self, objective: Objective, s: Array, factors: Pair, slopes: Pair, square: float
+        self,
+        objective: Objective,
+        s: Array,
+        factors: Pair,
+        gradients: Pair,
+        sum_of_squares: float,
     ) -> None:
-        self._objective, self._s = objective, s
-        self._factors, self._gradients = (
-            [part[:, : len(s)] for part in pair] for pair in (factors, slopes)
-        )
-        (left, _), (gv, gtus) = self._factors, self._gradients
-        self._core = left.conj().T @ gv / s[:, None]
-        across = thin.dot(slopes[0], slopes[0]) - thin.dot(self._core, self._core)
-        down = (gtus.conj().T @ gtus).diagonal().real @ s**-2
-        self.cost, self.residual = square / 2, math.sqrt(square)
-        self.gradient_norm = math.sqrt(abs(across + down))
+        """``factors`` is (L, R) and ``gradients`` is (G R, Gᵀ L), padded with zeros."""
+        rank = len(s)
+        self._objective = objective
+        self._s = s
+        self._left = factors[0][:, :rank]
+        self._right = factors[1][:, :rank]
+        self._left_gradient = gradients[0][:, :rank]
+        self._right_gradient = gradients[1][:, :rank]
+        self.cost = sum_of_squares / 2
+        self.residual = math.sqrt(sum_of_squares)
+
+        self._core = self._left.conj().T @ self._left_gradient / s[:, None]  # Uᵀ G V
+        gv_square = thin.dot(gradients[0], gradients[0])
+        core_square = thin.dot(self._core, self._core)
+        gram = self._right_gradient.conj().T @ self._right_gradient
+        gtu_square = gram.diagonal().real @ s**-2
+        self.gradient_norm = math.sqrt(abs(gv_square - core_square + gtu_square))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.exact, name)
@@ -62,7 +91,8 @@ class Deferred(Iterate):
 
     @property
     def singular_values(self) -> Array:
-        return self.exact.singular_values if "exact" in vars(self) else self._s.copy()
+        has_svd = "exact" in vars(self)
+        return self.exact.singular_values if has_svd else self._s.copy()
 
     @property
     def slopes(self) -> Array:
@@ -77,25 +107,43 @@ class Deferred(Iterate):
 
     @cached_property
     def exact(self) -> Evaluation:
-        (left, right), (gv, gtus), s = self._factors, self._gradients, self._s
-        a = thin.inverse_cholesky(left.conj().T @ left / s / s[:, None])
-        b = thin.inverse_cholesky(right.conj().T @ right)
-        if a is None or b is None:
+        """The same evaluation at the SVD of L Rᵀ, with no new pass over the data.
+
+        Cholesky QR gives L S⁻¹ = Q₁ T₁ and R = Q₂ T₂. With the SVD T₁ S T₂ᵀ = P Σ Qᵀ,
+        the singular vectors are U = L S⁻¹ T₁⁻¹ P and V = R T₂⁻¹ Q. Computing this also
+        corrects ``gradient_norm``.
+        """
+        left = self._left
+        right = self._right
+        s = self._s
+        left_cholesky = thin.inverse_cholesky(left.conj().T @ left / s / s[:, None])
+        right_cholesky = thin.inverse_cholesky(right.conj().T @ right)
+        if left_cholesky is None or right_cholesky is None:
             raise thin.NotFinite
-        p, values, qt = thin.svd(a[0] * s @ b[0].conj().T)
-        to_u, to_v = a[1] @ p / s[:, None], b[1] @ qt.conj().T
-        point = Point(left @ to_u, values, (right @ to_v).conj().T)
+        t1, t1_inverse = left_cholesky
+        t2, t2_inverse = right_cholesky
+        p, sigma, qt = thin.svd((t1 * s) @ t2.conj().T)
+        left_to_u = t1_inverse @ p / s[:, None]
+        right_to_v = t2_inverse @ qt.conj().T
+        point = Point(left @ left_to_u, sigma, (right @ right_to_v).conj().T)
+        gv = self._left_gradient @ right_to_v
+        gtu = self._right_gradient @ left_to_u
         exact = self._objective.from_sides(
-            point, (), self.cost, (gv @ to_v, gtus @ to_u, ()), residual=self.residual
+            point, (), self.cost, (gv, gtu, ()), residual=self.residual
         )
         self.gradient_norm = exact.gradient_norm
         return exact
 
 
 class FactoredModel(FirstOrderModel):
-    """L and R, end to end and at the width in which the kernels take them."""
+    """The cost as a function of L and R.
 
-    is_preconditioner_scaled, pairs = True, 1
+    A flat vector holds the rows of L and then those of R. Each is padded with zeros to
+    the width at which the kernels take it without a copy.
+    """
+
+    is_preconditioner_scaled = True
+    pairs = 1
 
     def __init__(
         self,
@@ -103,70 +151,98 @@ class FactoredModel(FirstOrderModel):
         samples: Samples,
         iterate: Evaluation,
         row_scales: Pair,
-        afresh: Callable[[Evaluation], FirstOrderModel],
+        restart: Callable[[Evaluation], FirstOrderModel],
     ) -> None:
-        """``row_scales`` is the preconditioner, for the rows of both sides."""
-        self._counted, self._afresh, self.iterate = counted, afresh, iterate
+        """Start from the SVD of an iterate.
+
+        Args:
+            counted: The cost, whose budget pays for each pass over the samples.
+            samples: The weights and values behind it.
+            iterate: The point to start from.
+            row_scales: The diagonal preconditioner: one over the curvature of each row
+                of U S, and of each row of V S.
+            restart: Makes the model to go on with, once the factors have drifted.
+        """
+        self._counted = counted
         self._samples = samples
-        u, self._s, vt = iterate.point
-        s, reals = self._s, u.itemsize // 8
-        self._like = np.empty((0, padded_width(reals * len(s)) // reals), u.dtype)
-        self._rows = len(u), vt.shape[1]
-        self._place = self._joined(u * s, vt.conj().T)
-        self.regularized, self.gradient = (
-            iterate,
-            self._joined(iterate.gv, iterate.gtu * s),
-        )
-        both = 1 + 1j if reals > 1 else 1  # the real and the imaginary parts
-        rows, cols = (scale[:, :1] * both for scale in row_scales)
-        self._scales = self._joined(rows + 0 * s, cols / s**2)
-        self._curvature = min(1 / scale.mean() for scale in row_scales)
+        self._restart = restart
+        self.iterate = iterate
+        self.regularized = iterate
+
+        u, s, vt = iterate.point
+        self._s = s
+        self._shape = (len(u), vt.shape[1])
+        self._dtype = u.dtype
+        is_complex = np.iscomplexobj(u)
+        reals_per_number = 2 if is_complex else 1
+        width = padded_width(reals_per_number * len(s)) // reals_per_number
+        self._reals_per_row = reals_per_number * width
+        self._factors = self._flatten(u * s, vt.conj().T)
+        self.gradient = self._flatten(iterate.gv, iterate.gtu * s)
+
+        # A scale must multiply both the real and the imaginary part of an entry.
+        one = 1 + 1j if is_complex else 1
+        left_scales = np.broadcast_to(row_scales[0][:, :1] * one, u.shape)
+        right_scales = row_scales[1][:, :1] * one / s**2
+        self._scales = self._flatten(left_scales, right_scales)
+        self._curvature = min(1 / scales.mean() for scales in row_scales)
         self._drift = 0.0
+        """An estimate of how far X has moved, over its least singular value."""
 
     def line(self, direction: Array) -> Callable[[float], FactoredModel]:
-        def moved(step: float) -> FactoredModel:
-            new, objective = copy.copy(self), self._counted.objective
-            new._place = self._empty()
-            np.add(
-                self._place, direction if step == 1 else step * direction, new._place
-            )
-            factors = self._views(new._place)
-            self._counted.budget.spend_evaluation()
-            square, gv, gtus = self._samples.least_squares(*factors)
-            if not math.isfinite(square):
-                raise thin.NotFinite
-            new.gradient = self._joined(gv, gtus)
-            slopes = self._views(new.gradient)
-            new.iterate = new.regularized = Deferred(
-                objective, self._s, factors, slopes, square
-            )
-            # A step that gains this much is about this long.
-            gain = abs(self.iterate.cost - new.iterate.cost)
-            new._drift += math.sqrt(2 * gain / self._curvature) / self._s[-1]
-            return new
+        def model_at(step: float) -> FactoredModel:
+            moved = copy.copy(self)
+            moved._factors = self._empty_vector()
+            displacement = direction if step == 1 else step * direction
+            np.add(self._factors, displacement, out=moved._factors)
+            del displacement  # as large as the factors
+            moved._evaluate()
+            # A step of length d to a minimum lowers the cost by curvature · d² / 2.
+            reduction = abs(self.iterate.cost - moved.iterate.cost)
+            moved._drift += math.sqrt(2 * reduction / self._curvature) / self._s[-1]
+            return moved
 
-        return moved
+        return model_at
 
     def precondition(self, vector: Array) -> Array:
         vector *= self._scales
         return vector
 
     def successor(self) -> FirstOrderModel:
-        if self._drift <= _DRIFT:
+        if self._drift <= _MAX_DRIFT:
             return self
-        assert isinstance(self.iterate, Deferred)
-        return self._afresh(self.iterate)  # type: ignore[arg-type]
+        assert isinstance(self.iterate, DeferredEvaluation)
+        return self._restart(self.iterate)  # type: ignore[arg-type]
 
-    def _empty(self) -> Array:
-        reals = self._like.shape[1] * self._like.itemsize // 8
-        return aligned(sum(self._rows), reals, np.empty).reshape(-1)
+    def _evaluate(self) -> None:
+        """Set the iterate and the gradient from the factors, by one pass."""
+        factors = self._unflatten(self._factors)
+        self._counted.budget.spend_evaluation()
+        sum_of_squares, g_right, gt_left = self._samples.least_squares(*factors)
+        if not math.isfinite(sum_of_squares):
+            raise thin.NotFinite
+        self.gradient = self._flatten(g_right, gt_left)
+        gradients = self._unflatten(self.gradient)
+        self.iterate = DeferredEvaluation(
+            self._counted.objective, self._s, factors, gradients, sum_of_squares
+        )
+        self.regularized = self.iterate
 
-    def _views(self, flat: Array) -> Pair:
-        whole = flat.view(self._like.dtype).reshape(sum(self._rows), -1)
-        return whole[: self._rows[0]], whole[self._rows[0] :]
+    def _empty_vector(self) -> Array:
+        """Allocate a flat vector, aligned for the kernels."""
+        return aligned(sum(self._shape), self._reals_per_row, np.empty).reshape(-1)
 
-    def _joined(self, *sides: Array) -> Array:
-        flat = self._empty()
-        for view, side in zip(self._views(flat), sides):
-            view[:, : side.shape[1]], view[:, side.shape[1] :] = side, 0
+    def _unflatten(self, flat: Array) -> Pair:
+        """Return views of the parts for L and for R, with their padding."""
+        m, n = self._shape
+        stacked = flat.view(self._dtype).reshape(m + n, -1)
+        return stacked[:m], stacked[m:]
+
+    def _flatten(self, left: Array, right: Array) -> Array:
+        """Copy the parts for L and for R into a new flat vector."""
+        flat = self._empty_vector()
+        for view, part in zip(self._unflatten(flat), (left, right)):
+            width = part.shape[1]
+            view[:, :width] = part
+            view[:, width:] = 0
         return flat

@@ -1,11 +1,18 @@
 """Recognizing weighted least squares on entries, in a cost that the user wrote.
 
-If f(X) = ½ Σ wᵢⱼ (Xᵢⱼ − Aᵢⱼ)², its gradient at zero is −w∘A, and at a constant matrix
-it is that plus a multiple of w. The probe reads both, a few columns at a time. What it
-finds only shapes the steps: they are still judged by the user's cost.
+If f(X) = ½ Σ wᵢⱼ (Xᵢⱼ − Aᵢⱼ)², then its gradient is G(X) = w ∘ (X − A). With J the
+matrix of ones and any h > 0, two gradients give the weights and the values:
+
+    w = (G(hJ) − G(0)) / h,    A = −G(0) / w where w > 0.
+
+Both are read a few columns at a time, so no large m×n array is formed. The result is
+accepted if it reproduces the gradient at the present iterate. Even then it only shapes
+the steps, which are still judged by the user's cost.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,77 +25,149 @@ from ...objective.matrix_objective import Evaluation
 from .readers import read
 from .samples import LocalSamples, Samples
 
-# The most cells that are copied out of a cost, and the most columns read to find them.
-MAX_CELLS, _MAX_COLUMNS = 5_000_000, 5000
+# The most cells that are copied out of a cost. Tuned.
+_MAX_CELLS = 5_000_000
+# The most columns of the gradient that are read to find them. Tuned.
+_MAX_COLUMNS = 5000
+# The columns that are read by one product with a gradient. Tuned.
 _COLUMNS_AT_A_TIME = 32
-# Rounding errors that a weight must exceed, and by which two gradients may differ.
-_ULPS, _AGREEMENT = 100, 1e4
-# Values this near to numbers of single precision were such numbers.
-_SINGLE = 1e-4 * thin.SINGLE_EPS
+# The rounding errors of the gradient that h wᵢⱼ must exceed to count. Tuned.
+_WEIGHT_ULPS = 100
+# The rounding errors by which the Hessian may fail to commute with signs. Tuned.
+_SIGN_TEST_ULPS = 1e4
+# The rounding errors by which the samples' gradient may differ from the cost's. Tuned.
+_GRADIENT_ULPS = 1e4
+# Values at this relative distance from single precision were rounded to it. Tuned.
+_SINGLE_DISTANCE = 1e-4 * thin.SINGLE_EPS
+# Added to a divisor that may be zero. Tuned.
+_TINY = 1e-300
+
+
+class _Entries(NamedTuple):
+    """The cells (i, j) with a positive weight, and their wᵢⱼ and Aᵢⱼ."""
+
+    rows: Array
+    cols: Array
+    weights: Array
+    values: Array
 
 
 def recognized(
     counted: CountedObjective, origin: Evaluation, iterate: Evaluation
 ) -> Samples | None:
-    """The weights and values behind a cost, if it is of that kind."""
-    objective, variety = counted.objective, counted.layout.variety
-    shape, penalty = variety.shape, counted.penalty(iterate)
+    """Return the samples behind a cost, or None if it is not recognized.
+
+    The cost may also have a constant and a nuclear-norm penalty. ``origin`` is its
+    evaluation at zero, and ``iterate`` one at a matrix of positive rank.
+    """
+    variety = counted.layout.variety
+    penalty = counted.penalty(iterate)
     if (
         iterate.other_factors
         or variety.dtype is complex
         or variety.constraint.codimension
-        or min(shape) > _MAX_COLUMNS
+        or min(variety.shape) > _MAX_COLUMNS
     ):
         return None
-    hessian = counted.hessian(iterate, 0.0, 0.0)
+    hessian = counted.hessian(iterate, regularization=0.0, step=0.0)
     if not (counted.is_quadratic and _is_entrywise(counted, hessian)):
         return None
-    ones = [np.full((size, 1), size**-0.5) for size in shape]
-    constant = counted.evaluate(
-        Point(ones[0], np.full(1, hessian.scale), ones[1].T), ()
-    )
-    height = hessian.scale * ones[0][0, 0] * ones[1][0, 0]
-    operators = [objective.normal_part(x).operator for x in (origin, constant)]
-    side = int(shape[0] < shape[1])
-    if side:
-        operators = [operator.transposed() for operator in operators]
-    basis, size = ones[1 - side], min(shape)
-    along = (constant.gv, constant.gtu)[side] - penalty * ones[side]
-    parts, count = [], 0
-    for first in range(0, size, _COLUMNS_AT_A_TIME):
-        counted.budget.spend_evaluation()
-        columns = np.eye(size, min(_COLUMNS_AT_A_TIME, size - first), -first)
-        at_zero, span = operators[0].matmat(columns), thin.extension(basis, columns)
-        image = np.hstack([along, operators[1].matmat(span) if span.size else span[:0]])
-        change = image @ (np.hstack([basis, span]).T @ columns) - at_zero
-        noise = _ULPS * objective.precision * np.abs(image).max(axis=1)
-        i, j = np.nonzero(change > noise[:, None])
-        weights = change[i, j] / height
-        parts.append((i, j + first, weights, -at_zero[i, j] / weights))
-        if (count := count + len(i)) > MAX_CELLS:
-            return None
-    i, j, weights, values = map(np.concatenate, zip(*parts))
-    if not count or not np.isfinite(values).all():
+
+    entries = _read_entries(counted, origin, hessian.scale, penalty)
+    if entries is None:
         return None
-    with np.errstate(over="ignore"):
-        singles = values.astype(np.float32)
-    # Data in single precision come out of the division with errors of their own.
-    if np.median(np.abs(singles - values) / (np.abs(values) + 1e-300)) < _SINGLE:
-        values = singles
-    samples = LocalSamples(read((values, (j, i) if side else (i, j)), shape, weights))
+    rows, cols, weights, values = entries
+    if not values.size or not np.isfinite(values).all():
+        return None
+    values = _restore_single_precision(values)
+    samples = LocalSamples(read((values, (rows, cols)), variety.shape, weights))
+
     u, s, vt = iterate.point
-    gv = samples.least_squares(u * s, vt.T)[1] + penalty * u
-    allowed = _AGREEMENT * objective.precision * thin.norm(weights * values)
-    return samples if thin.norm(gv - iterate.gv) <= allowed else None
+    _, gv, _ = samples.least_squares(u * s, vt.T)
+    gv = gv + penalty * u
+    error = thin.norm(gv - iterate.gv)
+    data_norm = thin.norm(weights * values)
+    tolerance = _GRADIENT_ULPS * counted.objective.precision * data_norm
+    return samples if error <= tolerance else None
 
 
 def _is_entrywise(counted: CountedObjective, hessian: Hessian) -> bool:
-    """Whether flipping the signs of rows of a step flips the same rows of its image."""
-    step = hessian.sides(counted.rng.standard_normal(hessian.size))[:2]
-    for side, part in enumerate(step):
-        signs: Array = counted.rng.choice([-1.0, 1.0], (len(part), 1))
-        plain, flipped = (hessian.one_sided(side, x) for x in (part, signs * part))
-        allowed = _AGREEMENT * counted.objective.precision * thin.norm(plain)
-        if thin.norm(flipped - signs * plain) > allowed:
+    """Test at random whether the Hessian couples no two rows, and no two columns.
+
+    If so, flipping the signs of rows of A in a step A Vᵀ flips the same rows of its
+    image, and likewise for B in a step U Bᵀ.
+    """
+    a, b, _ = hessian.sides(counted.rng.standard_normal(hessian.size))
+    for side, factor in enumerate((a, b)):
+        signs: Array = counted.rng.choice([-1.0, 1.0], (len(factor), 1))
+        image = hessian.one_sided(side, factor)
+        flipped_image = hessian.one_sided(side, signs * factor)
+        tolerance = _SIGN_TEST_ULPS * counted.objective.precision * thin.norm(image)
+        if thin.norm(flipped_image - signs * image) > tolerance:
             return False
     return True
+
+
+def _read_entries(
+    counted: CountedObjective, origin: Evaluation, scale: float, penalty: float
+) -> _Entries | None:
+    """Read w and A from G(0) and G(hJ), or return None if the cells are too many.
+
+    ``scale`` is the norm of hJ. ``penalty`` is the weight of the cost's nuclear norm,
+    whose part of the gradient is taken out.
+    """
+    m, n = counted.layout.variety.shape
+    u = np.full((m, 1), m**-0.5)
+    v = np.full((n, 1), n**-0.5)
+    h = scale * u[0, 0] * v[0, 0]
+    constant = counted.evaluate(Point(u, np.full(1, scale), v.T), ())
+    gradient_at_zero = counted.objective.normal_part(origin).operator
+    normal_part = counted.objective.normal_part(constant).operator
+
+    # A wide matrix is transposed, so that there are fewer columns to read.
+    is_transposed = m < n
+    if is_transposed:
+        gradient_at_zero = gradient_at_zero.transposed()
+        normal_part = normal_part.transposed()
+        ones = u
+        image_of_ones = constant.gtu - penalty * v
+    else:
+        ones = v
+        image_of_ones = constant.gv - penalty * u
+
+    width = min(m, n)
+    parts = []
+    count = 0
+    for start in range(0, width, _COLUMNS_AT_A_TIME):
+        counted.budget.spend_evaluation()
+        unit_vectors = np.eye(width, min(_COLUMNS_AT_A_TIME, width - start), -start)
+        at_zero = gradient_at_zero.matmat(unit_vectors)
+        # The normal part gives G(hJ) only on a basis that is orthogonal to ``ones``.
+        extension = thin.extension(ones, unit_vectors)
+        extended = normal_part.matmat(extension) if extension.size else extension[:0]
+        image = np.hstack([image_of_ones, extended])
+        coordinates = np.hstack([ones, extension]).T @ unit_vectors
+        difference = image @ coordinates - at_zero
+        noise = _WEIGHT_ULPS * counted.objective.precision * np.abs(image).max(axis=1)
+        i, j = np.nonzero(difference > noise[:, None])
+        weights = difference[i, j] / h
+        values = -at_zero[i, j] / weights
+        if is_transposed:
+            parts.append(_Entries(j + start, i, weights, values))
+        else:
+            parts.append(_Entries(i, j + start, weights, values))
+        count += len(i)
+        if count > _MAX_CELLS:
+            return None
+    return _Entries(*map(np.concatenate, zip(*parts)))
+
+
+def _restore_single_precision(values: Array) -> Array:
+    """Round the values to single precision, if most are very near to such numbers.
+
+    The division by the weights leaves errors, which would hide the data's precision.
+    """
+    with np.errstate(over="ignore"):
+        singles = values.astype(np.float32)
+    distance = np.median(np.abs(singles - values) / (np.abs(values) + _TINY))
+    return singles if distance < _SINGLE_DISTANCE else values
