@@ -1,4 +1,13 @@
-"""Matrix completion with a nuclear-norm penalty."""
+"""Matrix completion with a nuclear-norm penalty.
+
+For observed entries Aᵢⱼ of an m×n matrix and weights wᵢⱼ > 0, the cost is
+
+    f(X) = ½ Σ wᵢⱼ (Xᵢⱼ − Aᵢⱼ)² + λ ‖X‖_*,
+
+where another loss may replace the square. The gradient of the sum is the sparse matrix
+G = w ∘ (X − A). At X = U S Vᵀ the solver needs only the products G V (m×r) and
+Gᵀ U (n×r), to which the penalty adds λ U and λ V. One pass over the samples gives both.
+"""
 
 from __future__ import annotations
 
@@ -77,15 +86,18 @@ def completion(
         >>> print(((u * s) @ vt)[2, 1].round(6))
         6.0
     """
-    chosen, seen = losses.named(loss), readers.read(data, shape, weights, complex)
-    samples = (
-        LossSamples(chosen.checked(seen), chosen) if chosen else LocalSamples(seen)
-    )
+    loss_function = losses.named(loss)
+    observations = readers.read(data, shape, weights, dtype=complex)
+    samples: Samples
+    if loss_function is None:
+        samples = LocalSamples(observations)
+    else:
+        samples = LossSamples(loss_function.checked(observations), loss_function)
     return completion_of(samples, max_rank, penalty)
 
 
 def completion_of(samples: Samples, max_rank: int, penalty: float) -> BuiltinProblem:
-    """The completion problem for samples held anywhere."""
+    """Return the completion problem for samples in this process or on a cluster."""
     penalty = _checks.number("penalty", penalty, 0)
     max_rank = _checks.integer("max_rank", max_rank, 1, min(samples.shape))
     layout = Layout(BoundedRank(*samples.shape, max_rank, dtype=samples.dtype))
@@ -93,12 +105,16 @@ def completion_of(samples: Samples, max_rank: int, penalty: float) -> BuiltinPro
 
 
 class CompletionObjective(ObjectiveWithHessian):
-    """The completion cost, answered by passes over the samples."""
+    """The completion cost, computed by passes over the samples."""
 
-    warns = is_convex = True
+    is_convex = True
+    warns = True
+    """Whether ``review`` warns of a result that the data do not determine."""
 
     def __init__(self, samples: Samples, layout: Layout, penalty: float) -> None:
-        self.samples, self.layout, self.penalty = samples, layout, penalty
+        self.samples = samples
+        self.layout = layout
+        self.penalty = penalty
         self.has_unit_weights = not samples.is_weighted
         self.is_quadratic = samples.is_quadratic
 
@@ -106,50 +122,48 @@ class CompletionObjective(ObjectiveWithHessian):
         return self.samples.describe()
 
     def evaluate(self, point: Point, other_factors: OtherFactors) -> Evaluation:
-        square, gv, gtus = self.samples.least_squares(
+        sum_of_squares, gv, gtus = self.samples.least_squares(
             *self._factors(point, other_factors)
         )
-        return self._penalized(point, other_factors, square, (gv, gtus, ()))
+        return self._add_penalty(point, other_factors, sum_of_squares, (gv, gtus, ()))
 
     def normal_part(self, iterate: Evaluation) -> NormalPart:
-        samples, factors = (
-            self.samples,
-            self._factors(iterate.point, iterate.other_factors),
-        )
+        samples = self.samples
+        left, right = self._factors(iterate.point, iterate.other_factors)
         is_rounding = (
-            samples.rounding > 0 and samples.misfit(*factors) <= samples.rounding
+            samples.rounding > 0 and samples.misfit(left, right) <= samples.rounding
         )
-        return NormalPart(samples.weighted(*factors, True), self.penalty, is_rounding)
+        gradient = samples.weighted(left, right, misfit=True)
+        return NormalPart(gradient, self.penalty, is_rounding)
 
     def is_exact_fit(self, iterate: Evaluation, tolerance: float) -> bool:
         if self.penalty or self.least_squares() is None:
             return False
-        # Without the weights, so that light cells count too.
-        left, right = self._factors(iterate.point, iterate.other_factors)
-        samples = self.samples
-        misfit = (
-            samples.misfit(left, right) if samples.is_weighted else iterate.residual
-        )
+        misfit = iterate.residual
+        if self.samples.is_weighted:
+            # Measure it without the weights, so that light cells count too.
+            left, right = self._factors(iterate.point, iterate.other_factors)
+            misfit = self.samples.misfit(left, right)
         assert misfit is not None
-        return misfit <= max(tolerance * self._data_norm, samples.rounding)
+        return misfit <= max(tolerance * self._data_norm, self.samples.rounding)
 
     def least_squares(self) -> Samples | None:
+        """Return the samples if the cost, less its penalty, is their sum of squares."""
         return self.samples if self.is_quadratic else None
 
     def hessian(
         self, iterate: Evaluation, vector: Any, other_factors: OtherFactors
     ) -> tuple[Any, OtherFactors]:
-        change = self._near(iterate, True).weighted(
-            *vectors.as_product(iterate.point, vector), False
+        point = iterate.point
+        gradient_change = self._reweighted_samples(iterate, is_exact=True).weighted(
+            *vectors.as_product(point, vector), misfit=False
         )
         gradient = self.normal_part(iterate).operator
         image = derivatives.hessian_from_matrices(
-            iterate.point, gradient, change, vector
+            point, gradient, gradient_change, vector
         )
         if self.penalty:
-            image += derivatives.nuclear_norm_hessian(
-                iterate.point, vector, self.penalty
-            )
+            image += derivatives.nuclear_norm_hessian(point, vector, self.penalty)
         return image, ()
 
     def line_curvature(self, left: Array, right: Array) -> float:
@@ -160,49 +174,58 @@ class CompletionObjective(ObjectiveWithHessian):
     ) -> Preconditioner | None:
         if not iterate.rank:
             return None
-        scaling = BlockJacobi(self._near(iterate), iterate.point, penalty)
+        jacobi = BlockJacobi(self._reweighted_samples(iterate), iterate.point, penalty)
 
         def apply(iterate: Evaluation, sides: Sides) -> Sides:
-            return *scaling.solve(iterate.point, *sides[:2]), ()
+            gv, gtu, _ = sides
+            row_step, col_step = jacobi.solve(iterate.point, gv, gtu)
+            return row_step, col_step, ()
 
-        return Preconditioner(apply, True, scaling.row_scales)
+        return Preconditioner(apply, is_scaled=True, row_scales=jacobi.row_scales)
 
     def magnitudes(self, iterate: Evaluation) -> tuple[Array, Array] | None:
-        rows, cols = self.samples.squared_gradient_norms(
-            *self._factors(iterate.point, iterate.other_factors)
-        )
-        return np.sqrt(rows), np.sqrt(cols)
+        left, right = self._factors(iterate.point, iterate.other_factors)
+        row_squares, col_squares = self.samples.squared_gradient_norms(left, right)
+        return np.sqrt(row_squares), np.sqrt(col_squares)
 
     def duality_gap(self, iterate: Evaluation, normal_norm: float) -> float | None:
-        # G = −λ U Vᵀ + N + ξ, so this multiple of G is feasible for the dual.
-        bound = max(normal_norm, self.penalty) + iterate.gradient_norm
-        scale = self.penalty / bound if bound else 1.0
-        s = iterate.point.s
-        if not self.is_quadratic:
-            factors = self._factors(iterate.point, iterate.other_factors)
-            slack = cast(LossSamples, self.samples).slack(*factors, scale)
+        """Return the gap to the dual point θ G, for a θ that makes ‖θ G‖₂ ≤ λ.
+
+        The gradient of the loss F is G = −λ U Vᵀ + N + ξ, for the normal part N and the
+        fixed-rank gradient ξ. So ‖G‖₂ ≤ max(λ, ‖N‖₂) + ‖ξ‖, and the gap is
+
+            [F(X) + F*(θ G) − θ ⟨G, X⟩] + (1 − θ) λ ‖X‖_* + θ ⟨ξ, X⟩.
+        """
+        norm_bound = max(normal_norm, self.penalty) + iterate.gradient_norm
+        theta = self.penalty / norm_bound if norm_bound else 1.0
+        if self.is_quadratic:
+            fenchel_gap = (1 - theta) ** 2 * (iterate.residual or 0.0) ** 2 / 2
         else:
-            slack = (1 - scale) ** 2 * (iterate.residual or 0.0) ** 2 / 2
-        return max(
-            0.0,
-            slack
-            + (1 - scale) * self.penalty * float(s.sum())
-            + scale * thin.dot(s, iterate.core.diagonal()),
-        )
+            left, right = self._factors(iterate.point, iterate.other_factors)
+            fenchel_gap = cast(LossSamples, self.samples).slack(left, right, theta)
+        s = iterate.point.s
+        penalty_term = (1 - theta) * self.penalty * float(s.sum())
+        gradient_term = theta * thin.dot(s, iterate.core.diagonal())
+        return max(0.0, fenchel_gap + penalty_term + gradient_term)
 
     def review(self, iterate: Evaluation, is_undetermined: bool) -> None:
-        rows, cols = (
-            int(np.sum(count < iterate.rank)) for count in self.samples.counts()
-        )
-        if not ((rows or cols or is_undetermined) and self.warns and not self.penalty):
+        row_counts, col_counts = self.samples.counts()
+        short_rows = np.count_nonzero(row_counts < iterate.rank)
+        short_cols = np.count_nonzero(col_counts < iterate.rank)
+        if self.penalty or not self.warns:
             return
-        fault = (
-            f"{rows} rows and {cols} columns hold fewer observed entries than the "
-            f"rank {iterate.rank}, too few to determine them."
-            if rows or cols
-            else f"Other matrices of rank {iterate.rank} fit as well: the observed "
-            "entries are too few to determine one, or too loosely connected."
-        )
+        if short_rows or short_cols:
+            fault = (
+                f"{short_rows} rows and {short_cols} columns hold fewer observed "
+                f"entries than the rank {iterate.rank}, too few to determine them."
+            )
+        elif is_undetermined:
+            fault = (
+                f"Other matrices of rank {iterate.rank} fit as well: the observed "
+                "entries are too few to determine one, or too loosely connected."
+            )
+        else:
+            return
         warnings.warn(
             f"{fault} Observe more entries, lower max_rank or set a penalty.",
             stacklevel=4,
@@ -213,18 +236,22 @@ class CompletionObjective(ObjectiveWithHessian):
 
     @cached_property
     def _data_norm(self) -> float:
+        """‖A‖ over the observations, without weights: the misfit of zero."""
         m, n = self.samples.shape
-        return self.samples.misfit(
-            *(np.zeros((x, 1), self.samples.dtype) for x in (m, n))
-        )
+        dtype = self.samples.dtype
+        return self.samples.misfit(np.zeros((m, 1), dtype), np.zeros((n, 1), dtype))
 
-    def _near(self, iterate: Evaluation, is_exact: bool = False) -> Samples:
-        """The samples, weighted by the loss's curvature at a point."""
+    def _reweighted_samples(
+        self, iterate: Evaluation, *, is_exact: bool = False
+    ) -> Samples:
+        """Return the samples, weighted by the loss's curvatures at an iterate.
+
+        ``is_exact`` is as in ``Samples.near``.
+        """
         if self.is_quadratic:
             return self.samples
-        return self.samples.near(
-            *self._factors(iterate.point, iterate.other_factors), is_exact
-        )
+        left, right = self._factors(iterate.point, iterate.other_factors)
+        return self.samples.near(left, right, is_exact)
 
     def _factors(
         self, point: Point, other_factors: OtherFactors
@@ -233,21 +260,31 @@ class CompletionObjective(ObjectiveWithHessian):
         u, s, vt = point
         return u * s, vt.conj().T
 
-    def _penalized(
-        self, point: Point, other_factors: OtherFactors, square: float, sides: Sides
+    def _add_penalty(
+        self,
+        point: Point,
+        other_factors: OtherFactors,
+        sum_of_squares: float,
+        gradients: Sides,
     ) -> Evaluation:
-        """Finish an evaluation from Σ w r², G V and Gᵀ U S."""
+        """Return the evaluation of f, from the results of a pass over the samples.
+
+        ``sum_of_squares`` is twice the loss. ``gradients`` holds G V, Gᵀ U S and the
+        gradients of the other factors.
+        """
         u, s, vt = point
-        gv, gtu = np.ascontiguousarray(sides[0]), sides[1] / np.where(s, s, 1)
-        cost = square / 2
+        gv, gtus, other_gradients = gradients
+        gv = np.ascontiguousarray(gv)
+        gtu = gtus / np.where(s != 0, s, 1)
+        cost = sum_of_squares / 2
         if self.penalty:
             cost += self.penalty * float(s.sum())
-            gv, gtu = gv + self.penalty * u, gtu + self.penalty * vt.conj().T
-        residual = math.sqrt(square) if square >= 0 else math.inf
+            gv = gv + self.penalty * u
+            gtu = gtu + self.penalty * vt.conj().T
+        residual = None
+        if self.is_quadratic:
+            # The comparison is false for NaN.
+            residual = math.sqrt(sum_of_squares) if sum_of_squares >= 0 else math.inf
         return self.from_sides(
-            point,
-            other_factors,
-            cost,
-            (gv, gtu, sides[2]),
-            residual=residual if self.is_quadratic else None,
+            point, other_factors, cost, (gv, gtu, other_gradients), residual=residual
         )
