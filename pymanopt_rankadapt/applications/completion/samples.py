@@ -1,4 +1,10 @@
-"""The passes over the data that completion needs, wherever the data live."""
+"""The passes over the data that completion needs, wherever the data live.
+
+A holds the observed values of an m×n matrix, and w their weights, which are zero
+elsewhere. The fitted matrix is given by its factors, as X = ``left @ right.T``, where
+``left`` is m×r and ``right`` is n×r. G = w ∘ (X − A) is the gradient of
+½ Σ w (X − A)². For complex data, transposes are conjugate and squares are of moduli.
+"""
 
 from __future__ import annotations
 
@@ -16,66 +22,77 @@ from .observations import Observations
 
 
 class Samples(Protocol):
-    """Weighted observations A, against which factors X = left @ rightᴴ are held."""
+    """Weighted observations, arranged for a solver's passes over them.
+
+    A cluster calls these methods on each block by their names, as strings.
+    """
 
     shape: tuple[int, int]
     size: int
+    """The number of observations."""
     dtype: type
     is_weighted: bool
+    """False if all observations have the weight one."""
     rounding: float
-    """The ``misfit`` that the rounding of the data explains. Zero for doubles."""
+    """The ``misfit`` that the rounding of the data explains. It is zero for doubles."""
     is_local: bool
     """Whether the samples are in this process, and have a ``weight_matrix``."""
-
     is_quadratic: bool
-    """False under another loss."""
+    """Whether the loss is the square. For other losses, see ``LossSamples``."""
 
     def near(self, left: Array, right: Array, is_exact: bool = False) -> Samples:
-        """The same cells, weighted by the loss's curvatures at X."""
+        """Return the same cells, weighted by the loss's curvatures at X.
+
+        These are its second derivatives if ``is_exact``, and otherwise positive
+        substitutes that suit a preconditioner.
+        """
 
     def describe(self) -> str:
-        """Where and how the passes run."""
+        """Say where and how the passes run, for the printed header."""
 
     def counts(self) -> tuple[Array, Array]:
-        """The number of observations in each row, and in each column."""
+        """Return the number of observations in each row, and in each column."""
 
     def least_squares(self, left: Array, right: Array) -> tuple[float, Array, Array]:
-        """Return Σ w (X − A)², ``G @ right`` and ``G.T @ left``, G = w (X − A)."""
+        """Return Σ w (X − A)², ``G @ right`` and ``G.T @ left``."""
 
     def weighted(self, left: Array, right: Array, misfit: bool) -> Operator:
-        """The sparse matrix w (X − A) if ``misfit``, and otherwise w X."""
+        """Return the sparse matrix G if ``misfit``, and otherwise w ∘ X."""
 
     def misfit(self, left: Array, right: Array) -> float:
-        """‖X − A‖ over the observations, without weights."""
+        """Return ‖X − A‖ over the observations, without weights."""
 
     def weighted_square(self, left: Array, right: Array) -> float:
-        """Σ w X²."""
+        """Return Σ w X²."""
 
     def squared_gradient_norms(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """Σ (w (X − A))² over each row, and over each column."""
+        """Return the squared norm of each row of G, and of each column."""
 
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Return ``w @ right`` and ``w.T @ left``."""
 
     def weights(self) -> Operator:
-        """The sparse matrix w."""
+        """Return the sparse matrix w, as an operator."""
 
     def weight_matrix(self) -> scipy.sparse.csr_array:
-        """The same as a SciPy array."""
+        """Return the sparse matrix w, as a SciPy array."""
 
 
 class LocalSamples:
-    """Samples in this process."""
+    """``Samples`` in this process, under the squared loss."""
 
-    is_local = is_quadratic = True
+    is_local = True
+    is_quadratic = True
 
     def __init__(
         self, observations: Observations, rounding: float | None = None
     ) -> None:
+        """By default, ``rounding`` is estimated from the values."""
         self.rounding = observations.rounding() if rounding is None else rounding
         self._data = observations.in_panels()
         self._pattern = self._data.pattern
-        self.shape, self.size = observations.shape, observations.size
+        self.shape = observations.shape
+        self.size = observations.size
         self.dtype: type = complex if np.iscomplexobj(observations.values) else float
         self.is_weighted = observations.weights is not None
 
@@ -93,53 +110,52 @@ class LocalSamples:
         return self._pattern.least_squares(data.values, data.weights, left, right)
 
     def weighted(self, left: Array, right: Array, misfit: bool) -> Operator:
-        return self._operator(self._values(left, right, misfit))
+        return self._as_operator(self._weighted_entries(left, right, misfit=misfit))
 
     def misfit(self, left: Array, right: Array) -> float:
         return thin.norm(self._pattern.entries(left, right.conj()) - self._data.values)
 
     def weights(self) -> Operator:
-        return self._operator(self._weights())
+        return self._as_operator(self._data.masses)
 
     def weight_matrix(self) -> scipy.sparse.csr_array:
-        return self._pattern.matrix(self._weights())
+        return self._pattern.matrix(self._data.masses)
 
     def weighted_square(self, left: Array, right: Array) -> float:
-        values, weights = self._pattern.entries(left, right.conj()), self._data.weights
-        return thin.dot(values, values if weights is None else weights * values)
+        entries = self._pattern.entries(left, right.conj())
+        weights = self._data.weights
+        return thin.dot(entries, entries if weights is None else weights * entries)
 
     def weight_sums(self, left: Array, right: Array) -> tuple[Array, Array]:
-        return self._pattern.products(self._weights(), left, right)
+        return self._pattern.products(self._data.masses, left, right)
 
     def squared_gradient_norms(self, left: Array, right: Array) -> tuple[Array, Array]:
-        squares = self._values(left, right, True)
+        squares = self._weighted_entries(left, right, misfit=True)
         squares *= squares.conj()
         squares = np.ascontiguousarray(squares.real)
-        left, right = (np.ones((size, 1)) for size in self.shape)
-        rows, cols = self._pattern.products(squares, left, right)
+        m, n = self.shape
+        rows, cols = self._pattern.products(squares, np.ones((m, 1)), np.ones((n, 1)))
         return rows[:, 0], cols[:, 0]
 
-    def _weights(self) -> Array:
-        weights = self._data.weights
-        return np.ones(self.size) if weights is None else weights
-
-    def _operator(self, values: Array) -> Operator:
+    def _as_operator(self, values: Array) -> Operator:
+        """Return the sparse matrix that has these values in the observed cells."""
         pattern = self._pattern
         return Operator(
             self.shape,
-            lambda block: pattern.matmat(values, block),
-            lambda block: pattern.rmatmat(values, block.conj()).conj(),
-            lambda: thin.norm(values),
-            self.dtype,
+            matmat=lambda block: pattern.matmat(values, block),
+            rmatmat=lambda block: pattern.rmatmat(values, block.conj()).conj(),
+            norm=lambda: thin.norm(values),
+            dtype=self.dtype,
         )
 
-    def _values(self, left: Array, right: Array, misfit: bool) -> Array:
-        values = self._pattern.entries(left, right.conj())
+    def _weighted_entries(self, left: Array, right: Array, *, misfit: bool) -> Array:
+        """Return the observed entries of G if ``misfit``, and otherwise of w ∘ X."""
+        entries = self._pattern.entries(left, right.conj())
         if misfit:
-            values -= self._data.values
+            entries -= self._data.values
         if self._data.weights is not None:
-            values *= self._data.weights
-        return values
+            entries *= self._data.weights
+        return entries
 
     @cached_property
     def _counts(self) -> tuple[Array, Array]:
