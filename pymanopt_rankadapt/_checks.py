@@ -201,7 +201,7 @@ def number_array(name: str, value: Any, dtype: Any = None) -> Array:
     return np.asarray(np.ma.filled(np.ma.array(value, dtype=complex), np.nan))
 
 
-def within_field(name: str, value: Any, dtype: type) -> Array:
+def array_in_field(name: str, value: Any, dtype: type) -> Array:
     """Return ``value`` as an array, which may be complex only if ``dtype`` is."""
     return number_array(name, value, None if dtype is complex else float)
 

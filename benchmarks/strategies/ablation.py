@@ -109,7 +109,7 @@ RULES = {
     "Learned blocks": Rule(
         GENERAL + "learned_preconditioner:_SEPARABLE",
         -1.0,
-        GENERAL + "learned_preconditioner:LearnedScaling.learn",
+        GENERAL + "learned_preconditioner:LearnedPreconditioner.learn",
     ),
     "Blocks for short rows": Rule(
         COMPLETION + "block_jacobi:_MAX_BLOCK_RANK",

@@ -14,7 +14,7 @@ import scipy.sparse
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from .._checks import Array, within_field
+from .._checks import Array, array_in_field
 from . import thin
 
 
@@ -60,7 +60,7 @@ def as_factors(name: str, factors: Any, dtype: type = float) -> tuple[Array, Arr
     These are ``(left, right)``, ``(u, s, vt)`` with a vector ``s``, or Pymanopt's
     ``(U, S, V)`` with a matrix ``S``.
     """
-    parts = [within_field(name, factor, dtype) for factor in factors]
+    parts = [array_in_field(name, factor, dtype) for factor in factors]
     left = parts[0]
     right = parts[-1]
     middle = parts[1] if len(parts) == 3 else np.ones(left.shape[1])
@@ -106,10 +106,10 @@ def _view(name: str, matrix: Any, dtype: type) -> Operator:
     if is_factored(matrix):
         return product(*as_factors(name, matrix, dtype))
     if isinstance(matrix, LinearOperator):
-        within_field(name, np.empty(0, matrix.dtype), dtype)  # checks the type alone
+        array_in_field(name, np.empty(0, matrix.dtype), dtype)  # checks the type alone
         return Operator(matrix.shape, _guard(matrix.matmat), _guard(matrix.rmatmat))
     if scipy.sparse.issparse(matrix):
-        kind = within_field(name, np.empty(0, matrix.dtype), dtype).dtype
+        kind = array_in_field(name, np.empty(0, matrix.dtype), dtype).dtype
         sparse = scipy.sparse.csr_array(matrix, dtype=kind)
         return Operator(
             sparse.shape,
@@ -117,7 +117,7 @@ def _view(name: str, matrix: Any, dtype: type) -> Operator:
             sparse.T.conj(copy=False).__matmul__,
             lambda: float(np.sqrt(abs(sparse.multiply(sparse)).sum())),
         )
-    dense: Any = within_field(name, matrix, dtype)
+    dense: Any = array_in_field(name, matrix, dtype)
     return Operator(
         dense.shape,
         dense.__matmul__,

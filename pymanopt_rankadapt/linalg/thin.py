@@ -132,7 +132,7 @@ def extension(basis: Array, block: Array) -> Array:
     return np.linalg.qr(np.hstack([basis, block]))[0][:, basis.shape[1] :]
 
 
-def polished(basis: Array) -> Array:
+def newton_schulz_step(basis: Array) -> Array:
     """Remove a small loss of orthonormality, moving the basis as little as can be.
 
     This is one Newton–Schulz step towards the polar factor, Q (3 I − QᵀQ) / 2.

@@ -95,12 +95,12 @@ class Variety(abc.ABC, Generic[IterateT]):
 
     @abc.abstractmethod
     def evaluate(
-        self, point: Point, other_factors: OtherFactors, is_free: bool = False
+        self, point: Point, other_factors: OtherFactors, skips_constraint: bool = False
     ) -> IterateT:
         """Evaluate the cost and its gradient.
 
         The point is first projected on the manifold's own constraint, such as a fixed
-        norm, unless ``is_free``.
+        norm, unless ``skips_constraint``.
         """
 
     @abc.abstractmethod

@@ -20,7 +20,7 @@ from ..linalg.operators import Operator, as_operator, product
 from ..linalg.partial_svd import partial_svd
 from . import derivatives, vectors
 from .constraints import Unconstrained
-from .points import Point, PointLike, distance, from_product, without_rounding
+from .points import Point, PointLike, at_numerical_rank, distance, from_product
 from .retraction import TangentLine, positive
 from .stratum_geodesic import geodesic
 from .vectors import FactorDerivative, TangentVector, VectorLike
@@ -313,7 +313,7 @@ class Geometry:
 
         Components that are zero go, and so do new ones that are only rounding error.
         """
-        moved = without_rounding(moved, keep=len(start[1]))
+        moved = at_numerical_rank(moved, keep=len(start[1]))
         return moved._replace(s=self.constraint.nearest(moved.s))
 
     def _require_full_rank(self, point: PointLike, subject: str) -> None:

@@ -64,7 +64,7 @@ def zero_point(m: int, n: int, dtype: type = float) -> Point:
     return Point(np.zeros((m, 0), dtype), np.zeros(0), np.zeros((0, n), dtype))
 
 
-def as_given(factors: Any, dtype: type) -> Point:
+def unchecked_point(factors: Any, dtype: type) -> Point:
     """Convert a user's ``(u, s, vt)`` to arrays, and check nothing but their types."""
     dtypes = dtype, float, dtype
     arrays = [
@@ -83,13 +83,13 @@ def widened(point: Point, left: Array, values: Array, right: Array) -> Point:
     )
 
 
-def in_order(point: Point) -> Point:
+def sorted_point(point: Point) -> Point:
     """Sort the components by descending singular value, and drop the zero ones."""
     order = np.argsort(-point.s, kind="stable")
     return point.select(order[: np.count_nonzero(point.s)])
 
 
-def without_rounding(point: Point, keep: int = 0) -> Point:
+def at_numerical_rank(point: Point, keep: int = 0) -> Point:
     """Truncate a point to its numerical rank.
 
     The first ``keep`` components stay however small they are, unless they are zero.
@@ -143,7 +143,7 @@ def best_approximation(
         point = Point(left, values, right.conj().T)
     else:
         point = Point(*thin.svd(finite_array(name, matrix, dtype)))
-    return without_rounding(point.select(slice(rank)))
+    return at_numerical_rank(point.select(slice(rank)))
 
 
 def _as_exact_svd(factors: list[Array]) -> Point | None:
@@ -160,4 +160,4 @@ def _as_exact_svd(factors: list[Array]) -> Point | None:
         return None
     s = middle.real
     signs = np.where(s < 0, -1, 1)
-    return in_order(Point(u * signs, s * signs, vt))
+    return sorted_point(Point(u * signs, s * signs, vt))

@@ -111,10 +111,10 @@ class _ImplicitQR:
         new_basis = self._basis @ (basis_weights - self.coordinates @ weights)
         new_basis += self._block @ weights
         if must_reorthonormalize:
-            return thin.polished(new_basis)
+            return thin.newton_schulz_step(new_basis)
         last_column = new_basis[:, -1]
         if abs(thin.dot(last_column, last_column) - 1) > _ORTHONORMALITY_TOLERANCE:
-            return thin.polished(new_basis)
+            return thin.newton_schulz_step(new_basis)
         return new_basis
 
 

@@ -25,7 +25,7 @@ from .._checks import Array
 from .._pymanopt import FixedRankTangentVector
 from ..linalg import thin
 from ..linalg.operators import Operator
-from .points import Point, PointLike, from_product, without_rounding
+from .points import Point, PointLike, at_numerical_rank, from_product
 
 # The rounding error in a sum of two normal parts, relative to the terms' norm. Tuned.
 _SUM_ROUNDING = 16 * thin.EPS
@@ -132,7 +132,7 @@ def _add_normal_parts(a: Point | None, b: Point | None) -> Point | None:
     # The terms may cancel, so the rounding error is relative to them, not to the sum.
     rounding_level = _SUM_ROUNDING * thin.norm(left)
     rank = int(np.count_nonzero(total.s > rounding_level))
-    return without_rounding(total.truncated(rank))
+    return at_numerical_rank(total.truncated(rank))
 
 
 def inner_product(a: VectorLike, b: VectorLike) -> float:

@@ -21,7 +21,7 @@ from pymanopt.manifolds.manifold import Manifold
 from .._checks import Array
 from ..linalg import thin
 from ..manifolds import BoundedRank, vectors
-from ..manifolds.points import Point, as_given, widened
+from ..manifolds.points import Point, unchecked_point, widened
 from ..manifolds.vectors import TangentVector
 from . import normal
 from .layout import Joined, Layout, OtherFactors
@@ -126,7 +126,7 @@ class BoundedRankProblem(Problem):
         """Split a caller's point, and check the shapes of its ``(u, s, vt)``."""
         layout = self._objective.layout
         factors, other_factors = layout.split(joined)
-        point = as_given(factors, layout.variety.dtype)
+        point = unchecked_point(factors, layout.variety.dtype)
         u, s, vt = point
         m, n = layout.variety.shape
         if s.ndim != 1 or u.shape != (m, len(s)) or vt.shape != (len(s), n):

@@ -6,7 +6,7 @@ import pymanopt
 
 from .._checks import Array, real_array
 from ..linalg import thin
-from ..manifolds.points import as_given
+from ..manifolds.points import unchecked_point
 from .bounded_rank_problem import BoundedRankProblem
 from .layout import Joined
 from .matrix_objective import Evaluation, ObjectiveWithHessian
@@ -26,7 +26,7 @@ class BuiltinProblem(BoundedRankProblem):
         # with the problem.
         def evaluate(arguments: tuple[Array, ...]) -> Evaluation:
             other_factors = tuple(real_array("point", part) for part in arguments[3:])
-            point = as_given(arguments[:3], layout.variety.dtype)
+            point = unchecked_point(arguments[:3], layout.variety.dtype)
             return objective.evaluate(point, other_factors)
 
         def cost(*arguments: Array) -> float:

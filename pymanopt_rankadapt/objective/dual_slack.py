@@ -65,7 +65,7 @@ def times(
     return image if iterate.scaling is None else iterate.scaling * image
 
 
-def has_gradient_of_zero(
+def gradient_equals_that_at_zero(
     objective: FactorObjective, iterate: FactorIterate, rng: np.random.Generator
 ) -> bool:
     """Whether G at the iterate equals G at the zero matrix, as for a linear cost.

@@ -229,7 +229,7 @@ class Objective(abc.ABC):
         """
         return None
 
-    def review(self, iterate: Evaluation, is_undetermined: bool) -> None:  # noqa: B027
+    def warn_about_result(self, iterate: Evaluation, is_undetermined: bool) -> None:  # noqa: B027
         """Warn of anything that the user should know about a result.
 
         ``is_undetermined`` says that the run found the solution not to be unique.

@@ -48,7 +48,7 @@ class Spectrum(NamedTuple):
         return np.where(excess > self.rounding, excess, 0.0)
 
     @property
-    def top(self) -> float:
+    def largest_excess(self) -> float:
         """The largest excess."""
         return float(self.excess.max(initial=0))
 
@@ -64,7 +64,7 @@ class Spectrum(NamedTuple):
     def descent(self, count: int) -> Point:
         """Return −Σ (σᵢ − λ) qᵢ pᵢᴴ over at most ``count`` triplets with an excess."""
         excess = self.excess[:count]
-        rank = int(np.count_nonzero(excess > _NEGLIGIBLE_EXCESS * self.top))
+        rank = int(np.count_nonzero(excess > _NEGLIGIBLE_EXCESS * self.largest_excess))
         left, _, right, _ = self.triplets.leading(rank)
         return Point(-left, excess[:rank], right.conj().T)
 

@@ -38,7 +38,7 @@ from ..solver.verdicts import Verdicts
 from ..strategies import Auto, Strategy
 from ..verification import Criteria
 from .driver import Driver
-from .dual_point import flatter_point
+from .dual_point import reduced_penalty_point
 from .report import report
 from .result import RankAdaptiveResult
 
@@ -169,7 +169,9 @@ def run_with_effort(
         warnings.warn(warning, stacklevel=3)
     if effort.is_checked and isinstance(run.variety, GeneralVariety):
         is_undetermined = run.state.is_undetermined and result.converged
-        run.variety.objective.review(cast(Evaluation, run.current), is_undetermined)
+        run.variety.objective.warn_about_result(
+            cast(Evaluation, run.current), is_undetermined
+        )
     return result
 
 
@@ -228,7 +230,7 @@ def _new_verdicts(
         seed = int(optimizer._seed)
     else:
         seed = int(run.rng.integers(2**32))
-    return Verdicts(run, problem, criteria, seed, partial(flatter_point, run))
+    return Verdicts(run, problem, criteria, seed, partial(reduced_penalty_point, run))
 
 
 def _users_cost(

@@ -29,7 +29,7 @@ _TOLERANCE = 0.03
 _MAX_EVALUATIONS = 500
 
 
-def flatter_point(run: Run) -> Point | None:
+def reduced_penalty_point(run: Run) -> Point | None:
     """Return a rough minimum under a lower penalty, found by a run of its own.
 
     Return None if the main run's budget ends first, or the search cannot begin.

@@ -26,7 +26,7 @@ import numpy as np
 from .. import _checks
 from ..linalg import thin
 from ..manifolds import vectors
-from ..manifolds.points import Point, from_product, without_rounding
+from ..manifolds.points import Point, at_numerical_rank, from_product
 from ..manifolds.vectors import TangentVector
 from ..objective.iterate import Iterate
 from ..objective.matrix_objective import Evaluation
@@ -76,7 +76,7 @@ class _Descent(Strategy):
         while not run.is_stationary():
             steps = [self._step(run, as_evaluation(x)) for x in self._starts(run)]
             candidates = [iterate for iterate in steps if iterate is not None]
-            if not candidates or progress.has_ended(run.current):
+            if not candidates or progress.has_stalled(run.current):
                 run.stall()
                 break
             yield Jump(min(candidates, key=lambda iterate: iterate.cost))
@@ -174,7 +174,7 @@ def _add_tangent(point: Point, vector: TangentVector) -> Point:
     if normal is not None:
         left = np.hstack([left, normal.u * normal.s])
         right = np.hstack([right, normal.vt.conj().T])
-    return without_rounding(from_product(left, right), keep=len(s))
+    return at_numerical_rank(from_product(left, right), keep=len(s))
 
 
 class ProjectedDescent(VarietyOptimizer):

@@ -29,7 +29,7 @@ from ..local_models import Variety
 from ..manifolds.points import Point
 from ..objective.iterate import Iterate
 from ..objective.normal import Spectrum
-from ..verification.verdict import COARSEST, LINEAR_TOLERANCE, TOLERANCE
+from ..verification.verdict import LINEAR_TOLERANCE, MOST_ROUNDING, TOLERANCE
 
 GAP_TOLERANCE = LINEAR_TOLERANCE / 10
 """The relative gap to aim at on a linear cost, well within the verifier's. Tuned."""
@@ -246,7 +246,9 @@ class Accuracy:
                 self._measure_gradient_noise(iterate, -move, move / _MOVE_PER_DRIFT)
         roundoff = self._variety.precision * self.largest_gradient_scale
         noise = max(self.gradient_noise, roundoff / _LEAST_NOISE_DIVISOR)
-        self.floor = min(_STALL_MARGIN * noise, COARSEST * self.largest_gradient_scale)
+        self.floor = min(
+            _STALL_MARGIN * noise, MOST_ROUNDING * self.largest_gradient_scale
+        )
         if self.is_linear and self._flat_gradient_scale <= self.floor:
             self._flat_gradient_scale = math.inf  # the cost is all but constant
 
@@ -271,7 +273,7 @@ class Accuracy:
         """Aim well below the stationarity at which the verifier would just agree."""
         self.demanded = min(self.demanded, stationarity) / _DEMAND_FACTOR
 
-    def leave(self) -> None:
+    def forget_local_scales(self) -> None:
         """Forget what held only near a point that the run has jumped from."""
         self.floor = 0.0
         self._flat_gradient_scale = math.inf
@@ -318,7 +320,8 @@ class Accuracy:
         if self._looks_like_rounded_data(spectrum, iterate):
             return spectrum._replace(rounding=math.inf)
         noise = min(
-            _NOISE_MARGIN * self.gradient_noise, COARSEST * self.largest_gradient_scale
+            _NOISE_MARGIN * self.gradient_noise,
+            MOST_ROUNDING * self.largest_gradient_scale,
         )
         return spectrum._replace(rounding=max(spectrum.rounding, self.floor, noise))
 
@@ -418,7 +421,7 @@ def _along_ray(
     )
     point = Point(u * (1 + u_error), s * (1 + move), vt * (1 + vt_error))
     others = layout.retract_others(iterate.other_factors, radial_directions, move)
-    return variety.evaluate(point, others, is_free=True)
+    return variety.evaluate(point, others, skips_constraint=True)
 
 
 def _radial_slope(iterate: Iterate) -> float:

@@ -37,7 +37,7 @@ from ..objective.constrained import Lagrangian, Multipliers
 from ..objective.iterate import Iterate
 from ..verification import Finding, Verdict, feasibility
 from ..verification.constrained_problem import TOLERANCE as VERIFIER_TOLERANCE
-from ..verification.verdict import COARSEST
+from ..verification.verdict import MOST_ROUNDING
 from . import rank_changes
 from .accuracy import Effort, Goal
 from .constraint_weights import FIRST_PENALTY, ConstraintWeights, constraint_values
@@ -451,7 +451,7 @@ class AugmentedLagrangianLoop:
             progress.stagnant_iterations += 1
         else:
             progress.stagnant_iterations = 0
-        may_be_rounding = solution.excess.max() <= COARSEST / self._tolerance
+        may_be_rounding = solution.excess.max() <= MOST_ROUNDING / self._tolerance
         if self._run.state.stalled and may_be_rounding:
             progress.stalls += 1
 

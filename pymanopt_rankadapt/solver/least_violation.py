@@ -207,7 +207,9 @@ class LeastViolation:
     def _needs_higher_rank(self, cost_scale: float) -> bool:
         """Whether X has rank k, and a new component would clearly lower φ."""
         run = self._run
-        reduction = run.spectrum(1, ROUGH_TOLERANCE, is_rough=True).top * self._size
+        reduction = (
+            run.spectrum(1, ROUGH_TOLERANCE, is_rough=True).largest_excess * self._size
+        )
         return not run.spare and reduction > _RANK_LIMITED_SLOPE * cost_scale
 
     def _jump_to(self, iterate: Iterate, event: Event) -> None:

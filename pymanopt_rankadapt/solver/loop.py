@@ -46,7 +46,7 @@ class Progress:
         self._gradient_norm = math.inf
         self._idle_steps = 0
 
-    def has_ended(self, iterate: Iterate) -> bool:
+    def has_stalled(self, iterate: Iterate) -> bool:
         """Count a step to ``iterate``. Return whether too many made no progress."""
         run = self._run
         has_cost_fallen = iterate.cost < self._cost - run.accuracy.rounding(iterate)
@@ -251,7 +251,7 @@ class _Descent:
         self._run.advance(iterate)
         self._steps_left -= 1
         self.is_done = self._move.until(regularized) or self._steps_left <= 0
-        self._is_idle = self._progress.has_ended(regularized)
+        self._is_idle = self._progress.has_stalled(regularized)
         return self.is_done or self._is_idle or self._has_vanishing(regularized)
 
     def _has_vanishing(self, regularized: Iterate) -> bool:

@@ -66,7 +66,7 @@ def lower_point(run: Run) -> Iterate | None:
 
     # At the rank bound the normal part cannot be used until a component makes room.
     spectrum = run.spectrum(1, ROUGH_TOLERANCE, is_rough=True)
-    if _EXCHANGE_FRACTION * spectrum.top <= run.threshold:
+    if _EXCHANGE_FRACTION * spectrum.largest_excess <= run.threshold:
         return None
     with run.excursion():
         exchanged = _exchange_weakest(run, spectrum)

@@ -6,9 +6,9 @@ import math
 
 from .._checks import Array
 from ..linalg import thin
-from ..manifolds.points import Point, in_order, widened
+from ..manifolds.points import Point, sorted_point, widened
 from ..objective.iterate import SMALLEST, Iterate, Undefined
-from ..verification.verdict import COARSEST
+from ..verification.verdict import MOST_ROUNDING
 from .line_search import Trial, wolfe_search
 from .run import Run
 
@@ -30,7 +30,7 @@ def with_components(run: Run, components: slice | Array) -> Iterate:
     """
     iterate = run.current
     part = run.evaluate(iterate.point.select(components))
-    largest_fall = run.accuracy.largest_gradient_scale * iterate.size / COARSEST
+    largest_fall = run.accuracy.largest_gradient_scale * iterate.size / MOST_ROUNDING
     if iterate.cost - part.cost > largest_fall + run.accuracy.rounding(iterate):
         return Undefined(part.point, part.other_factors)
     return part
@@ -53,7 +53,7 @@ def increased(
 
     def trial(step: float) -> Trial[Iterate]:
         point = widened(start.point, descent.u, step * descent.s, right)
-        iterate = run.evaluate(in_order(point), start.other_factors)
+        iterate = run.evaluate(sorted_point(point), start.other_factors)
         regularized = iterate.regularized(regularization)
         if iterate.cost == math.inf:
             return Trial(step, regularized.cost, math.nan, iterate)

@@ -197,7 +197,7 @@ class Run:
         self.state.stalled = False
         self.state.restated_from = None
         if event is not None:
-            self.accuracy.leave()
+            self.accuracy.forget_local_scales()
             # A quadratic has the same scales everywhere, and a cut hardly moves X.
             is_near = event is Event.DECREASE and to.size > before.size / 2
             if not (self.variety.is_quadratic or is_near):
@@ -269,7 +269,7 @@ class Run:
         self.state.known_spectrum = None
         self.state.stalled = False
         self.accuracy.step = 0.0
-        self.accuracy.leave()
+        self.accuracy.forget_local_scales()
         self.accuracy.demanded = math.inf
         self._measure()
         if not self.current.size:
@@ -346,7 +346,7 @@ class Run:
         known = self.state.known_spectrum
         if not is_bound and known and known.iterate is self.current:
             last = self.accuracy.above_rounding(known.spectrum, self.current)
-            if ROUGH_TOLERANCE * last.top > self.threshold:
+            if ROUGH_TOLERANCE * last.largest_excess > self.threshold:
                 return last
         # Under a penalty λ, the slope σ₁ − λ needs σ₁ to a relative threshold / λ. A
         # Ritz value errs by about the square of its residual.

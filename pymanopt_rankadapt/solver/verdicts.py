@@ -13,7 +13,7 @@ from ..manifolds.points import Point
 from ..objective import ConstrainedProblem, Multipliers
 from ..objective.iterate import Iterate
 from ..verification import Criteria, Finding, Hints, Verdict, judge, unmeasured
-from ..verification.verdict import COARSEST, TOLERANCE
+from ..verification.verdict import MOST_ROUNDING, TOLERANCE
 from .monitor import Stop
 from .run import Run
 from .status import Event, Status
@@ -24,7 +24,7 @@ _MAX_FRUITLESS_REJECTIONS = 8
 _POLISHING_STEPS = 3
 # They are taken only from a point that misses a test by less than this factor, which is
 # the most that rounding could explain at the default tolerance. Tuned.
-_MAX_POLISHED_EXCESS = COARSEST / TOLERANCE
+_MAX_POLISHED_EXCESS = MOST_ROUNDING / TOLERANCE
 # A run is idle once its work has grown by this factor with no fall of the cost. Tuned.
 _IDLE_FACTOR = 1.5
 # It must have grown by this too, which is about the work of a verification. Tuned.
@@ -84,8 +84,8 @@ class Verdicts:
         problem: The problem as the user gave it.
         criteria: What a point must meet.
         seed: Seeds each verification alike.
-        flatter_point: Finds a rough minimum under a lower nuclear penalty, from which
-            the verifier may build a dual point.
+        reduced_penalty_point: Finds a rough minimum under a lower nuclear penalty,
+            from which the verifier may build a dual point.
     """
 
     def __init__(
@@ -94,13 +94,13 @@ class Verdicts:
         problem: Problem | ConstrainedProblem,
         criteria: Criteria,
         seed: int,
-        flatter_point: Callable[[], Point | None],
+        reduced_penalty_point: Callable[[], Point | None],
     ) -> None:
         self._run = run
         self._problem = problem
         self._criteria = criteria
         self._seed = seed
-        self._flatter_point = flatter_point
+        self._reduced_penalty_point = reduced_penalty_point
         self._last: tuple[Iterate, Verdict] | None = None
         self._last_rejected: Iterate | None = None
         self._lowest_rejected_cost = math.inf
@@ -132,7 +132,12 @@ class Verdicts:
             return self.known
         changes = run.variety.variable.changes()
         is_stiff = run.state.is_second_order_phase
-        hints = Hints(multipliers, changes, is_stiff, flatter_point=self._flatter_point)
+        hints = Hints(
+            multipliers,
+            changes,
+            is_stiff,
+            reduced_penalty_point=self._reduced_penalty_point,
+        )
         budget = run.monitor.with_reserve() if measures_only else nullcontext()
         with budget:
             verdict = judge(

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _checks
-from ..manifolds.points import Point, from_product, without_rounding
+from ..manifolds.points import Point, at_numerical_rank, from_product
 from ..manifolds.vectors import TangentVector, inner_product
 from ..objective import normal
 from ..objective.iterate import Iterate
@@ -68,7 +68,7 @@ def rank_related_retraction(point: Point, vector: TangentVector) -> Point:
         )
         left = np.hstack([u + (vector.Up - added.u @ up_along) / s, added.u]) @ core
         right = np.hstack([right - added.vt.conj().T @ vp_along / s, added.vt.conj().T])
-    return without_rounding(from_product(left, right), keep=len(s))
+    return at_numerical_rank(from_product(left, right), keep=len(s))
 
 
 @dataclass(frozen=True, kw_only=True)

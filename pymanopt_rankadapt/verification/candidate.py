@@ -25,7 +25,7 @@ import numpy as np
 
 from .._checks import Array
 from ..linalg import thin
-from ..manifolds.points import Point, in_order, widened
+from ..manifolds.points import Point, sorted_point, widened
 from ..objective.iterate import Iterate
 from ..objective.layout import Layout, OtherFactors
 from ..objective.normal import Spectrum
@@ -170,7 +170,7 @@ class Candidate(abc.ABC):
     def widened(self, new: Point) -> Candidate:
         """Evaluate Z + ``new``, whose components must be orthogonal to those of Z."""
         point = widened(self.iterate.point, new.u, new.s, new.vt.conj().T)
-        return self.evaluate(in_order(point), self.iterate.other_factors)
+        return self.evaluate(sorted_point(point), self.iterate.other_factors)
 
     @property
     @abc.abstractmethod
@@ -202,7 +202,7 @@ class Candidate(abc.ABC):
         """
 
     @abc.abstractmethod
-    def again(self) -> Candidate:
+    def reevaluated(self) -> Candidate:
         """Evaluate the same point anew with Z = X, after the cost has been changed."""
 
     @abc.abstractmethod
@@ -284,7 +284,7 @@ class Candidate(abc.ABC):
         """Return the cost at (1 − share) X + share W, for the unscaled W = ``end``."""
 
     @abc.abstractmethod
-    def random_like(self, size: float, rng: np.random.Generator) -> Point:
+    def random_matrix(self, size: float, rng: np.random.Generator) -> Point:
         """Draw an unscaled matrix of about this size, with rows in proportion to X's.
 
         The result is meant for ``blended_cost``, and need not be an SVD.

@@ -231,7 +231,7 @@ def _test_least_violation(
     constraints.restate(
         0 * multipliers, weights, is_held=constraints.is_equality, cost_weight=0.0
     )
-    candidate = constraints.origin.again()
+    candidate = constraints.origin.reevaluated()
     criteria = Criteria(
         tolerance=_LEAST_VIOLATION_TOLERANCE, cost_scale=candidate.cost, is_linear=True
     )

@@ -43,7 +43,7 @@ def is_refuted(measured: Measurements) -> bool:
     """Whether the midpoint of some segment from the point is above the chord."""
     candidate = measured.unscaled
     size = measured.scales.matrix_size
-    targets = [candidate.random_like(share * size, measured.rng) for share in _SIZES]
+    targets = [candidate.random_matrix(share * size, measured.rng) for share in _SIZES]
     if candidate.rank and candidate.is_general:
         # A cost that is even in X peaks on the way to −X.
         point = candidate.iterate.point

@@ -18,13 +18,13 @@ from ..objective import constraint_scales
 from ..objective.constrained import Lagrangian
 from ..objective.constraint_scales import Arguments, ConstraintScales
 from ..objective.iterate import Iterate
-from .verdict import COARSEST, STEP_TOLERANCES
+from .verdict import MOST_ROUNDING, STEP_TOLERANCES
 
 # A constraint is taken to err by this many unit roundoffs of its terms. Tuned.
 _CONSTRAINT_ULPS = 100
 # Where its terms cancel down to a small constant, it must be met to this fraction of
 # the constant: well within what rounding could excuse. Tuned.
-_CONSTANT_TOLERANCE = COARSEST / 10
+_CONSTANT_TOLERANCE = MOST_ROUNDING / 10
 
 
 def excess(

@@ -129,7 +129,7 @@ class GeneralCandidate(Candidate):
             iterate = self.whitened.evaluate(point, other_factors)
         return GeneralCandidate(self.objective, iterate, self.whitened)
 
-    def again(self) -> GeneralCandidate:
+    def reevaluated(self) -> GeneralCandidate:
         x = unwhitened(self.iterate).point
         iterate = self.objective.evaluate(x, self.iterate.other_factors)
         return GeneralCandidate(self.objective, iterate)
@@ -234,7 +234,7 @@ class GeneralCandidate(Candidate):
         blend = self._with_zeros_lifted(from_product(left, right))
         return self.objective.cost(blend, other_factors)
 
-    def random_like(self, size: float, rng: np.random.Generator) -> Point:
+    def random_matrix(self, size: float, rng: np.random.Generator) -> Point:
         u, s, vt = unwhitened(self.iterate).point
         left, right = self.layout.random_factors(rng, width=1)
         if self.rank:

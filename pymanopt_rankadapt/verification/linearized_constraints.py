@@ -76,7 +76,7 @@ class Constraints(abc.ABC):
         """Make the cost share · f + ⟨λ, c⟩, and evaluate a candidate or the origin."""
         count = len(self.values)
         self.restate(multipliers, np.zeros(count), np.ones(count, bool), share)
-        return (candidate or self.origin).again()
+        return (candidate or self.origin).reevaluated()
 
     def augmented(
         self, multipliers: Array, penalty: float, is_held: Array
@@ -90,7 +90,7 @@ class Constraints(abc.ABC):
         shifted_multipliers = multipliers - weights * self.targets(is_held)
         cost_weight = 1.0
         self.restate(shifted_multipliers, weights, is_held, cost_weight)
-        return self.origin.again()
+        return self.origin.reevaluated()
 
     def targets(self, is_held: Array) -> Array:
         """Return c₀, the values that a point nearby must keep or stay below.

@@ -27,7 +27,7 @@ from .chart_hessian import Hessian
 from .descent import Margin
 from .measurements import Measurements
 from .second_order import Curvature
-from .verdict import COARSEST, STEP_TOLERANCES, Finding, Verdict
+from .verdict import MOST_ROUNDING, STEP_TOLERANCES, Finding, Verdict
 
 # The relative distance at which a direction of zero curvature is tried. Derived: a
 # quartic term is then 1e-8 of the cost scale, and so above rounding.
@@ -227,7 +227,9 @@ def _newton_failure(
     )
     if not (step.changes <= bounds).all():
         return verdict._replace(excess=excess)
-    is_excusable = measured.criteria.is_default and length <= STEP_TOLERANCES * COARSEST
+    is_excusable = (
+        measured.criteria.is_default and length <= STEP_TOLERANCES * MOST_ROUNDING
+    )
     if step.is_flat or is_excusable:
         return None
     return Verdict(Finding.ROUNDING, excess=excess)

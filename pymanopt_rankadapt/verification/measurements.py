@@ -23,8 +23,8 @@ from .chart import Chart, Scales
 from .equilibration_of_rows import equilibrated
 from .rounding import Rounding
 from .verdict import (
-    COARSEST,
     LINEAR_TOLERANCE,
+    MOST_ROUNDING,
     STEP_TOLERANCES,
     TOLERANCE,
     Criteria,
@@ -261,7 +261,11 @@ class Measurements:
     @cached_property
     def _excusable(self) -> Array:
         """The most that rounding may excuse in each factor, however large it is."""
-        share = COARSEST if self.criteria.is_default else self.criteria.tolerance or 0.0
+        share = (
+            MOST_ROUNDING
+            if self.criteria.is_default
+            else self.criteria.tolerance or 0.0
+        )
         # A cost that is constant on the variety has no scale but that of its value.
         least_scale = thin.EPS**0.5 * abs(self.candidate.cost)
         return share * np.maximum(self.largest_scales, least_scale)

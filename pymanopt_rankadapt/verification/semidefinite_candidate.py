@@ -118,7 +118,7 @@ class SemidefiniteCandidate(Candidate):
         )
         return self._with_iterate(iterate)
 
-    def again(self) -> SemidefiniteCandidate:
+    def reevaluated(self) -> SemidefiniteCandidate:
         iterate = self.objective.iterate_at(
             self.iterate.y, self.iterate.other_factors, scaling=None
         )
@@ -218,7 +218,7 @@ class SemidefiniteCandidate(Candidate):
         y = np.hstack([shrunk, end.u * (end.s * share) ** 0.5])
         return self.objective.iterate_at(y, other_factors, scaling=None).cost
 
-    def random_like(self, size: float, rng: np.random.Generator) -> Point:
+    def random_matrix(self, size: float, rng: np.random.Generator) -> Point:
         constraint = self.layout.variety.constraint
         y = self._random_block(rng, width=max(constraint.min_rank, 1))
         if self.rank:
@@ -254,7 +254,7 @@ class SemidefiniteCandidate(Candidate):
         if self._has_fixed_trace and is_testable and not objective.is_builtin:
             # The cost need not work at zero, as a logarithm shows.
             with suppress(ValueError, ArithmeticError, RuntimeError):
-                self._is_linear = dual_slack.has_gradient_of_zero(
+                self._is_linear = dual_slack.gradient_equals_that_at_zero(
                     objective, self.iterate, rng
                 )
         return self._is_linear

@@ -22,7 +22,7 @@ condition number is up to about 1e5, with no appeal to rounding. Tuned."""
 LINEAR_TOLERANCE = 5e-6
 """The default τ for a linear cost under a bound on the trace, where τ is the relative
 duality gap. The solution is often not unique, and further digits come slowly. Tuned."""
-COARSEST = 1e-5
+MOST_ROUNDING = 1e-5
 """The largest relative error that rounding can excuse. A larger one may be a kink of
 the cost. Tuned."""
 STEP_TOLERANCES = 100
@@ -70,7 +70,7 @@ class Hints(NamedTuple):
     """Whether to test the Newton step even where an exact fit could stand in for it."""
     is_unchecked: bool = False
     """Whether the cost has yet to be checked for being a function of X."""
-    flatter_point: Callable[[], Point | None] | None = None
+    reduced_penalty_point: Callable[[], Point | None] | None = None
     """A function that finds a rough minimum under a lower nuclear-norm penalty. The
     gradient there gives a feasible point of the dual problem."""
 

@@ -170,13 +170,13 @@ def _judge_unconstrained(
         candidate.check(rng)
 
     def flatter_candidate() -> Candidate | None:
-        """Evaluate the point that ``hints.flatter_point`` finds, if there is one."""
-        if hints.flatter_point is None:
+        """Evaluate the point that ``hints.reduced_penalty_point`` finds, if any."""
+        if hints.reduced_penalty_point is None:
             return None
-        flatter_point = hints.flatter_point()
-        if flatter_point is None:
+        reduced_penalty_point = hints.reduced_penalty_point()
+        if reduced_penalty_point is None:
             return None
-        return candidate.evaluate(flatter_point, other_factors=())
+        return candidate.evaluate(reduced_penalty_point, other_factors=())
 
     measured = Measurements(candidate, criteria, hints, rng)
     verdict = local.test(measured)

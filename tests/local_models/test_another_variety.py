@@ -93,7 +93,7 @@ class DiagonalVariety(Variety):
     def first_iterate(self, initial_point):
         return self.iterate(initial_point)
 
-    def evaluate(self, point, other_factors, is_free=False):
+    def evaluate(self, point, other_factors, skips_constraint=False):
         return self.iterate(self.arguments(point)[0])
 
     def arguments(self, point):

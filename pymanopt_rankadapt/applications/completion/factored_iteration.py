@@ -25,7 +25,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import Array
-from ...kernels.pattern import aligned, padded_width
+from ...kernels.padding import aligned, padded_width
 from ...linalg import thin
 from ...local_models.general.counted_objective import CountedObjective
 from ...local_models.local_model import FirstOrderModel

@@ -208,7 +208,7 @@ class CompletionObjective(ObjectiveWithHessian):
         gradient_term = theta * thin.dot(s, iterate.core.diagonal())
         return max(0.0, fenchel_gap + penalty_term + gradient_term)
 
-    def review(self, iterate: Evaluation, is_undetermined: bool) -> None:
+    def warn_about_result(self, iterate: Evaluation, is_undetermined: bool) -> None:
         row_counts, col_counts = self.samples.counts()
         short_rows = np.count_nonzero(row_counts < iterate.rank)
         short_cols = np.count_nonzero(col_counts < iterate.rank)

@@ -90,7 +90,7 @@ def _holds_whole_numbers(array: Array) -> bool:
 def _as_triplets(data: Any, shape: Any, dtype: type) -> tuple[Array, Any, Any, Any]:
     """Return the values, rows, columns and shape. The last three are not checked."""
     if _is_triplets(data):
-        values = _checks.within_field("data", data[0], dtype)
+        values = _checks.array_in_field("data", data[0], dtype)
         indices = data[1]
         return values, indices[0], indices[1], shape
 
@@ -98,7 +98,7 @@ def _as_triplets(data: Any, shape: Any, dtype: type) -> tuple[Array, Any, Any, A
     _refuse_flat_triplets(data, shape)
     is_sparse = scipy.sparse.issparse(data)
     matrix: Any = (
-        _as_coo(data) if is_sparse else _checks.within_field("data", data, dtype)
+        _as_coo(data) if is_sparse else _checks.array_in_field("data", data, dtype)
     )
     if matrix.ndim != 2:
         raise ValueError(
@@ -110,7 +110,7 @@ def _as_triplets(data: Any, shape: Any, dtype: type) -> tuple[Array, Any, Any, A
             f"shape is {shape}, but data has shape {matrix.shape}. Leave shape out."
         )
     if is_sparse:
-        values = _checks.within_field("data", matrix.data, dtype)
+        values = _checks.array_in_field("data", matrix.data, dtype)
         return values, matrix.row, matrix.col, matrix.shape
     rows, cols = np.nonzero(~np.isnan(matrix))
     return matrix[rows, cols], rows, cols, matrix.shape

@@ -100,8 +100,8 @@ def _is_entrywise(counted: CountedObjective, hessian: Hessian) -> bool:
     a, b, _ = hessian.sides(counted.rng.standard_normal(hessian.size))
     for side, factor in enumerate((a, b)):
         signs: Array = counted.rng.choice([-1.0, 1.0], (len(factor), 1))
-        image = hessian.one_sided(side, factor)
-        flipped_image = hessian.one_sided(side, signs * factor)
+        image = hessian.diagonal_block_times(side, factor)
+        flipped_image = hessian.diagonal_block_times(side, signs * factor)
         tolerance = _SIGN_TEST_ULPS * counted.objective.precision * thin.norm(image)
         if thin.norm(flipped_image - signs * image) > tolerance:
             return False

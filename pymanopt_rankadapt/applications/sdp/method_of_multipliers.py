@@ -23,7 +23,7 @@ from ...solver.run import Run
 from ...solver.status import Event, Status
 from ...solver.verdicts import Verdicts, status_of
 from ...verification import Finding, Verdict
-from ...verification.verdict import COARSEST
+from ...verification.verdict import MOST_ROUNDING
 from . import certificates
 from .multiplier_schedule import Schedule
 from .program_lagrangian import State
@@ -197,9 +197,9 @@ class MethodOfMultipliers:
                 min(best, error),
             )
             if stalls >= _PATIENCE or schedule.weight > _HEAVY:
-                if self.tolerance == COARSEST / 2 or not self._goal.is_default:
+                if self.tolerance == MOST_ROUNDING / 2 or not self._goal.is_default:
                     return status_of(self._verdict(), Status.PRECISION_LIMIT)
-                self.tolerance, stalls = COARSEST / 2, -_PATIENCE
+                self.tolerance, stalls = MOST_ROUNDING / 2, -_PATIENCE
             is_stuck = (run.state.stalled or not is_done) and dual > primal
             if is_stuck and dual > primal / _IMBALANCE and schedule.weight > 1:
                 schedule.lighten()  # ρ hides or slows the last descent
@@ -260,6 +260,6 @@ class MethodOfMultipliers:
             self._bound, certificates.FAR * max(self._run.current.size, self._size)
         )
         value = share * self.state.cost + found.effect
-        return found.primal > COARSEST and value > 2 * trace * (
+        return found.primal > MOST_ROUNDING and value > 2 * trace * (
             share * self._unit + found.dual
         )

@@ -29,8 +29,8 @@ from ...verification.records import Certificate
 from ...verification.semidefinite_candidate import SemidefiniteCandidate
 from ...verification.user_points import checked_factor
 from ...verification.verdict import (
-    COARSEST,
     LINEAR_TOLERANCE,
+    MOST_ROUNDING,
     Criteria,
     Finding,
     Hints,
@@ -132,7 +132,9 @@ def judge(
         constraints, measured, verdict, difference, broken, is_feasible
     )
     if not (is_feasible or criteria.measures_only):
-        is_proven = broken > COARSEST and _is_infeasible(constraints, multipliers, rng)
+        is_proven = broken > MOST_ROUNDING and _is_infeasible(
+            constraints, multipliers, rng
+        )
         finding = Finding.INFEASIBLE if is_proven else Finding.VIOLATED
         verdict = verdict._replace(
             finding=finding, excess=broken / (2 * tolerance or thin.EPS)
@@ -156,7 +158,7 @@ def _certificate(
     )
     dual = measured.normal_slope
     gap = difference + trace * dual + rounding_of_gap(measured) / 100
-    allowed = max(COARSEST, 2 * measured.tolerance) * constraints.cost_scale
+    allowed = max(MOST_ROUNDING, 2 * measured.tolerance) * constraints.cost_scale
     is_limited = not measured.may_grow and exceeds_threshold(measured)
     is_limited &= trace * dual > allowed
     # An infeasible point may cost any amount less than the minimum, and one that is far

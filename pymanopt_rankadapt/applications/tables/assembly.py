@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...linalg import thin
-from ...manifolds.points import Point, in_order
+from ...manifolds.points import Point, sorted_point
 from ..completion.cells import Cells, sums
 from ..completion.losses import Loss
 from .choices import Choices
@@ -152,7 +152,7 @@ def _svd(factors: Factors, whole: Factors, columns: Columns) -> Point:
     turn = thin.svd(rows)[0]
     rows = turn.T @ rows
     s = np.linalg.norm(rows, axis=1)
-    return in_order(Point(u[:, kept] @ turn, s, rows / np.where(s, s, 1)[:, None]))
+    return sorted_point(Point(u[:, kept] @ turn, s, rows / np.where(s, s, 1)[:, None]))
 
 
 def _expanded(compact: Array, observed: Array) -> Array:

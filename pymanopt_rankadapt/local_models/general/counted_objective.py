@@ -43,11 +43,11 @@ class CountedObjective:
         self._is_penalty_nuclear = True
 
     def evaluate(
-        self, point: Point, other_factors: OtherFactors, is_free: bool = False
+        self, point: Point, other_factors: OtherFactors, skips_constraint: bool = False
     ) -> Evaluation:
-        """Evaluate a point, projected on the constraint set unless ``is_free``."""
+        """Evaluate a point, by default after projecting it on the constraint set."""
         self.budget.spend_evaluation()
-        if not is_free:
+        if not skips_constraint:
             point = point._replace(s=self.layout.variety.constraint.nearest(point.s))
         return self.objective.evaluate(point, other_factors)
 
@@ -83,7 +83,7 @@ class CountedObjective:
         """
         penalty = self.penalty(iterate)
         scale = max(iterate.size, step * iterate.gradient_norm)
-        evaluate = partial(self.evaluate, is_free=True)
+        evaluate = partial(self.evaluate, skips_constraint=True)
         hessian = Hessian(self.objective, evaluate, iterate, penalty, scale)
         if self.is_quadratic is None:
             self.is_quadratic = hessian.is_quadratic(self.rng)

@@ -165,7 +165,7 @@ class Hessian:
         image = self.flat((hv + cv, htu + ctu, other_images))
         return self.flat(self.tangent(image))
 
-    def one_sided(self, side: int, part: Array) -> Array:
+    def diagonal_block_times(self, side: int, part: Array) -> Array:
         """Multiply one part of a vector by its diagonal block of the Euclidean Hessian.
 
         ``side`` is 0 for A, 1 for B, and 2 or more for the other factors in turn.

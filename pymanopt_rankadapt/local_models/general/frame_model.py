@@ -29,7 +29,7 @@ from ..local_model import REFRESH, FirstOrderModel, LocalModel
 from .counted_objective import CountedObjective
 from .difference_hessian import Hessian
 from .entrywise_least_squares import EntrywiseLeastSquares
-from .learned_preconditioner import LearnedScaling
+from .learned_preconditioner import LearnedPreconditioner
 
 # The fewest pairs that L-BFGS remembers for a general cost. Tuned.
 _PAIRS = 4
@@ -56,7 +56,7 @@ class FrameModel(LocalModel):
         iterate: Evaluation,
         regularization: Penalty,
         step: float,
-        scaling: LearnedScaling,
+        scaling: LearnedPreconditioner,
         least_squares: EntrywiseLeastSquares,
     ) -> None:
         """Begin with the singular vectors as the frames.
@@ -317,6 +317,6 @@ def _core_correction(core: Array, shrinkage: Array) -> Array:
 def _polar_factor(matrix: Array) -> Array:
     """Return the nearest unitary matrix, to the little accuracy that is needed."""
     if thin.dot(matrix, matrix) > len(matrix) - _NEARLY_UNITARY:
-        return thin.polished(matrix)
+        return thin.newton_schulz_step(matrix)
     u, _, vt = thin.svd(matrix)
     return u @ vt

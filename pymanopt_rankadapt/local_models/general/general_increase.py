@@ -19,7 +19,7 @@ from ...objective.matrix_objective import Evaluation
 from ...objective.normal import Spectrum
 from ..optional_parts import GapTest, IncreaseHints, Sampling
 from .entrywise_least_squares import EntrywiseLeastSquares
-from .hessian_sketch import Response, respond
+from .hessian_sketch import HessianSketch, sketch_hessian
 from .new_components import Equilibrated, preconditioned
 from .whitened_variable import WhitenedVariable
 
@@ -43,7 +43,7 @@ class GeneralIncreaseHints(IncreaseHints[Evaluation]):
         self._variable = variable
         self._objective = variable.objective
         self._least_squares = least_squares
-        self._response: Response | None = None
+        self._response: HessianSketch | None = None
 
     def sampling(self, iterate: Evaluation, size: float) -> Sampling | None:
         m, n = self._objective.layout.variety.shape
@@ -63,7 +63,7 @@ class GeneralIncreaseHints(IncreaseHints[Evaluation]):
 
         # The pattern of a built-in cost is fixed, so that one sketch of it is enough.
         if counted_sampling is None or self._response is None:
-            self._response = respond(self._variable.counted, iterate, size)
+            self._response = sketch_hessian(self._variable.counted, iterate, size)
         response = self._response
         if response is None:
             return None

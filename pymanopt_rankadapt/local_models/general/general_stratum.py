@@ -29,7 +29,9 @@ class GeneralStratum(Stratum[Evaluation]):
         factors, other_factors = self._layout.split(point)
         other_factors = tuple(map(np.asarray, other_factors))
         # The manifold's retraction has put the point on the constraint set.
-        return self._counted.evaluate(Point(*factors), other_factors, is_free=True)
+        return self._counted.evaluate(
+            Point(*factors), other_factors, skips_constraint=True
+        )
 
     def gradient(self, regularized: Evaluation) -> Any:
         return self._layout.join_vector(

@@ -63,7 +63,7 @@ class GeneralVariety(Variety[Evaluation]):
         if self.has_users_cost:
             # A plain call, with no derivative, gives the clearest errors.
             self.objective.cost(*(start or (zero, other_factors)))
-        iterate = self.evaluate(zero, other_factors, is_free=True)
+        iterate = self.evaluate(zero, other_factors, skips_constraint=True)
         if iterate.cost < math.inf:
             self.variable.origin = iterate
         elif start and len(start[0].s):
@@ -85,9 +85,9 @@ class GeneralVariety(Variety[Evaluation]):
         return counted.evaluate(point, other_factors)
 
     def evaluate(
-        self, point: Point, other_factors: OtherFactors, is_free: bool = False
+        self, point: Point, other_factors: OtherFactors, skips_constraint: bool = False
     ) -> Evaluation:
-        return self.variable.counted.evaluate(point, other_factors, is_free)
+        return self.variable.counted.evaluate(point, other_factors, skips_constraint)
 
     def normal_spectrum(
         self,

@@ -28,7 +28,7 @@ COLUMNS = 6
 """The number of columns of P and of Q. Tuned."""
 
 
-class Response(NamedTuple):
+class HessianSketch(NamedTuple):
     """What the sketch shows of the Hessian, and of the gradient."""
 
     skews: tuple[float, float]
@@ -56,9 +56,9 @@ def difference_length(counted: CountedObjective, size: float) -> float:
     return counted.objective.precision**0.25 * size
 
 
-def respond(
+def sketch_hessian(
     counted: CountedObjective, iterate: Evaluation, size: float
-) -> Response | None:
+) -> HessianSketch | None:
     """Sketch the Hessian at an iterate, by two evaluations.
 
     Return None if there is no room for P and Q, or if the curvature along a bᴴ is not
@@ -74,7 +74,7 @@ def respond(
 
     def evaluate_widened(values: Array) -> Evaluation:
         point = widened(iterate.point, p, values, q)
-        return counted.evaluate(point, iterate.other_factors, is_free=True)
+        return counted.evaluate(point, iterate.other_factors, skips_constraint=True)
 
     length = min(difference_length(counted, size), s.min(initial=math.inf) / 2)
     negligible = length * counted.objective.precision**2 * np.linspace(2, 1, COLUMNS)
@@ -96,7 +96,7 @@ def respond(
     # R b is zero, and the other columns of Q sample R.
     rq = mq[:, 1:] - np.outer(mq[:, 0], mtp[:, 0].conj() @ q[:, 1:])
     remainder_square = thin.dot(rq, rq) * len(q) / (COLUMNS - 1)
-    return Response(
+    return HessianSketch(
         skews,
         scatter=remainder_square / (norm_mb * norm_mta) ** 2,
         evenness=_evenness(rq, len(p), len(q)),

@@ -25,13 +25,13 @@ from ...manifolds.points import Point
 from ...objective.matrix_objective import Evaluation
 from ...objective.whitened import Change, Whitened
 from .counted_objective import CountedObjective
-from .hessian_sketch import difference_length, respond
+from .hessian_sketch import difference_length, sketch_hessian
 
 MAX_ORDER = 2000
 """The longest side that is whitened. L and its inverse are dense. Tuned."""
-# A Hessian with more scatter (see ``Response``) is not of the Kronecker form. Tuned.
+# A Hessian whose ``HessianSketch`` has more scatter is not of Kronecker form. Tuned.
 _MAX_SCATTER = 0.25
-# A side is left alone if its skew (see ``Response``) is no more than this. Tuned.
+# A side is left alone if its skew (see ``HessianSketch``) is no more than this. Tuned.
 _MIN_SKEW = 0.3
 # Where the form holds only roughly, each reading mends part of what the last has left.
 # The readings end once one shows this condition number or less. Tuned.
@@ -67,7 +67,7 @@ def whitened(
         origin: Its evaluation at X = 0.
         size: The nuclear norm that the answer is expected to have.
     """
-    response = respond(counted, origin, size)
+    response = sketch_hessian(counted, origin, size)
     if response is None or response.scatter > _MAX_SCATTER:
         return None
 
@@ -88,7 +88,7 @@ def whitened(
     if not isinstance(working.objective, Whitened):
         return None
     # Whitening uncovers any scatter that the stiff directions had hidden.
-    response = respond(working, working.objective.expressed(origin), size)
+    response = sketch_hessian(working, working.objective.expressed(origin), size)
     if response is None:
         return None
     if any(response.skews[side] > _MAX_REMAINING_SKEW for side in unfinished_sides):
@@ -202,7 +202,7 @@ def _gradient_at(
     """
     u = p if side == 0 else q
     v = q if side == 0 else p
-    iterate = counted.evaluate(Point(u, values, v.conj().T), (), is_free=True)
+    iterate = counted.evaluate(Point(u, values, v.conj().T), (), skips_constraint=True)
     if iterate.cost == math.inf:
         raise thin.NotFinite
     if side == 0:

@@ -49,10 +49,10 @@ _LATER_SWEEPS = 1
 _COLUMNS_PER_SWEEP = 6
 
 
-class LearnedScaling:
+class LearnedPreconditioner:
     """The preconditioner of one run, which is learned anew at each point.
 
-    The parts of a vector are numbered as in ``Hessian.one_sided``.
+    The parts of a vector are numbered as in ``Hessian.diagonal_block_times``.
     """
 
     def __init__(self, rng: np.random.Generator) -> None:
@@ -79,7 +79,10 @@ class LearnedScaling:
 
         self._inverses = [
             self._inverse(
-                index, partial(hessian.one_sided, index), shape, shifts[index]
+                index,
+                partial(hessian.diagonal_block_times, index),
+                shape,
+                shifts[index],
             )
             for index, shape in enumerate(shapes)
         ]

@@ -13,7 +13,7 @@ from ..optional_parts import WorkingVariable
 from ..variety import Budget
 from .counted_objective import CountedObjective
 from .kronecker import whitened
-from .learned_preconditioner import LearnedScaling
+from .learned_preconditioner import LearnedPreconditioner
 
 
 class WhitenedVariable(WorkingVariable[Evaluation]):
@@ -28,7 +28,7 @@ class WhitenedVariable(WorkingVariable[Evaluation]):
         """The iterate at X = 0, if the present cost has been evaluated there."""
         self.counted = CountedObjective(objective, budget, rng)
         """The cost in the working variable."""
-        self.preconditioner = LearnedScaling(rng)
+        self.preconditioner = LearnedPreconditioner(rng)
         self._budget = budget
         self._rng = rng
         # A built-in cost has a preconditioner of its own.
@@ -83,4 +83,4 @@ class WhitenedVariable(WorkingVariable[Evaluation]):
 
     def _change_to(self, objective: Objective) -> None:
         self.counted = CountedObjective(objective, self._budget, self._rng)
-        self.preconditioner = LearnedScaling(self._rng)
+        self.preconditioner = LearnedPreconditioner(self._rng)

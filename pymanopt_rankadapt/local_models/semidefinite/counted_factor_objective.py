@@ -68,12 +68,12 @@ class CountedFactorObjective:
         self._last_tested: FactorIterate | None = None
 
     def evaluate(
-        self, y: Array, other_factors: OtherFactors, is_free: bool = False
+        self, y: Array, other_factors: OtherFactors, skips_constraint: bool = False
     ) -> FactorIterate:
-        """Evaluate Y, with its rows scaled to the constraint unless ``is_free``."""
+        """Evaluate Y, by default after scaling its rows to the constraint."""
         self.budget.spend_evaluation()
         stretch: Array | float = 1.0
-        if self.constraint.min_rank and not is_free:
+        if self.constraint.min_rank and not skips_constraint:
             stretch = self.constraint.stretch(y)
             y = by_rows(stretch, y)
         return self.objective.iterate_at(y, other_factors, self.scaling, stretch)
@@ -93,13 +93,13 @@ class CountedFactorObjective:
         if not iterate.rank or iterate.other_factors:
             return False
         if self.may_be_linear and iterate is not self._last_tested:
-            self.may_be_linear = dual_slack.has_gradient_of_zero(
+            self.may_be_linear = dual_slack.gradient_equals_that_at_zero(
                 self.objective, iterate, self.rng
             )
             self._last_tested = iterate
         return self.may_be_linear
 
-    def dual_times(self, iterate: FactorIterate, block: Array) -> Array:
+    def slack_times(self, iterate: FactorIterate, block: Array) -> Array:
         """Return D S D times a block."""
         return dual_slack.times(self.objective, iterate, self.is_linear(iterate), block)
 

@@ -279,7 +279,7 @@ class FactorModel(LocalModel):
         slack = 1.0
         curvature = 0.0
         if iterate.rank:
-            slack_term = 2 * counted.dual_times(iterate, z)
+            slack_term = 2 * counted.slack_times(iterate, z)
             slack = thin.norm(slack_term) / thin.norm(z)
             if not counted.is_linear(iterate):
                 image = self._scaled_product(z)

@@ -114,9 +114,11 @@ class SemidefiniteVariety(Variety[FactorIterate]):
         return self._counted.evaluate(y, other_factors)
 
     def evaluate(
-        self, point: Point, other_factors: OtherFactors, is_free: bool = False
+        self, point: Point, other_factors: OtherFactors, skips_constraint: bool = False
     ) -> FactorIterate:
-        return self._counted.evaluate(self._factor(point), other_factors, is_free)
+        return self._counted.evaluate(
+            self._factor(point), other_factors, skips_constraint
+        )
 
     def normal_spectrum(
         self,
@@ -138,7 +140,7 @@ class SemidefiniteVariety(Variety[FactorIterate]):
             spare_rank = max(self.max_rank - iterate.rank, 1)
             floor *= math.sqrt(spare_rank) / _EIGENVALUE_MARGIN
         return dual_slack.spectrum(
-            partial(self._counted.dual_times, iterate),
+            partial(self._counted.slack_times, iterate),
             iterate.point.u,
             count,
             self.rng,
@@ -191,7 +193,7 @@ class SemidefiniteVariety(Variety[FactorIterate]):
 
         ``spectrum`` is that of ``normal_spectrum``, or None if Y has full rank.
         """
-        multiply = partial(self._counted.dual_times, iterate)
+        multiply = partial(self._counted.slack_times, iterate)
         return dual_slack.least_eigenvalue(multiply, iterate.point.u, spectrum)
 
     def stratum(self, rank: int) -> FactorStratum:
@@ -225,7 +227,9 @@ class SemidefiniteVariety(Variety[FactorIterate]):
         """
         # The cost has been seen to work. It need not at zero, as a logarithm shows.
         with contextlib.suppress(ValueError, ArithmeticError, RuntimeError):
-            origin = self._counted.evaluate(self._zero, other_factors, is_free=True)
+            origin = self._counted.evaluate(
+                self._zero, other_factors, skips_constraint=True
+            )
             if origin.cost < math.inf:
                 slack_norm = self.dual_slack.typical_norm(origin)
                 if slack_norm < _SINGULAR * slack_scale:

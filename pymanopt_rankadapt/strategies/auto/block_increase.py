@@ -60,14 +60,14 @@ def choose_block(run: Run, spectrum: Spectrum) -> tuple[int, Spectrum] | None:
     That is ``spectrum``, or a longer one if its last slope is near the signal's. Return
     None unless at least two components are surely missing.
     """
-    if run.spare < 2 or not spectrum.top or run.min_rank:
+    if run.spare < 2 or not spectrum.largest_excess or run.min_rank:
         return None
-    signal = _estimate_signal(run, spectrum.top)
+    signal = _estimate_signal(run, spectrum.largest_excess)
     if signal is None:
         return None
     least_slope = signal.least_slope
     # Slopes that S cannot account for are noise, as that of one heavy row is.
-    if spectrum.top**2 + least_slope**2 > signal.squared_norm:
+    if spectrum.largest_excess**2 + least_slope**2 > signal.squared_norm:
         return None
 
     max_size = min(run.spare, MAX_BLOCK)
@@ -81,7 +81,7 @@ def choose_block(run: Run, spectrum: Spectrum) -> tuple[int, Spectrum] | None:
         return None
 
     remainder = max(signal.squared_norm / _SIGNAL_MARGIN**2 - signal_squares.sum(), 0)
-    hidden_count = int(remainder / min(least_slope, spectrum.top) ** 2)
+    hidden_count = int(remainder / min(least_slope, spectrum.largest_excess) ** 2)
     return min(len(signal_squares) + hidden_count, max_size), spectrum
 
 

@@ -121,13 +121,13 @@ def _continuation_stage(run: Run, weights: Array) -> Solve:
     weakest_term = weights[-1] * run.current.point.s[-1]
     last_cost = math.inf
 
-    def has_leveled_off(iterate: Iterate) -> bool:
+    def has_levelled_off(iterate: Iterate) -> bool:
         nonlocal last_cost
         reduction = last_cost - iterate.cost
         last_cost = iterate.cost
         return reduction < _STAGE_TOLERANCE * (_misfit(run) + weakest_term)
 
-    return Solve(has_leveled_off, max_steps=_STAGE_STEPS, regularization=weights)
+    return Solve(has_levelled_off, max_steps=_STAGE_STEPS, regularization=weights)
 
 
 def _misfit(run: Run) -> float:

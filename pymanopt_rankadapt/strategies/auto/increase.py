@@ -192,7 +192,9 @@ class RankIncrease:
         self._window = _next_window(size, shrinks_excess_rank)
         if self.is_preconditioned:
             # Such a component lowers the cost much, though its slope is far below σ₁.
-            return Increase(raised, regularization, spectrum.top, spectrum.top)
+            return Increase(
+                raised, regularization, spectrum.largest_excess, spectrum.largest_excess
+            )
         next_slope = _next_slope_ratio(slopes, size.components) * descent.s[-1]
         return Increase(raised, regularization, descent.s[0], next_slope)
 
@@ -238,7 +240,7 @@ class RankIncrease:
         """Whether σ₂ is far below σ₁. A σ₂ that was not computed counts as zero."""
         ratio = _STILL_RANK_ONE_RATIO if self.is_preconditioned else _RANK_ONE_RATIO
         second_slope = spectrum.excess[1:2].sum()
-        return second_slope < ratio * spectrum.top
+        return second_slope < ratio * spectrum.largest_excess
 
     def _shows_gap(self, values: Array, residuals: Array) -> bool:
         """Whether Ritz values have a gap that is too wide for their errors to close."""

@@ -316,7 +316,7 @@ class _Search:
                 return False
 
         spectrum = self._increase.spectrum()
-        slope = spectrum.top
+        slope = spectrum.largest_excess
         self._note_slope(slope)
         # The line search is spared if no step, however long, would make it due.
         if slope and not self._increase_is_due(regularized, slope, step=math.inf):

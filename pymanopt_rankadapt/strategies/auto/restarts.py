@@ -284,7 +284,9 @@ class Restarts:
             return False
         if self._fits_to_rounding():
             return False
-        is_negligible = self._rough_spectrum().top <= _ACTIVE_BOUND * run.threshold
+        is_negligible = (
+            self._rough_spectrum().largest_excess <= _ACTIVE_BOUND * run.threshold
+        )
         return not is_negligible
 
     def _is_isometric(self) -> bool:
