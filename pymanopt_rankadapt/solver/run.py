@@ -281,7 +281,11 @@ class Run:
     def evaluate(
         self, point: Point, other_factors: OtherFactors | None = None
     ) -> Iterate:
-        """Evaluate a trial point, by default with the current other factors."""
+        """Evaluate a trial matrix.
+
+        ``other_factors`` are the points of a ``Product``'s other manifolds, by default
+        the current ones.
+        """
         if other_factors is None:
             other_factors = self.current.other_factors
         iterate = self.variety.evaluate(point, other_factors)

@@ -77,7 +77,10 @@ class Hessian:
         return min(best, longest)
 
     def _is_quadratic_along(self, direction: Array, rounding: Rounding) -> bool:
-        """Whether a long second difference of the gradient vanishes, to rounding."""
+        """Whether a long second difference of the gradient vanishes, to rounding.
+
+        ``direction`` must already have the length R over which the Hessian changes.
+        """
         cost_ahead, ahead = self.chart.sample(_LONGEST_DIFFERENCE * direction)
         cost_behind, behind = self.chart.sample(-_LONGEST_DIFFERENCE * direction)
         if max(cost_ahead, cost_behind) == math.inf:

@@ -1,7 +1,9 @@
 """Candidates on general m×n matrices.
 
-The working variable is held as a thin SVD, Z = U S Vᴴ, with U of shape (m, r) and V of
-shape (n, r). The gradient G is known only through G V, Gᴴ U and products with its
+The working variable Z of X = L Z Rᴴ, for a change of variable L and R, is held as a
+thin SVD: Z = U S Vᴴ, with U of shape (m, r) and V of shape (n, r).
+
+The gradient G is known only through G V, Gᴴ U and products with its
 normal part, so no m×n array is formed. ``general_coordinates.py`` parametrizes the
 matrices nearby.
 """
@@ -235,6 +237,7 @@ class GeneralCandidate(Candidate):
         return self.objective.cost(blend, other_factors)
 
     def random_matrix(self, size: float, rng: np.random.Generator) -> Point:
+        """Draw the end of a segment to test convexity on, with rows sized like X's."""
         u, s, vt = unwhitened(self.iterate).point
         left, right = self.layout.random_factors(rng, width=1)
         if self.rank:
@@ -269,7 +272,7 @@ class GeneralCandidate(Candidate):
         return bool(multiplier * self.size_of_x >= -slope)
 
     def norm_in_x(self, left: Array, right: Array) -> float:
-        """Return ‖L P Qᴴ Rᴴ‖, for the factors P = ``left`` and Q = ``right`` of a Z."""
+        """Return the Frobenius norm of X = L Z Rᴴ, for Z = ``left`` ``right``ᴴ."""
         if self.whitened is not None:
             left, right = self.whitened.factors_in_x(left, right)
         return _norm_of_product(left, right)

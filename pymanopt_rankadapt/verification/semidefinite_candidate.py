@@ -219,6 +219,7 @@ class SemidefiniteCandidate(Candidate):
         return self.objective.iterate_at(y, other_factors, scaling=None).cost
 
     def random_matrix(self, size: float, rng: np.random.Generator) -> Point:
+        """Draw the end of a segment to test convexity on, with rows sized like X's."""
         constraint = self.layout.variety.constraint
         y = self._random_block(rng, width=max(constraint.min_rank, 1))
         if self.rank:

@@ -55,7 +55,7 @@ def search_under_loss(
     units = np.ones(n) if choices.reports_scaled else columns.units
     sides = choices.offsets and not columns.is_scaled, choices.offsets
     for _ in range(_SEARCHES):
-        loss = Huber(threshold) if loss.is_plain else loss
+        loss = Huber(threshold) if isinstance(loss, Huber) else loss
         split = Split(data, choices, units, gaps, loss)
         fitter = Fitter(data, Form(sides, 0.0, loss), choices.seed, split.training)
         found = WideSearch(data, split, fitter, choices, path, limits, None)

@@ -73,6 +73,7 @@ def sketch_hessian(
     q = _random_directions(v, counted.rng)
 
     def evaluate_widened(values: Array) -> Evaluation:
+        """Evaluate X + P diag(values) Qᴴ, even if that leaves a sphere."""
         point = widened(iterate.point, p, values, q)
         return counted.evaluate(point, iterate.other_factors, skips_constraint=True)
 

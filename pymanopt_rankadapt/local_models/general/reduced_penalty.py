@@ -42,6 +42,6 @@ class ReducedPenalty(Objective):
 
     def normal_part(self, iterate: Evaluation) -> NormalPart:
         part = self._objective.normal_part(iterate)
-        if not part.penalty:
+        if not part.penalty:  # at full rank, no new component can show the penalty
             return part
         return part._replace(penalty=part.penalty - self._reduction)

@@ -118,6 +118,8 @@ def _continuation(run: Run, gradient_scale: float) -> Moves[None]:
 
 def _continuation_stage(run: Run, weights: Array) -> Solve:
     """Return a short descent on f + Σ wᵢ sᵢ, which ends where that cost levels off."""
+    # A step's reduction is held against what is left to remove. That is the misfit, and
+    # where that is zero or unknown, the regularizer's term for the weakest component.
     weakest_term = weights[-1] * run.current.point.s[-1]
     last_cost = math.inf
 

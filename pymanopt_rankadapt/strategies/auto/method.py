@@ -15,6 +15,8 @@ The loop has the step numbers of ``docs/default-method.md``, which lists the sou
 5. If one is otherwise, raise the rank (``increase.py``).
 6. Descend at a fixed rank, and go to 1.
 7. Restart at other ranks. Go to 1 if a restart succeeds, and otherwise stop.
+
+Steps 2 and 7 are left out while the user's preconditioner supplies the new components.
 """
 
 from __future__ import annotations
@@ -242,6 +244,8 @@ class _Search:
 
     def _restart_at_the_end(self) -> Moves[bool]:
         """Step 7: restart from a stationary point, and return whether to go on."""
+        # Such increases come from a normal part of rank one, as in a matrix equation.
+        # Each then adds a component that is needed, so there is no excess to remove.
         if self._increase.is_preconditioned:
             return False
         has_succeeded = yield from self._restarts.at_the_end()

@@ -9,6 +9,7 @@ from support import dense, error, low_rank, solve, truncated
 from pymanopt_rankadapt import problems
 from pymanopt_rankadapt.applications.completion import losses
 from pymanopt_rankadapt.applications.completion.readers import read
+from pymanopt_rankadapt.kernels import compiler
 
 # The value, the slope, and a draw, each written apart from the package's.
 LOSSES = {
@@ -50,6 +51,19 @@ def test_the_pass_agrees_with_dense_sums(name, rank, is_weighted):
     scale = np.abs(g) @ np.abs(right) + 1e-300
     assert np.abs((found[1] - g @ right) / scale).max() < 1e-12
     assert error(found[2], g.T @ left) < 1e-12
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_the_loss_compiles(name):
+    # One that did not would turn all kernels off, and NumPy would pass the other tests.
+    pytest.importorskip("llvmlite")
+    if compiler._module() is None:
+        pytest.skip("The kernels are turned off.")
+    rng = np.random.default_rng(0)
+    data = read(LOSSES[name][2](rng, np.zeros((100, 100))), None, None)
+    factor = rng.normal(size=(100, 2))
+    data.pattern.losses(losses.named(name), data.values, None, factor, factor)
+    assert compiler.compiled_kernels() is not None
 
 
 def drawn(name, penalty=4.0):
