@@ -208,9 +208,9 @@ class BoundedRankProblem(Problem):
         own curvature. Any other vector is scaled by their mean.
         """
         descent = self._normal_descent(iterate)
-        assert self._last_descent is not None
         if not len(descent.s):
             return descent
+        assert self._last_descent is not None
         curvatures = self._last_descent.curvatures
         if curvatures is None:
             curvatures = self._curvatures_along(iterate, descent)

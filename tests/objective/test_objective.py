@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 from support import (
+    approximation,
     dense,
     dense_stationarity,
     dense_vector,
@@ -200,3 +201,12 @@ def invalid(cost):
 def test_invalid_costs_are_refused_by_name(problem, message):
     with pytest.raises(ValueError, match=message):
         solve(problem)
+
+
+def test_the_hessian_at_the_rank_bound_drops_a_normal_part():
+    manifold = BoundedRank(3, 3, 1)
+    problem = approximation(np.diag([3.0, 2, 1]), 1, BoundedRankProblem)
+    point = manifold.as_point(np.diag([3.0, 0, 0]))
+    normal = manifold.as_point(np.diag([0, 1.0, 0]))
+    vector = manifold.zero_vector(point).with_normal(normal)
+    assert manifold.norm(point, problem.riemannian_hessian(point, vector)) == 0

@@ -112,3 +112,16 @@ def test_a_start_that_meets_the_target_is_cut_to_the_least_rank():
     start = solve(two_sided(a, np.eye(12), y, 6)).point
     target = np.sum((fits[0] - y) ** 2) * (1 + 1e-4)
     assert solve(two_sided(a, np.eye(12), y, 8), start, target_cost=target).rank == 2
+
+
+@pytest.mark.parametrize("shape", [(1, 30), (30, 1)])
+def test_weighted_least_squares_on_a_single_row_or_column(shape):
+    rng = np.random.default_rng(0)
+    target = rng.standard_normal(shape)
+    weights = np.geomspace(1, 1e6, 30).reshape(shape)
+
+    def cost(*point):
+        return anp.sum(weights * (dense(point) - target) ** 2)
+
+    result = solve(problem_of(BoundedRank(*shape, 1), cost))
+    assert result.converged and error(result.point, target) < 1e-6

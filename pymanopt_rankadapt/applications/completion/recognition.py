@@ -144,8 +144,9 @@ def _read_entries(
         at_zero = gradient_at_zero.matmat(unit_vectors)
         # The normal part gives G(hJ) only on a basis that is orthogonal to ``ones``.
         extension = thin.extension(ones, unit_vectors)
-        extended = normal_part.matmat(extension) if extension.size else extension[:0]
-        image = np.hstack([image_of_ones, extended])
+        image = image_of_ones
+        if extension.size:
+            image = np.hstack([image, normal_part.matmat(extension)])
         coordinates = np.hstack([ones, extension]).T @ unit_vectors
         difference = image @ coordinates - at_zero
         noise = _WEIGHT_ULPS * counted.objective.precision * np.abs(image).max(axis=1)
