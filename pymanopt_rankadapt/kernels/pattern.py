@@ -369,7 +369,7 @@ class Pattern:
         )
 
     def _check(self, **arrays: Array) -> None:
-        """Refuse arrays of the wrong shapes, since the kernels check no bounds."""
+        """Refuse wrong lengths, or factors of two widths. Kernels check no bounds."""
         lengths = {"left": self.shape[0], "right": self.shape[1], "values": self.size}
         widths = {array.shape[1:] for array in arrays.values()} - {()}
         if len(widths) > 1 or any(len(arrays[x]) != lengths[x] for x in arrays):

@@ -147,7 +147,7 @@ class Geometry:
             left[:, : len(s)] += u * s
             moved = from_product(left, right).truncated(self.max_rank)
         else:
-            moved, _, _ = TangentLine(start, u @ M + Up, Vp).at(step=1.0)
+            moved, _, _ = TangentLine(start, u @ M + Up, Vp).retract(step=1.0)
         return self._as_valid_point(start, moved)
 
     def exp(self, point: PointLike, tangent_vector: VectorLike) -> Point:

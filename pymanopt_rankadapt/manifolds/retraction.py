@@ -156,7 +156,7 @@ class TangentLine:
         )
 
     def near(self, step: float) -> tuple[Point, Array, Array]:
-        """Return what ``at`` does, but only to first order if the step t is short.
+        """Return what ``retract`` does, but only to first order if the step t is short.
 
         The r×r SVD S + t M = P Σ Qᴴ then takes the place of that of K. The new point
         has the singular values Σ, and the orthonormalized bases
@@ -166,14 +166,14 @@ class TangentLine:
         s = self._point.s
         is_short = len(s) > 0 and step * self.length < _SHORT_STEP * s[-1]
         if not is_short:
-            return self.at(step)
+            return self.retract(step)
         p, values, qt = thin.svd(step * self._M + np.diag(s))
         tilts = step / values
         u = self._left.tilted_basis(p, (qt @ self._W_v).conj().T * tilts)
         v = self._right.tilted_basis(qt.conj().T, self._W_u.conj().T @ p * tilts)
         return Point(u, values, v.conj().T), p.conj().T, qt
 
-    def at(self, step: float) -> tuple[Point, Array, Array]:
+    def retract(self, step: float) -> tuple[Point, Array, Array]:
         """Return the point U₊ S₊ V₊ᴴ at the step t, and the overlaps U₊ᴴ U and V₊ᴴ V.
 
         Singular values may come out as zero.
@@ -184,7 +184,7 @@ class TangentLine:
         return result
 
     def _by_cholesky(self, step: float) -> tuple[Point, Array, Array] | None:
-        """Compute ``at`` from the SVD of K, or return None if that is not accurate."""
+        """Compute ``retract`` from the SVD of K, or return None if it is inaccurate."""
         u, s, _ = self._point
         rank = len(s)
         if rank == 0 or self._left.cholesky is None or self._right.cholesky is None:
@@ -204,7 +204,7 @@ class TangentLine:
         return point, p[:rank, :rank].conj().T, qt[:rank, :rank]
 
     def _by_householder(self, step: float) -> tuple[Point, Array, Array]:
-        """Compute ``at`` from QR factorizations of [U S + t A, U] and [V, t B]."""
+        """Compute ``retract`` from QR factorizations of [U S + t A, U] and [V, t B]."""
         u, s, vt = self._point
         step_a = step * self._a @ self._W_v.conj().T
         step_b = step * self._b @ self._W_u.conj().T

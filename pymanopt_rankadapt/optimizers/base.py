@@ -245,7 +245,11 @@ def _users_cost(
 def _fix_active_set(
     variety: Variety, lagrangian: Lagrangian | None, iterate: Iterate
 ) -> AbstractContextManager[object]:
-    """Return a context in which the active inequalities are those at the iterate."""
+    """Return a context in which the active inequalities are those at the iterate.
+
+    The augmented Lagrangian's Hessian jumps where an inequality becomes active, and a
+    difference of gradients must not cross such a place.
+    """
     if lagrangian is None:
         return nullcontext()
     values = lagrangian.values(variety.arguments(iterate.point), iterate.other_factors)

@@ -163,7 +163,7 @@ class Candidate(abc.ABC):
         return self.iterate.rank
 
     @property
-    def is_on_constraint_set(self) -> bool:
+    def has_fixed_norm(self) -> bool:
         """Whether the manifold fixes a norm or a trace, so that X cannot be scaled."""
         return bool(self.layout.variety.constraint.min_rank)
 

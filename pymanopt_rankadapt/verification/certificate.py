@@ -127,7 +127,7 @@ def _penalized_gap(measured: Measurements, flatter: FlatterPoint) -> float:
     """
     candidate = measured.candidate
     penalty = candidate.penalty
-    if not penalty or candidate.iterate.other_factors or candidate.is_on_constraint_set:
+    if not penalty or candidate.iterate.other_factors or candidate.has_fixed_norm:
         return math.inf
     value, slope = _tangent_plane(candidate, measured.spectrum.bound, 0.0)
     if slope <= penalty:

@@ -82,7 +82,7 @@ class GeneralCoordinates(Coordinates):
         """Enforce Vᴴ B = 0 and, on a sphere, ⟨ξ, Z⟩ = 0."""
         a, b = self._unpacked(vector)
         b = b - self._v @ (self._v.conj().T @ b)
-        if self._candidate.is_on_constraint_set:
+        if self._candidate.has_fixed_norm:
             radial = self._u * (self._s / thin.norm(self._s))
             a = a - thin.dot(radial, a) * radial
         return _packed(a, b)

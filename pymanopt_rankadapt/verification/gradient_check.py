@@ -53,7 +53,7 @@ def _along_random_direction(
 def _along_ray(measured: Measurements, margin: Margin, length: float) -> Verdict | None:
     """Compare the costs of (1 ± length) X. A forgotten term often shows there."""
     candidate = measured.candidate
-    if not candidate.rank or candidate.is_on_constraint_set:
+    if not candidate.rank or candidate.has_fixed_norm:
         return None
     point = candidate.iterate.point
     other_factors = candidate.iterate.other_factors

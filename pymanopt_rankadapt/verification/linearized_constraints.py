@@ -126,11 +126,14 @@ def estimated_multipliers(constraints: Constraints) -> Array:
 def restored(
     constraints: Constraints, start: Candidate, is_held: Array, tolerance: float
 ) -> Candidate | None:
-    """Take Gauss–Newton steps from ``start`` until it is as feasible as the origin.
+    """Take Gauss–Newton steps from ``start``, back to the constraints' values c₀.
 
-    No |cᵢ − c₀ᵢ| / uᵢ may then exceed ``tolerance``, among the constraints that are
-    held or broken. Return None if the largest stops falling, or the steps run out.
+    Those are the values at the point under test. ``is_held`` marks the equalities and
+    the active inequalities. Another inequality counts only while it is violated. No
+    |cᵢ − c₀ᵢ| / uᵢ may exceed ``tolerance`` in the end. Return None if the largest
+    stops falling, or the steps run out.
     """
+    # The constraints are functions of the user's variable.
     candidate = start.with_scaling(None)
     targets = constraints.targets(is_held)
     last_error = np.inf

@@ -38,12 +38,14 @@ _SINGLE_UNDERFLOW = 1e-30
 
 
 def along_radius(candidate: Candidate, noise: float, margin: Margin) -> bool:
-    """Whether the cost recedes as the point is scaled up.
+    """Whether the cost falls towards a limit as the point is scaled up.
 
-    ``noise`` is the rounding error of the slope along that ray.
+    ``noise`` is the rounding error of the slope along that ray, and ``margin`` has the
+    cost at the point, which the ray must not exceed. The ray's direction is exact, so
+    no error of it needs allowing for.
     """
     slope = candidate.iterate.radial_slope
-    if candidate.is_on_constraint_set or not slope < -noise:
+    if candidate.has_fixed_norm or not slope < -noise:
         return False
     return _levels_off(_ray_through(candidate), slope, margin, drift=0.0)
 
@@ -73,7 +75,7 @@ def has_underflowed(candidate: Candidate) -> bool:
     """
     least = _UNDERFLOW if candidate.precision == thin.EPS else _SINGLE_UNDERFLOW
     slope = candidate.iterate.radial_slope
-    if candidate.is_on_constraint_set or not candidate.rank:
+    if candidate.has_fixed_norm or not candidate.rank:
         return False
     if candidate.iterate.gradient_norm > least or abs(slope) > least:
         return False

@@ -163,7 +163,7 @@ def _radial_scale(chart: Chart, factor: int, typical_cost: float) -> float:
     """
     candidate = chart.candidate
     if factor == 0:
-        if candidate.is_on_constraint_set:
+        if candidate.has_fixed_norm:
             return 0.0
         scale_from_move = partial(_radial_scale_of_matrix, candidate)
     else:

@@ -115,7 +115,7 @@ def judge(
     broken = certificates.infeasibilities(program, y, constraints.values).max(initial=0)
     plain = constraints.lagrangian(multipliers)
     # ⟨C, X⟩ + b·y. The manifold's own multipliers make ⟨S, X⟩ zero.
-    inside = 0.0 if plain.is_on_constraint_set else plain.iterate.radial_slope
+    inside = 0.0 if plain.has_fixed_norm else plain.iterate.radial_slope
     difference = abs(thin.dot(multipliers, constraints.values) - inside)
     is_feasible = broken <= 2 * tolerance
     criteria = criteria._replace(cost_scale=constraints.cost_scale)
@@ -186,7 +186,7 @@ def _is_infeasible(
     candidate = constraints.lagrangian(multipliers, 0.0)
     size = max(candidate.size, certificates.natural_size(program))
     trace = min(certificates.trace_bound(program), certificates.FAR * size)
-    inside = 0.0 if candidate.is_on_constraint_set else candidate.iterate.radial_slope
+    inside = 0.0 if candidate.has_fixed_norm else candidate.iterate.radial_slope
     value = candidate.cost - inside
     if not value > 0:
         return False

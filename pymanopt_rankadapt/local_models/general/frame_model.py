@@ -117,7 +117,12 @@ class FrameModel(LocalModel):
         return model_at
 
     def successor(self) -> FirstOrderModel:
-        """Renew the cost's preconditioner when due, and look for a cheaper model."""
+        """Renew the cost's preconditioner when due, and look for a cheaper model.
+
+        One that was learned from Hessian products is too expensive to renew. The
+        cheaper model is for least squares with no penalty, under a diagonal
+        preconditioner: it steps in the factors of X = L Rᴴ, and so needs no retraction.
+        """
         is_due = self._steps_taken > 0 and self._steps_taken % REFRESH == 0
         if is_due and not self._is_preconditioner_learned:
             objective = self._counted.objective

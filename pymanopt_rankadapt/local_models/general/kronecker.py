@@ -264,7 +264,8 @@ def _inverse_root(
         vectors: The unitary W.
         values: The diagonal of Λ, descending.
         scaling: The diagonal of S, as a column.
-        is_null: Marks the values that are only noise. They count as the largest value.
+        is_null: Marks the values that are only noise. They count as the largest value,
+            and their columns of L are projected out of the other columns.
     """
     roots = np.where(is_null, values[0], values) ** 0.5
     matrix = vectors / scaling / roots

@@ -62,10 +62,13 @@ class CountedFactorObjective:
         self.scaling: Array | None = None
         """The scaling D, or None for the identity."""
         self.row_scales: Array | None = None
-        """The further scales of the rows in the last preconditioner that was built."""
+        """The row scales, on top of D, from which the next preconditioner starts."""
+        # A built-in cost says for itself whether it is linear, and a Riemannian
+        # gradient does not show G.
         self.may_be_linear = not (objective.is_builtin or objective.is_riemannian)
         """Whether the cost is a candidate for ``is_linear``, and has failed no test."""
         self._last_tested: FactorIterate | None = None
+        """The iterate at which ``is_linear`` last made its test."""
 
     def evaluate(
         self, y: Array, other_factors: OtherFactors, skips_constraint: bool = False

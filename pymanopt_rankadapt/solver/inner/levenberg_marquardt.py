@@ -107,7 +107,10 @@ class LevenbergMarquardt:
         return new
 
     def _quadratic_model(self, iterate: Iterate) -> QuadraticModel:
-        """Return the cost's own least-squares model, or else one for Newton-CG."""
+        """Return the cost's own least-squares model, or else one for Newton-CG.
+
+        ``local_model`` is then the model behind the latter, or None.
+        """
         run = self._run
         regularization = self._regularization
         self.local_model = None
