@@ -129,7 +129,7 @@ def _penalized_gap(measured: Measurements, flatter: FlatterPoint) -> float:
     penalty = candidate.penalty
     if not penalty or candidate.iterate.other_factors or candidate.has_fixed_norm:
         return math.inf
-    value, slope = _tangent_plane(candidate, measured.spectrum.bound, 0.0)
+    value, slope = _tangent_plane(candidate, measured.spectrum.bound, penalty, 0.0)
     if slope <= penalty:
         return candidate.cost - value
 
@@ -139,7 +139,9 @@ def _penalized_gap(measured: Measurements, flatter: FlatterPoint) -> float:
     spectrum = flat_point.normal_spectrum(1, _PLANE_TOLERANCE, 0.0, measured.rng)
     # That point is nearly stationary under a penalty that is lower by this much.
     reduction = float(np.mean(flat_point.iterate.slopes)) if flat_point.rank else 0.0
-    flat_value, flat_slope = _tangent_plane(flat_point, spectrum.bound, reduction)
+    flat_value, flat_slope = _tangent_plane(
+        flat_point, spectrum.bound, penalty, reduction
+    )
     if not flat_slope < penalty:
         return math.inf
     share = (penalty - flat_slope) / (slope - flat_slope)
@@ -148,15 +150,16 @@ def _penalized_gap(measured: Measurements, flatter: FlatterPoint) -> float:
 
 
 def _tangent_plane(
-    candidate: Candidate, normal_norm: float, reduction: float
+    candidate: Candidate, normal_norm: float, penalty: float, reduction: float
 ) -> tuple[float, float]:
     """Return the value at zero of f's tangent plane, and a bound on its slope ‖G‖₂.
 
     G = −(λ − reduction) U Vᴴ + N + ξ, where N is the normal part and ξ the fixed-rank
-    gradient under the penalty λ − reduction.
+    gradient under the penalty λ − reduction. The ``penalty`` λ is passed in, because a
+    candidate of full rank has no new component that would show it.
     """
     iterate = candidate.iterate
     value = iterate.cost - thin.dot(iterate.point.s, iterate.slopes)
-    inside = abs(candidate.penalty - reduction) if iterate.rank else 0.0
+    inside = abs(penalty - reduction) if iterate.rank else 0.0
     gradient_norm = iterate.regularized(-reduction).gradient_norm
     return value, max(normal_norm, inside) + gradient_norm

@@ -26,7 +26,7 @@ from . import descent, first_order, higher_rank, local
 from .candidate import Candidate
 from .chart import Chart, plain_chart
 from .descent import Margin
-from .linearized_constraints import Constraints, restored
+from .linearized_constraints import Constraints, Restoration, restored
 from .measurements import Measurements
 from .verdict import Criteria, Finding, Hints, Verdict
 
@@ -44,9 +44,9 @@ _CONE_RADIUS = 1e-2
 _CONE_SAMPLES = 16
 # A restored point meets the constraints to this many unit roundoffs. Tuned.
 _RESTORATION_ULPS = 1e4
-# What is left of its residual may lower the cost by this many times as much, each in
-# its own unit. Tuned.
-_RESIDUAL_SENSITIVITY = 1e1
+# What is left of its residual may lower the cost by this many times as much as the same
+# residual did, in proportion, before the restoration. Tuned.
+_RESIDUAL_MARGIN = 10
 
 
 def test(
@@ -76,9 +76,10 @@ def test(
             break
 
         margin = first_order.margin(measured)
-        lower = _feasible_near(constraints, verdict.lower, is_binding)
-        if lower is not None and not _is_lower(constraints, multipliers, lower, margin):
-            lower = None
+        restoration = _feasible_near(constraints, verdict.lower, is_binding)
+        lower = None
+        if restoration and _is_lower(constraints, multipliers, restoration, margin):
+            lower = restoration.feasible
         verdict = verdict._replace(lower=lower, is_cost_lower=True)
         if lower is not None or verdict.finding is not Finding.SADDLE:
             break
@@ -137,11 +138,11 @@ def _sample_feasible_cone(
     for _ in range(_CONE_SAMPLES):
         chart = plain_chart(constraints.lagrangian(multipliers))
         start = _random_neighbour(chart, _CONE_RADIUS, rng)
-        feasible = _feasible_near(constraints, start, is_held)
-        if feasible is None:
+        restoration = _feasible_near(constraints, start, is_held)
+        if restoration is None:
             continue
-        if _is_lower(constraints, multipliers, feasible, margin):
-            return Finding.SADDLE, feasible
+        if _is_lower(constraints, multipliers, restoration, margin):
+            return Finding.SADDLE, restoration.feasible
         finding = Finding.CONVERGED
     return finding, None
 
@@ -156,7 +157,7 @@ def _random_neighbour(
 
 def _feasible_near(
     constraints: Constraints, start: Candidate, is_held: Array
-) -> Candidate | None:
+) -> Restoration | None:
     """Bring a point back to the feasible set. Return None if that fails."""
     try:
         return restored(
@@ -167,12 +168,22 @@ def _feasible_near(
 
 
 def _is_lower(
-    constraints: Constraints, multipliers: Array, feasible: Candidate, margin: Margin
+    constraints: Constraints,
+    multipliers: Array,
+    restoration: Restoration,
+    margin: Margin,
 ) -> bool:
-    """Whether the Lagrangian is clearly lower at ``feasible`` than at the origin."""
+    """Whether the Lagrangian is clearly lower at a restored point than at the origin.
+
+    Where a constraint's gradient vanishes, no multiplier accounts for its residual. So
+    a fall does not count if it has only shrunk in step with the residual.
+    """
+    start, feasible, residuals = restoration
     at_origin = constraints.lagrangian(multipliers).cost
     at_feasible = constraints.lagrangian(multipliers, candidate=feasible).cost
-    # Where a constraint's gradient vanishes, no multiplier accounts for its residual.
-    residual = _RESTORATION_ULPS * feasible.precision
-    unaccounted = _RESIDUAL_SENSITIVITY * residual * constraints.cost_unit
+    unaccounted = 0.0
+    if len(residuals) > 1:
+        at_start = constraints.lagrangian(multipliers, candidate=start).cost
+        share_left = residuals[-1] / residuals[0]
+        unaccounted = _RESIDUAL_MARGIN * share_left * abs(at_start - at_origin)
     return margin._replace(cost=at_origin - unaccounted).is_beaten(at_feasible)

@@ -13,6 +13,7 @@ Here c₀ holds the values at the point under test, which is feasible only to a 
 from __future__ import annotations
 
 import abc
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
@@ -123,9 +124,18 @@ def estimated_multipliers(constraints: Constraints) -> Array:
     return np.where(is_negative, 0, multipliers)
 
 
+class Restoration(NamedTuple):
+    """A feasible point, and how it was reached."""
+
+    start: Candidate
+    feasible: Candidate
+    residuals: list[float]
+    """The largest |cᵢ − c₀ᵢ| / uᵢ, at the start and after each step."""
+
+
 def restored(
     constraints: Constraints, start: Candidate, is_held: Array, tolerance: float
-) -> Candidate | None:
+) -> Restoration | None:
     """Take Gauss–Newton steps from ``start``, back to the constraints' values c₀.
 
     Those are the values at the point under test. ``is_held`` marks the equalities and
@@ -136,17 +146,16 @@ def restored(
     # The constraints are functions of the user's variable.
     candidate = start.with_scaling(None)
     targets = constraints.targets(is_held)
-    last_error = np.inf
+    errors: list[float] = []
     for _ in range(_MAX_RESTORATION_STEPS):
         residual = (constraints.values_at(candidate) - targets) / constraints.sizes
         is_used = is_held | (residual.real > 0)
         residual = thin.as_reals(np.where(is_used, residual, 0))
-        error = np.abs(residual).max(initial=0)
-        if error <= tolerance:
-            return candidate
-        if not error < last_error:
+        errors.append(float(np.abs(residual).max(initial=0)))
+        if errors[-1] <= tolerance:
+            return Restoration(start, candidate, errors)
+        if not errors[-1] < min(errors[:-1], default=np.inf):
             return None
-        last_error = error
         chart = plain_chart(candidate)
         jacobian = _jacobian(constraints, chart, is_used)
         step = _least_squares(jacobian, -residual, _RESTORATION_STEP_TOLERANCE)

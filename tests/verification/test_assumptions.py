@@ -131,3 +131,16 @@ def test_weighted_approximation_has_a_certificate():
     data, weights = low_rank(rng, 9, 7, 2), rng.uniform(0.5, 2, (9, 7))
     result = solve(problems.weighted_approximation(data, weights, 4))
     assert result.rank == 2 and result.certificate.global_minimum
+
+
+@pytest.mark.parametrize("penalty", [0.1, 0.5, 0.9])
+def test_the_gap_is_a_bound_where_the_minimum_has_full_rank(penalty):
+    values = np.array([3.0, 2.0, 1.5])
+
+    def cost(u, s, vt):
+        misfit = anp.sum(((u * s) @ vt - np.diag(values)) ** 2) / 2
+        return misfit + penalty * anp.sum(s)
+
+    result = solve(problem_of(BoundedRank(3, 3, 1), cost), convex=True)
+    least = np.sum(penalty * values - penalty**2 / 2)
+    assert result.cost - least <= result.certificate.duality_gap < np.inf

@@ -6,7 +6,18 @@ from pathlib import Path
 import pytest
 
 # After the first seeds come those that once had a false verdict, or raised.
-SEEDS = *range(60), 425, 620, 100_123, 100_186, 100_207, 200_975, 204_735
+SEEDS = (
+    *range(60),
+    425,
+    620,
+    100_123,
+    100_186,
+    100_207,
+    200_975,
+    204_735,
+    300_178,
+    300_275,
+)
 
 
 @pytest.fixture
