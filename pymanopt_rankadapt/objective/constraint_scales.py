@@ -46,8 +46,13 @@ _CURVATURE_WEIGHT = 0.1
 # An entry can be this many times below a typical one by chance. To weigh it by its own
 # size would only make the subproblems ill-conditioned. Tuned.
 _CHANCE_FACTOR = 5.0
-# A cost whose curvature along X is below this fraction of its slopes is linear. Tuned.
+# A cost whose curvature along X is below this fraction of its slope is linear. Tuned.
 _LINEAR_CURVATURE = 1e-5
+# So it is within this many rounding errors of its terms. Derived: a second difference
+# over a tenth of X magnifies four such errors a hundredfold.
+_CURVATURE_ULPS = 400
+# The relative rounding error of a long sum in double precision. Tuned.
+_SUM_ERROR = 100 * thin.EPS
 # Rows below a gap of this ratio in the row sizes may be on their way to zero. Tuned.
 _WIDE_GAP = 10.0
 # The most such gaps that are tried. Tuned.
@@ -101,10 +106,14 @@ def measure(
     root_mn = _root_of_entry_count(layout)
     clipped = np.clip(uniform, proportional, _CHANCE_FACTOR * proportional)
     units = root_mn * np.where(has_own_scale, clipped, uniform) + constants
+    # Under uneven units, a random perturbation can change the cost by any amount. So it
+    # bounds only the rounding of the curvature.
+    precision = thin.SINGLE_EPS if layout.variety.is_single else _SUM_ERROR
+    rounding = _CURVATURE_ULPS * precision * cost
     return ConstraintScales(
         cost_unit=(root_mn * cost + radial) or 1.0,
         cost_scale=(cost + radial) or 1.0,
-        is_linear=curvature <= _LINEAR_CURVATURE * (slope + cost),
+        is_linear=curvature <= _LINEAR_CURVATURE * slope + rounding,
         constraint_units=np.where(units > 0, units, 1.0),
         terms=proportional + constants,
         gradient_sizes=root_mn * uniform,

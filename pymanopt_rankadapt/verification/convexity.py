@@ -28,11 +28,6 @@ _SHARE = 0.9
 _ULPS = 1e3
 
 
-def seems_to_hold(measured: Measurements) -> bool:
-    """Whether the problem is convex as far as the sample shows, but for the rank."""
-    return has_flat_factors(measured) and not is_refuted(measured)
-
-
 def has_flat_factors(measured: Measurements) -> bool:
     """Whether the other factors of a product are convex sets."""
     manifolds = measured.candidate.layout.other_manifolds

@@ -27,7 +27,8 @@ _RADIUS = 1e-3
 # component rise at once. Tuned.
 _CLEAR_RISE = 1e-5
 # The cost over new components of one size is a quartic form, with local minima of its
-# own. Unless the cost seems convex, so many random starts follow the first. Tuned.
+# own. So many random starts follow the first, unless a cost of X alone seems convex.
+# Tuned.
 _RANDOM_STARTS = 3
 # A step is tried where it should lower the cost by this many margins. Tuned.
 _VISIBLE = 10
@@ -77,8 +78,11 @@ def lower_by_curvature(measured: Measurements, margin: Margin) -> Candidate | No
         return descent.descend_around(candidate, start, radius, scales, margin)
 
     lower = descend_from(spectrum if candidate is measured.candidate else None)
-    if lower or convexity.seems_to_hold(measured):
+    if lower:
         return lower
+    # A few segments seldom show a term that is bilinear in X and another factor.
+    if not candidate.iterate.other_factors and not convexity.is_refuted(measured):
+        return None
     for _ in range(_RANDOM_STARTS):
         lower = descend_from(None)
         if lower:

@@ -17,6 +17,8 @@ SEEDS = (
     204_735,
     300_178,
     300_275,
+    400_020,
+    400_597,
 )
 
 
@@ -28,7 +30,6 @@ def attempt(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.halved
 def test_no_verdict_is_false(attempt, seed):
     outcome = attempt(seed, evaluations=5000)
     assert not outcome.falsehood, outcome.account
