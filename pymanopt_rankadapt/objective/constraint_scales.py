@@ -48,11 +48,11 @@ _CURVATURE_WEIGHT = 0.1
 _CHANCE_FACTOR = 5.0
 # A cost whose curvature along X is below this fraction of its slope is linear. Tuned.
 _LINEAR_CURVATURE = 1e-5
-# So it is within this many rounding errors of its terms. Derived: a second difference
-# over a tenth of X magnifies four such errors a hundredfold.
-_CURVATURE_ULPS = 400
-# The relative rounding error of a long sum in double precision. Tuned.
-_SUM_ERROR = 100 * thin.EPS
+# So it is below this fraction of a random perturbation's change. Derived: the second
+# difference magnifies four rounding errors, of 100 ε each, a hundredfold.
+_CURVATURE_ROUNDING = 400 * 100 * thin.EPS
+# The same fraction in single precision. Tuned.
+_SINGLE_CURVATURE_ROUNDING = 1e-5
 # Rows below a gap of this ratio in the row sizes may be on their way to zero. Tuned.
 _WIDE_GAP = 10.0
 # The most such gaps that are tried. Tuned.
@@ -108,8 +108,9 @@ def measure(
     units = root_mn * np.where(has_own_scale, clipped, uniform) + constants
     # Under uneven units, a random perturbation can change the cost by any amount. So it
     # bounds only the rounding of the curvature.
-    precision = thin.SINGLE_EPS if layout.variety.is_single else _SUM_ERROR
-    rounding = _CURVATURE_ULPS * precision * cost
+    is_single = layout.variety.is_single
+    share = _SINGLE_CURVATURE_ROUNDING if is_single else _CURVATURE_ROUNDING
+    rounding = share * cost
     return ConstraintScales(
         cost_unit=(root_mn * cost + radial) or 1.0,
         cost_scale=(cost + radial) or 1.0,
